@@ -1,0 +1,36 @@
+"""Dense semantic correspondence: DCTM (Kim, Min, Lin and Sohn, ICCV 2017) in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .adapters import RAFTAdapter
+    from .config import Config
+    from .descriptors import Descriptor
+    from .features import Features
+    from .match import Match
+    from .model import DCTM
+
+__all__ = ["DCTM", "Config", "Descriptor", "Features", "Match", "RAFTAdapter"]
+
+_HOMES = {
+    "DCTM": "model",
+    "Config": "config",
+    "Descriptor": "descriptors",
+    "Features": "features",
+    "Match": "match",
+    "RAFTAdapter": "adapters",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Importing torch takes seconds, and `dctm --help` should not wait for it.
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in ("io", "viz"):
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "io", "viz"]

@@ -1,0 +1,26 @@
+"""The matcher behind other flow models' calls."""
+
+from torch import Tensor, nn
+
+from .model import DCTM
+
+
+class RAFTAdapter(nn.Module):
+    """A `DCTM` that is called like torchvision's RAFT. Without one, it builds the default."""
+
+    def __init__(self, matcher: DCTM | None = None) -> None:
+        super().__init__()
+        self.matcher = DCTM() if matcher is None else matcher
+
+    def forward(self, image1: Tensor, image2: Tensor, num_flow_updates: int = 12) -> list[Tensor]:
+        """Images (B, 3, H, W) in [-1, 1], of any size -> a list whose last item is the flow (B, 2, H, W).
+
+        The list has one item. `num_flow_updates` is accepted and ignored: the preset sets the effort.
+        """
+        for name, image in (("image1", image1), ("image2", image2)):
+            if not isinstance(image, Tensor) or not image.is_floating_point():
+                found = image.dtype if isinstance(image, Tensor) else type(image).__name__
+                raise TypeError(f"{name}: expected a float tensor in [-1, 1], got {found}")
+            if self.matcher.config.check_inputs and not (image.detach().abs() <= 1.5).all():
+                raise ValueError(f"{name}: expected finite values in [-1, 1], as for RAFT")
+        return [self.matcher((image1.float() + 1) / 2, (image2.float() + 1) / 2)]

@@ -1,0 +1,131 @@
+"""The command line's grammar."""
+
+import argparse
+import ast
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ..config import PRESETS
+
+BENCHMARKS = ("pf-willow", "pf-pascal", "tss", "pascal-parts", "homography", "caltech", "warps", "poses")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="dctm", description="Dense semantic correspondence between photos.", allow_abbrev=False)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *, needs_output: bool = True, preset: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(module=name)
+        sub.add_argument("-o", "--output", type=Path, required=needs_output, metavar="DIR", help="where to write")
+        if preset:
+            sub.add_argument("--preset", choices=PRESETS, help="default: default")
+            sub.add_argument("--poses", choices=("upright", "mirror", "any"), help="default: upright")
+        sub.add_argument(
+            "--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="change any setting"
+        )
+        sub.add_argument("--device", help="cpu, cuda, cuda:1...; default: the best there is")
+        sub.add_argument("--seed", type=int, default=0)
+        sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        return sub
+
+    command("demo", "Match two portraits that come with the installed packages.")
+    _match(command("match", "Match two images, and write the flow, the warp, an overview and a viewer."))
+    _batch(command("batch", "Match every pair in a list. Run it again to go on after a stop."))
+    _evaluate(command("evaluate", "Score a method on a benchmark.", needs_output=False))
+    _train(command("train", "Train a descriptor on folders of images. Run it again to go on.", preset=False))
+    _benchmark(command("benchmark", "Time the presets against the baseline.", needs_output=False, preset=False))
+    return parser
+
+
+def _match(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("source", type=Path, metavar="SRC")
+    sub.add_argument("target", type=Path, metavar="TGT")
+    sub.add_argument("--keypoints", type=Path, metavar="CSV", help="x and y in SRC, to be found in TGT")
+    sub.add_argument("--mask", type=Path, metavar="IMAGE", help="labels of TGT, to be carried onto SRC")
+    sub.add_argument("--kitti", action="store_true", help="also write the flow as a KITTI PNG")
+    sub.add_argument("--morph", action="store_true", help="also write a GIF from one to the other")
+
+
+def _batch(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("pairs", type=Path, metavar="PAIRS.csv", help="source and target paths, relative to the list")
+    sub.add_argument("--no-flo", action="store_true", help="write only the small match files")
+    sub.add_argument("--batch-size", type=_positive, default=4, help="pairs solved together; default: 4")
+    sub.add_argument("--workers", type=_count, default=1, help="processes that decode images; default: 1")
+    sub.add_argument("--cache", type=_positive, default=256, help="encoded images to keep; default: 256")
+
+
+def _evaluate(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("benchmark", choices=(*BENCHMARKS, "ablation"))
+    sub.add_argument("--root", type=Path, required=True, metavar="DIR", help="the benchmark's folder")
+    sub.add_argument(
+        "--methods",
+        nargs="+",
+        choices=("dctm", "baseline", "unmatched"),
+        help="default: dctm and baseline, or neither with --flows",
+    )
+    sub.add_argument("--flows", type=Path, metavar="DIR", help="score another method's .flo files")
+    sub.add_argument("--groups", nargs="+", metavar="NAME", help="only these classes or sequences")
+    sub.add_argument("--limit", type=_positive, metavar="N", help="at most N pairs of each group")
+    sub.add_argument("--per-pair", action="store_true", help="also print every pair's figures")
+
+
+def _train(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--root", type=Path, required=True, metavar="DIR", help="a folder of class folders")
+    sub.add_argument(
+        "--descriptor",
+        choices=("affine-fcss", "dinov2+fcss"),
+        default="dinov2+fcss",
+        help="the paper preset's, or by default the others'",
+    )
+    sub.add_argument("--steps", type=_positive, default=1200, help="default: 1200")
+    sub.add_argument("--pairs-per-step", type=_positive, default=4, help="over all processes; default: 4")
+    sub.add_argument("--learning-rate", type=_rate, default=2e-3, help="default: 0.002")
+    sub.add_argument("--images-per-class", type=_positive, default=18, help="at most; default: 18")
+    sub.add_argument("--validate-every", type=_positive, default=100, help="steps; also when state is saved")
+    sub.add_argument("--exclude", nargs="+", default=[], metavar="CLASS", help="classes to keep out")
+
+
+def _benchmark(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--presets", nargs="+", choices=PRESETS, default=list(PRESETS))
+    sub.add_argument("--size", type=_size, default=(240, 320), metavar="WxH", help="default: 320x240")
+    sub.add_argument("--batch-sizes", type=_positive, nargs="+", default=[1, 4], metavar="N", help="default: 1 4")
+    sub.add_argument("--repeats", type=_positive, default=7, help="timed calls at batch 1; default: 7")
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    try:
+        return name, ast.literal_eval(value.capitalize() if value in ("true", "false", "none") else value)
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+def _size(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"([1-9]\d*)x([1-9]\d*)", text)):
+        raise argparse.ArgumentTypeError(f"expected WIDTHxHEIGHT, got {text!r}")
+    return int(found[2]), int(found[1])
+
+
+def _count(text: str, least: int = 0) -> int:
+    if not text.isdecimal() or int(text) < least:
+        raise argparse.ArgumentTypeError(f"expected a whole number from {least}, got {text!r}")
+    return int(text)
+
+
+def _positive(text: str) -> int:
+    return _count(text, least=1)
+
+
+def _rate(text: str) -> float:
+    if not 0 < float(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a number between 0 and 1, got {text!r}")
+    return float(text)

@@ -1,0 +1,146 @@
+"""Every setting of the matcher, and the presets. Importing this does not import torch."""
+
+import difflib
+import math
+import os
+from dataclasses import dataclass, fields, replace
+from typing import Any, get_origin
+
+# The solver works on square lattices. Lengths in pixels are those of a level's own image, in which
+# each cell of the lattice is this wide.
+CELL_PIXELS = 8
+
+_CHOICES = {
+    "descriptor": ("dinov2+fcss", "affine-fcss", "fcss", "dinov2", "resnet", "vgg", "daisy", "custom"),
+    "precision": ("float32", "bfloat16", "float16"),
+    "guide": ("features", "colour"),
+    "start": ("nearest", "identity"),
+    "poses": ("upright", "mirror", "any"),
+}
+# Inclusive bounds, on a number or on each member of a tuple. Other numbers must be positive.
+_RANGES = {
+    "image_size": (56, 4096),
+    "extra_sizes": (56, 4096),
+    "levels": (4, 1024),
+    "refine_levels": (4, 1024),
+    "fine_levels": (4, 1024),
+    "window_samples": (2, 64),
+    "coupling_growth": (1, 2),
+    "search_deformation": (0, 0.5),
+    "max_scale": (1, math.inf),
+    "max_anisotropy": (1, math.inf),
+    "tolerance": (0, math.inf),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    """The defaults are the `default` preset. The paper's symbols are in brackets."""
+
+    # What is compared.
+    descriptor: str = "dinov2+fcss"
+    backbone: str | None = None  # a DINOv2 name or folder, resnet18, resnet50 or vgg19; None: the usual one
+    backbone_weights: str | None = None  # a local file, for vgg19 and the ResNets
+    checkpoint: str | None = "shipped"  # or a file from `dctm train`; None: seeded and untrained
+    image_size: int = 336  # the backbone sees each image stretched to this square
+    extra_sizes: tuple[int, ...] = ()  # more passes of the backbone, whose features are averaged in
+    precision: str = "float32"  # of the backbone alone
+
+    # The energy.
+    data_weight: float = 300.0  # brings the descriptor's distance, near 1 when unrelated, to its scale
+    truncation: float = 1.0  # [tau], on that distance
+    smoothness: float = 0.01  # [lambda]
+    coupling: float = 0.5  # [mu], at the start of each level
+    coupling_growth: float = 1.8  # [c]
+    guide: str = "features"
+    radius: int = 8  # of the guided filter, in pixels
+    epsilon: float = 0.01  # of the guided filter
+
+    # The search.
+    levels: tuple[int, ...] = (12, 16, 24)  # cells along a side of each lattice, coarsest first [F]
+    iterations: tuple[int, ...] = (2, 2, 2)  # at most, on each level
+    tolerance: float = 0.1  # a level has converged when its cells move fewer pixels than this, on average
+    segments: int = 250  # [K] for a level of 640x480 pixels
+    window_samples: int = 5  # at most, along a side of a segment's window
+    random_candidates: int = 6
+    search_radius: float = 16.0  # the largest random move, in pixels
+    search_deformation: float = 0.3  # the largest random change to an entry of the linear part
+    shortlist: int = 2  # candidates that affine-FCSS prices in a round, where tokens screen them
+    max_scale: float = 2.5  # of a candidate, either way, against the start
+    max_anisotropy: float = 2.5
+    affine: bool = True  # False: translations only
+    continuous: bool = True  # False: no continuous step
+
+    # Additions to the paper.
+    start: str = "nearest"  # a robust fit to nearest neighbours, which also supply candidates
+    bidirectional: bool = True  # solve both ways, and weight the filter by their consistency
+    round_trip_tolerance: float = 0.15  # in half sides of the image
+    refine_levels: tuple[int, ...] = (48,)  # lattices of the soft refinement on the descriptor
+    fine_levels: tuple[int, ...] = (32, 64)  # lattices of the alignment on pixels
+    poses: str = "upright"
+
+    # How it runs.
+    differentiable: bool = False
+    check_inputs: bool = True  # False skips the checks that read values, and so wait on the device
+    compile: bool = False  # torch.compile the solver
+    memory_budget: int = 1024  # MiB of working memory, beyond the inputs, outputs and weights
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, _checked(field.name, field.type, getattr(self, field.name)))
+        if not self.levels or len(self.levels) != len(self.iterations):
+            raise ValueError(f"levels={self.levels} and iterations={self.iterations} must be as long, not empty")
+        if self.radius % CELL_PIXELS:
+            raise ValueError(f"radius must be a multiple of {CELL_PIXELS}, a cell's width, got {self.radius}")
+
+    @staticmethod
+    def preset(name: str = "default", **overrides: Any) -> "Config":
+        """A preset with some settings changed."""
+        if name not in PRESETS:
+            raise ValueError(f"unknown preset {name!r}: choose from {', '.join(PRESETS)}")
+        known = [field.name for field in fields(Config)]
+        for option in overrides:
+            if option not in known:
+                close = difflib.get_close_matches(option, known, 1)
+                hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(known)}"
+                raise ValueError(f"unknown option {option!r}: {hint}")
+        return replace(PRESETS[name], **overrides)
+
+
+def _checked(name: str, kind: Any, value: Any) -> Any:
+    """The value of one setting in its plain form, or an error that quotes it."""
+    if get_origin(kind) is tuple:
+        if not isinstance(value, tuple | list):
+            raise TypeError(f"{name} must be a tuple of integers, got {value!r}")
+        return tuple(_checked(name, int, member) for member in value)
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if kind is float and type(value) is int:
+        value = float(value)
+    if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
+        raise TypeError(f"{name} must be {getattr(kind, '__name__', kind)}, got {value!r}")
+    if name in _CHOICES and value not in _CHOICES[name]:
+        raise ValueError(f"{name} must be one of {', '.join(_CHOICES[name])}, got {value!r}")
+    if isinstance(value, int | float) and kind is not bool:
+        low, high = _RANGES.get(name, (math.ulp(0), math.inf))
+        if not (low <= value <= high and math.isfinite(value)):
+            wanted = f"from {low} to {high}" if name in _RANGES else "positive and finite"
+            raise ValueError(f"{name} must be {wanted}, got {value!r}")
+    return value
+
+
+PRESETS = {
+    "default": Config(),
+    "fast": Config(image_size=224),
+    "accurate": Config(extra_sizes=(448,)),
+    "paper": Config(
+        descriptor="affine-fcss",
+        guide="colour",
+        radius=16,
+        coupling=0.1,
+        start="identity",
+        bidirectional=False,
+        refine_levels=(),
+        fine_levels=(),
+    ),
+}

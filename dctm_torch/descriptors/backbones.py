@@ -1,0 +1,141 @@
+"""Pretrained networks as one thing: images (B, 3, H, W) in [0, 1] -> activations at three depths."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from . import weights
+
+DINOV2 = "facebook/dinov2-small"
+RESNETS = {"resnet18": "timm/resnet18.a1_in1k", "resnet50": "timm/resnet50.a1_in1k"}
+
+
+class Backbone(nn.Module):
+    """Subclasses give `channels`, shallowest depth first, and a `signature` that checkpoints name."""
+
+    channels: tuple[int, ...]
+    signature: str
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.compute_dtype: torch.dtype | None = None
+        self.register_buffer("mean", torch.tensor([0.485, 0.456, 0.406]).view(3, 1, 1), persistent=False)
+        self.register_buffer("std", torch.tensor([0.229, 0.224, 0.225]).view(3, 1, 1), persistent=False)
+
+    def forward(self, image: Tensor) -> list[Tensor]:
+        image = ((image - self.mean) / self.std).to(self.mean.dtype)
+        if self.compute_dtype is None or image.is_meta:
+            return self.activations(image)
+        with torch.autocast(image.device.type, self.compute_dtype):
+            return [depth.to(image.dtype) for depth in self.activations(image)]
+
+    def activations(self, image: Tensor) -> list[Tensor]:
+        raise NotImplementedError
+
+
+class DINOv2(Backbone):
+    """Patch tokens from three quarters of the way up and from the last two layers."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.network = weights.load_dinov2(name)
+        for parent in list(self.network.modules()):
+            for child_name, child in parent.named_children():
+                if isinstance(child, nn.Linear):
+                    setattr(parent, child_name, _PointwiseLinear(child))
+        config = self.network.config
+        self.patch, depth = config.patch_size, config.num_hidden_layers
+        self.layers = (depth * 3 // 4, depth - 1, depth)
+        self.channels = (config.hidden_size,) * 3
+        self.signature = f"dinov2-{config.hidden_size}x{depth}"
+
+    def activations(self, image: Tensor) -> list[Tensor]:
+        rows, columns = (side // self.patch for side in image.shape[-2:])
+        hidden = self.network(image, output_hidden_states=True).hidden_states
+        tokens = [self.network.layernorm(hidden[layer][:, -rows * columns :]) for layer in self.layers]
+        return [depth.unflatten(1, (rows, columns)).movedim(3, 1) for depth in tokens]
+
+
+class _PointwiseLinear(nn.Module):
+    """`nn.Linear` on (B, N, C) as a 1x1 convolution, whose CPU kernel is the faster on AMD processors."""
+
+    def __init__(self, linear: nn.Linear) -> None:
+        super().__init__()
+        self.weight, self.bias = linear.weight, linear.bias
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        channels_last = tokens[:, None].movedim(3, 1)
+        return F.conv2d(channels_last, self.weight[..., None, None], self.bias).movedim(1, 3)[:, 0]
+
+
+class ResNet(Backbone):
+    """torchvision's ResNet after its first three stages: strides 4, 8 and 16."""
+
+    def __init__(self, name: str, weights_file: str | None) -> None:
+        from torchvision.models import get_model
+
+        super().__init__()
+        with _own_random_state():
+            net = get_model(name)
+        weights.load_into(net, weights_file or weights.fetch(RESNETS[name]), unused=("layer4.", "fc."))
+        stem = nn.Sequential(net.conv1, net.bn1, net.relu, net.maxpool, net.layer1)
+        self.stages = nn.ModuleList([stem, net.layer2, net.layer3])
+        self.channels = (64, 128, 256) if name == "resnet18" else (256, 512, 1024)
+        self.signature = name
+
+    def activations(self, image: Tensor) -> list[Tensor]:
+        return _run_stages(self.stages, image)
+
+
+class VGG19(Backbone):
+    """torchvision's VGG-19 at conv2_2, conv3_2 and conv3_4: strides 2, 4 and 4, as in FCSS."""
+
+    channels = (128, 256, 256)
+    signature = "vgg19"
+
+    def __init__(self, weights_file: str | None) -> None:
+        from torchvision.models import VGG19_Weights, vgg
+
+        super().__init__()
+        with _own_random_state():
+            layers = vgg.make_layers(vgg.cfgs["E"][:10])
+        path = weights_file or weights.fetch_url(VGG19_Weights.IMAGENET1K_V1.url)
+        weights.load_into(nn.ModuleDict({"features": layers}), path)
+        self.stages = nn.ModuleList([layers[:9], layers[9:14], layers[14:18]])
+
+    def activations(self, image: Tensor) -> list[Tensor]:
+        return _run_stages(self.stages, image)
+
+
+def load_backbone(name: str, weights_file: str | None = None) -> Backbone:
+    """A frozen `vgg19`, `resnet18` or `resnet50`, or DINOv2 by its Hugging Face name or folder."""
+    backbone: Backbone
+    if name == "vgg19":
+        backbone = VGG19(weights_file)
+    elif name in RESNETS:
+        backbone = ResNet(name, weights_file)
+    elif weights_file is not None:
+        raise ValueError("backbone_weights is for vgg19 and the ResNets; give DINOv2's folder as backbone")
+    else:
+        with _own_random_state():
+            backbone = DINOv2(name)
+    return backbone.eval().requires_grad_(False)
+
+
+def _run_stages(stages: nn.ModuleList, image: Tensor) -> list[Tensor]:
+    outputs = [image]
+    for stage in stages:
+        outputs.append(stage(outputs[-1]))
+    return outputs[1:]
+
+
+@contextmanager
+def _own_random_state() -> Iterator[None]:
+    # Constructors draw initial weights from the global generator, which belongs to the caller.
+    with torch.random.fork_rng(devices=[]):
+        yield

@@ -1,0 +1,50 @@
+"""The protocol that every descriptor follows."""
+
+from collections.abc import Iterator
+
+from torch import Tensor, nn
+
+from ..solver.cost import Cost
+from .cosine import CosineCost
+
+
+class Descriptor(nn.Module):
+    """Turns images into feature maps, and two images' maps into the price of an affine candidate.
+
+    A subclass needs only `forward`: its first map is then compared by cosine. Overriding `cost` lets
+    the price depend on the candidate's linear part, as affine-FCSS's does.
+    """
+
+    def forward(self, image: Tensor) -> list[Tensor]:
+        """Square RGB images (B, 3, S, S) in [0, 1] -> maps (B, C, h, w), each over the whole image.
+
+        The first map also guides the filter, where features do, and backs the confidence.
+        """
+        raise NotImplementedError
+
+    def cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
+        """The cost on a lattice of `cells` x `cells`, in about `budget` bytes for each pair."""
+        return CosineCost(source[0], target[0], cells, budget)
+
+    def refinement_cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
+        """The cost that the refinement reads many times at every cell. Override it if `cost` is dear."""
+        return self.cost(source, target, cells, budget)
+
+    def tunable_parameters(self) -> Iterator[nn.Parameter]:
+        """What `differentiable=True` leaves trainable: parameters that the refinement's gradient reaches."""
+        return (parameter for parameter in self.parameters() if parameter.requires_grad)
+
+
+class ModuleDescriptor(Descriptor):
+    """Any module that maps images to one feature map."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, image: Tensor) -> list[Tensor]:
+        features = self.module(image.to(next(self.module.parameters(), image).dtype))
+        if not isinstance(features, Tensor) or features.ndim != 4 or len(features) != len(image):
+            found = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
+            raise ValueError(f"descriptor: the module must return one (B, C, h, w) tensor, got {found}")
+        return [features]

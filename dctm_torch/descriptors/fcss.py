@@ -1,0 +1,93 @@
+"""Affine-FCSS (Eqs. 5 to 7): self-similarity on sampling patterns that a candidate transforms."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .. import geometry
+from ..solver.cost import Cost
+from .subspace import principal_components
+
+_WIDTH = 64  # channels of the learned projection
+_SPREAD = 0.2  # of the initial offsets, in unit coordinates: 32 px at a side of 320
+
+
+class AffineFCSS(nn.Module):
+    """`taps` source offsets by `taps` target offsets make taps^2 patterns at each depth.
+
+    Sharing offsets lets 16 reads serve 64 patterns. Self-similarity compares places within one
+    image only, so each image's activations can be cut to their own `rank` leading components.
+    """
+
+    def __init__(self, channels: Sequence[int], taps: int, rank: int, generator: torch.Generator) -> None:
+        super().__init__()
+        self.taps, self.rank = taps, rank
+        self.unrelated_distance = len(channels) * taps  # about the L1 distance of two random descriptors
+        self.projections = nn.ParameterList(
+            torch.randn(_WIDTH, count, 1, 1, generator=generator) / math.sqrt(count) for count in channels
+        )
+        self.offsets = nn.Parameter(_SPREAD * torch.randn(len(channels), 2 * taps, 2, generator=generator))
+        self.log_bandwidths = nn.Parameter(torch.zeros(len(channels)))
+
+    def forward(self, activations: Sequence[Tensor]) -> list[Tensor]:
+        """The projected activations (B, 64, h, w) of each depth, L2-normalised."""
+        pairs = zip(activations, self.projections, strict=True)
+        return [F.normalize(F.conv2d(depth, weight), dim=1) for depth, weight in pairs]
+
+    def compress(self, projected: Sequence[Tensor], cells: int) -> Tensor:
+        """`forward`'s maps as one stack (B, depths, rank, s, s), no finer than a lattice of `cells` needs."""
+        side = min(max(max(depth.shape[-2:]) for depth in projected), 2 * cells)
+        stack = torch.stack([geometry.resize(depth, side) for depth in projected], 1)
+        return principal_components(stack.flatten(0, 1), self.rank).unflatten(0, stack.shape[:2])
+
+    def describe(self, stack: Tensor, positions: Tensor, linear: Tensor | None = None) -> Tensor:
+        """Descriptors (B, depths, taps^2, P, S) at `positions` (B, P, S, 2), centred and of unit length.
+
+        Each row's patterns are transformed by `linear` (B, P, 2, 2), or upright without it.
+        """
+        batch, depths = stack.shape[:2]
+        offsets = self.offsets.float()[None, :, :, None]
+        if linear is not None:
+            offsets = geometry.apply_linear(linear[:, None, None], offsets)
+        planar = positions.movedim(3, 1)[:, None, None] - offsets.mT[..., None]  # (B, depths, 2 taps, 2, P, S)
+        reads = geometry.sample(stack.flatten(0, 1), planar.flatten(4).flatten(0, 1).mT)
+        first, second = reads[:, :, : self.taps, None], reads[:, :, None, self.taps :]
+
+        lengths = reads.square().sum(1)
+        distance = lengths[:, : self.taps, None] + lengths[:, None, self.taps :]
+        for one, other in zip(first.unbind(1), second.unbind(1), strict=True):  # keeps temporaries small
+            distance.addcmul_(one, other, value=-2)
+        rate = -(-self.log_bandwidths.float()).exp()[:, None, None]
+        similarity = (distance.view(batch, depths, self.taps**2, -1) * rate).exp_()
+        centred = similarity - similarity.mean(2, keepdim=True)
+        described = centred * (centred.square().sum(2, keepdim=True) + 1e-4).rsqrt()
+        return described.unflatten(3, positions.shape[1:3])
+
+
+class FCSSCost(Cost):
+    """The distance between the source's upright descriptors and the target's transformed ones."""
+
+    def __init__(
+        self, fcss: AffineFCSS, source: list[Tensor], target: list[Tensor], cells: int, affine: bool, budget: int
+    ) -> None:
+        self.fcss, self.affine = fcss, affine
+        self.target = fcss.compress(target, cells)
+        centres = geometry.centres(cells, self.target.device).expand(len(self.target), -1, -1, -1)
+        self.source = fcss.describe(fcss.compress(source, cells), centres).flatten(3)
+        per_point = 4 * len(target) * fcss.taps * (4 * fcss.rank + 5 * fcss.taps)
+        self.points_at_once = max(1, budget // per_point)
+
+    def __call__(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
+        rows = max(1, self.points_at_once // (positions.shape[2] * positions.shape[3]))
+        parts = zip(maps.split(rows, 1), cells.split(rows), positions.split(rows, 1), strict=True)
+        return torch.cat([self._price(*part) for part in parts], 1)
+
+    def _price(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
+        linear = maps[..., :2].flatten(1, 2) if self.affine else None
+        theirs = self.fcss.describe(self.target, positions.flatten(1, 2), linear).unflatten(3, maps.shape[1:3])
+        ours = self.source.gather(3, cells.flatten().expand(*self.source.shape[:3], -1))
+        difference = theirs - ours.unflatten(3, (len(cells), 1, -1))
+        return difference.abs_().flatten(1, 2).sum(1) / self.fcss.unrelated_distance

@@ -1,0 +1,118 @@
+"""Finding and reading pretrained weights: the cache first, never a pickle's code."""
+
+import pickle
+import socket
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import nn
+
+_PATIENCE = 15.0  # seconds that a server has for its first answer
+_WEIGHTS = "model.safetensors"
+
+
+def fetch(repository: str, filename: str = _WEIGHTS) -> str:
+    """The local path of a file on Hugging Face, downloaded unless it is in the cache."""
+    import huggingface_hub as hub
+
+    try:
+        if isinstance(cached := hub.try_to_load_from_cache(repository, filename), str):
+            return cached
+        _ask(lambda: hub.get_hf_file_metadata(hub.hf_hub_url(repository, filename), timeout=_PATIENCE))
+        return hub.hf_hub_download(repository, filename)
+    except Exception as error:  # the hub's errors share no base class with its HTTP client's
+        option = "backbone_weights=FILE" if "resnet" in repository else "backbone=FOLDER"
+        raise OSError(
+            f"cannot download {repository} from Hugging Face ({_first_line(error)}). Fetch it elsewhere "
+            f"with `hf download {repository} --local-dir FOLDER`, then pass {option} "
+            f"(on the command line: --set {option})"
+        ) from error
+
+
+def fetch_url(url: str) -> str:
+    """The local path of a file in torch's own cache, downloaded unless it is there."""
+    path = Path(torch.hub.get_dir(), "checkpoints", url.rsplit("/", 1)[-1])
+    if not path.exists():
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _ask(lambda: socket.getaddrinfo(urlsplit(url).hostname, None))
+            torch.hub.download_url_to_file(url, str(path))
+        except OSError as error:
+            raise OSError(
+                f"cannot download {url} ({_first_line(error)}). Fetch it elsewhere, then pass "
+                "backbone_weights=FILE (on the command line: --set backbone_weights=FILE)"
+            ) from error
+    return str(path)
+
+
+def load_dinov2(name: str) -> Any:
+    """The `transformers` DINOv2 model in a folder or on Hugging Face."""
+    folder = Path(name).expanduser()
+    if not folder.is_dir():
+        if folder.is_absolute() or name.startswith(".") or folder.exists():
+            raise FileNotFoundError(f"backbone {name}: no such folder")
+        fetch(name, "config.json")
+        folder = Path(fetch(name)).parent
+    for needed in ("config.json", _WEIGHTS):
+        if not (folder / needed).is_file():
+            raise FileNotFoundError(f"backbone {name}: the folder has no {needed}")
+
+    from transformers import AutoConfig, AutoModel
+    from transformers.utils import logging
+
+    config = AutoConfig.from_pretrained(folder)
+    if not config.model_type.startswith("dinov2"):
+        raise ValueError(f"backbone {name} is a {config.model_type} model, not DINOv2")
+    showed_progress = logging.is_progress_bar_enabled()
+    logging.disable_progress_bar()
+    try:
+        return AutoModel.from_pretrained(folder, config=config, use_safetensors=True, dtype=torch.float32)
+    except SafetensorError as error:
+        raise ValueError(f"backbone {name}: {_WEIGHTS} is damaged ({error})") from error
+    finally:
+        if showed_progress:
+            logging.enable_progress_bar()
+
+
+def load_into(module: nn.Module, path: str, unused: tuple[str, ...] = ()) -> None:
+    """Fill `module` from a safetensors or torch file, which may lack only the `unused` prefixes."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"backbone_weights {path}: no such file")
+    try:
+        with Path(path).open("rb") as file:
+            is_safetensors = file.read(9)[8:] == b"{"
+        state = load_file(path) if is_safetensors else torch.load(path, "cpu", weights_only=True)
+        missing = module.load_state_dict(state, strict=False).missing_keys
+    except (SafetensorError, pickle.UnpicklingError, RuntimeError, EOFError, TypeError) as error:
+        raise ValueError(f"{path} is not a state dict of this backbone: {_first_line(error)}") from error
+    if lacking := [key for key in missing if not key.startswith(unused)]:
+        raise ValueError(f"{path} is not a state dict of this backbone: it lacks {lacking[0]}")
+
+
+def _ask(request: Callable[[], object]) -> None:
+    """Make one small request with a deadline: a download would retry a dead network for minutes."""
+    failures: list[Exception] = []
+
+    def run() -> None:
+        try:
+            request()
+        except Exception as error:
+            failures.append(error)
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    thread.join(_PATIENCE)
+    if thread.is_alive():
+        raise TimeoutError(f"no answer in {_PATIENCE:g} s")
+    if failures:
+        raise failures[0]
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__

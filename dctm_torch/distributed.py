@@ -1,0 +1,56 @@
+"""Sharing work between the processes that `torchrun` starts. Alone, a process is a world of one."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+
+Item = TypeVar("Item")
+
+
+@contextmanager
+def process_group(device: str | None) -> Iterator[str | None]:
+    """Join the other processes, if there are any. Yields `device`, with this process's own GPU for CUDA."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield device
+        return
+    on_gpu = device in (None, "cuda") and torch.cuda.is_available()
+    if on_gpu:
+        device = f"cuda:{os.environ.get('LOCAL_RANK', '0')}"
+        torch.cuda.set_device(device)
+    # A process that finishes its share early may wait long for the others.
+    dist.init_process_group("nccl" if on_gpu else "gloo", timeout=timedelta(days=1))
+    try:
+        yield device
+    finally:
+        dist.destroy_process_group()
+
+
+def rank() -> int:
+    return dist.get_rank() if _joined() else 0
+
+
+def world_size() -> int:
+    return dist.get_world_size() if _joined() else 1
+
+
+def share(items: Sequence[Item]) -> Sequence[Item]:
+    """This process's run of `items`. Runs keep neighbours, which tend to use the same images, together."""
+    return items[len(items) * rank() // world_size() : len(items) * (rank() + 1) // world_size()]
+
+
+def gather(items: list[Item]) -> list[Item]:
+    """Every process's list, joined in order of rank. It also waits for them all."""
+    if not _joined():
+        return items
+    parts: list[list[Item]] = [[] for _ in range(world_size())]
+    dist.all_gather_object(parts, items)
+    return [item for part in parts for item in part]
+
+
+def _joined() -> bool:
+    return dist.is_available() and dist.is_initialized()

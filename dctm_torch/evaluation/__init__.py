@@ -1,0 +1,1 @@
+"""Benchmarks, behind `dctm evaluate` and `dctm benchmark`. Not a public interface."""

@@ -1,0 +1,58 @@
+"""Mask transfer between the outlined images of Caltech-101 (Fei-Fei, Andreetto, Ranzato and Perona)."""
+
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw
+from scipy.io import loadmat
+from torch import Tensor
+
+from .. import geometry
+from ..geometry import Size
+from ..warping import pull
+from .case import Case, Prediction, Score, pair_name, wrong_layout
+
+_IMAGE_FOLDERS = {
+    "Airplanes_Side_2": "airplanes",
+    "Faces_2": "Faces",
+    "Faces_3": "Faces_easy",
+    "Motorbikes_16": "Motorbikes",
+}
+
+
+def caltech_masks(root: Path) -> list[Case]:
+    """Each outlined image against the next of its class."""
+    cases = []
+    for folder in sorted((root / "Annotations").glob("*/")):
+        group = _IMAGE_FOLDERS.get(folder.name, folder.name)
+        outlines = {
+            root / "101_ObjectCategories" / group / f"{path.stem.replace('annotation', 'image')}.jpg": path
+            for path in sorted(folder.glob("annotation_*.mat"))
+        }
+        for one, other in pairwise(filter(Path.is_file, outlines)):
+            score = partial(_score, outlines[one], outlines[other])
+            cases.append(Case(group, pair_name(group, one, other), one, other, score))
+    if not cases:
+        layout = "101_ObjectCategories/<class>/image_NNNN.jpg and Annotations/<class>/annotation_NNNN.mat"
+        raise wrong_layout(root, "Caltech-101", layout)
+    return cases
+
+
+def outline_mask(path: Path, size: Size) -> Tensor:
+    """(H, W) bool."""
+    data = loadmat(path)
+    top, _, left, _ = data["box_coord"].ravel().astype(float)
+    polygon = data["obj_contour"].T + np.array([left, top]) - 1
+    mask = Image.new("L", size[::-1])
+    ImageDraw.Draw(mask).polygon(polygon.ravel().tolist(), fill=1)
+    return torch.from_numpy(np.array(mask)).bool()
+
+
+def _score(source: Path, target: Path, prediction: Prediction) -> Score:
+    ours, theirs = outline_mask(source, prediction.size), outline_mask(target, prediction.target_size)
+    grid = geometry.to_unit(prediction.positions, prediction.target_size)
+    pulled = pull(theirs[None, None], grid[None], "nearest", 0)[0, 0]
+    return Score({"IoU": float((ours & pulled).sum() / (ours | pulled).sum())})

@@ -1,0 +1,56 @@
+"""What can be scored. Each turns cases into predictions, in order."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from pathlib import Path
+
+from .. import geometry
+from ..geometry import Size
+from ..io.flow import read_flo
+from ..model import DCTM
+from ..streaming import match_pairs, through_cache
+from .baseline import NearestNeighbours
+from .case import Case, Prediction, load_picture
+
+Method = Callable[[Sequence[Case]], Iterator[Prediction]]
+
+_CACHED_IMAGES = 256
+
+
+def with_model(model: DCTM, cases: Sequence[Case]) -> Iterator[Prediction]:
+    pairs = [(case.source, case.target) for case in cases]
+    for match in match_pairs(model, pairs, load=load_picture, cache_size=_CACHED_IMAGES):
+        if isinstance(match, Exception):
+            raise match
+        yield Prediction(match.flow[0].cpu(), match.target_size, match.confidence[0].cpu())
+
+
+def with_baseline(baseline: NearestNeighbours, cases: Sequence[Case]) -> Iterator[Prediction]:
+    for [(source, target)] in through_cache(
+        _singly(cases), lambda key: baseline.encode(load_picture(key)[None]), _CACHED_IMAGES
+    ):
+        yield Prediction(baseline.flow(source, target)[0].cpu(), target.size)
+
+
+def without_matching(cases: Sequence[Case]) -> Iterator[Prediction]:
+    """Every point keeps its relative position."""
+    field = geometry.identity(1)[:, None, None].expand(1, 2, 2, 2, 3)
+    for [(source, target)] in through_cache(_singly(cases), _size, _CACHED_IMAGES):
+        yield Prediction(geometry.flow_from_field(field, source, target)[0], target)
+
+
+def from_folder(folder: Path, cases: Sequence[Case]) -> Iterator[Prediction]:
+    """Another method's flows, one `<case name>.flo` for each case."""
+    for case, [(source, target)] in zip(cases, through_cache(_singly(cases), _size, _CACHED_IMAGES), strict=True):
+        flow = read_flo(path := folder / f"{case.name}.flo")
+        if flow.shape[1:] != source:
+            raise ValueError(f"{path} is {tuple(flow.shape[1:])}, and its source image is {source} (height, width)")
+        yield Prediction(flow, target)
+
+
+def _singly(cases: Sequence[Case]) -> list[list[tuple[Hashable, Hashable]]]:
+    return [[(case.source, case.target)] for case in cases]
+
+
+def _size(key: Hashable) -> Size:
+    _, height, width = load_picture(key).shape
+    return height, width

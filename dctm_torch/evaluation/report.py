@@ -1,0 +1,73 @@
+"""Running a method over cases, and summing up."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+from scipy.stats import mannwhitneyu
+from tqdm import tqdm
+
+from .. import distributed
+from .case import Case, Score
+from .methods import Method
+
+ALL, NOT_MIRRORED = "all", ", not mirrored"
+
+
+def select(cases: list[Case], groups: Sequence[str] | None, limit: int | None) -> list[Case]:
+    """The cases of some groups, and at most `limit` of each, spread evenly."""
+    by_group: dict[str, list[Case]] = defaultdict(list)
+    for case in cases:
+        by_group[case.group].append(case)
+    if unknown := sorted(set(groups or ()) - set(by_group)):
+        raise ValueError(f"no group is called {unknown[0]!r}: there are {', '.join(by_group)}")
+    if limit is None:
+        return [case for case in cases if not groups or case.group in groups]
+    chosen = [members for group, members in by_group.items() if not groups or group in groups]
+    return [case for members in chosen for case in members[:: max(1, len(members) // limit)][:limit]]
+
+
+def evaluate(method: Method, cases: Sequence[Case], label: str) -> dict[str, Any]:
+    """Means by group, every pair's own figures, and the AUROC of the confidence where keypoints test it."""
+    mine = distributed.share(cases)
+    predictions = tqdm(method(mine), label, len(mine), unit="pair", disable=distributed.rank() > 0)
+    scores = distributed.gather([case.score(prediction) for case, prediction in zip(mine, predictions, strict=True)])
+
+    rows: dict[str, list[Score]] = {}
+    for group in [*dict.fromkeys(case.group for case in cases), ALL]:
+        members = [(case, score) for case, score in zip(cases, scores, strict=True) if group in (case.group, ALL)]
+        rows[group] = [score for _, score in members]
+        if any(case.mirrored for case in cases):
+            rows[group + NOT_MIRRORED] = [score for case, score in members if not case.mirrored]
+    return {
+        "groups": {group: _means(members) for group, members in rows.items() if members},
+        "pairs": {case.name: score.metrics for case, score in zip(cases, scores, strict=True)},
+        "confidence_auroc": auroc([point for score in scores for point in score.judged_points]),
+    }
+
+
+def auroc(judged: Sequence[tuple[float, bool]]) -> float | None:
+    """The chance that a correct point has more confidence than a wrong one."""
+    right, wrong = ([value for value, correct in judged if correct is wanted] for wanted in (True, False))
+    return float(mannwhitneyu(right, wrong).statistic / (len(right) * len(wrong))) if right and wrong else None
+
+
+def format_table(title: str, rows: dict[str, dict[str, Any]], columns: Sequence[str] | None = None) -> str:
+    """A Markdown table, aligned so that it also reads in a terminal."""
+    columns = columns or list(dict.fromkeys(column for row in rows.values() for column in row))
+    lines = [[title, *columns], *([name, *(_cell(row.get(c)) for c in columns)] for name, row in rows.items())]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    padded = ([cell.ljust(width) for cell, width in zip(line, widths, strict=True)] for line in lines)
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in padded)
+
+
+def _means(scores: list[Score]) -> dict[str, float]:
+    """A pair that cannot be scored on a metric, such as one with no shared keypoint, is left out of it."""
+    names = dict.fromkeys(name for score in scores for name in score.metrics)
+    return {"pairs": len(scores)} | {n: fmean(s.metrics[n] for s in scores if n in s.metrics) for n in names}
+
+
+def _cell(value: object) -> str:
+    return "" if value is None else f"{value:.3f}" if isinstance(value, float) else str(value)

@@ -1,0 +1,83 @@
+"""Time, operations and memory, from images to full-size flow with nothing cached."""
+
+import time
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from statistics import median
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.profiler import ProfilerActivity, profile
+
+from .. import geometry
+from ..geometry import Size
+from ..io.images import read_image
+from ..samples import portraits
+
+STAGES = ("descriptor", "poses", "solver", "refinement", "alignment", "confidence")
+
+Matcher = Callable[[Tensor, Tensor], Tensor]
+
+
+def measure(
+    matchers: dict[str, Matcher], size: Size, batch_sizes: Sequence[int], repeats: int, device: torch.device
+) -> dict[str, dict[str, Any]]:
+    """Figures for each matcher. They take turns, so that a slow spell of the machine falls on all alike."""
+    source, target = (
+        geometry.resize(read_image(path)[None] / 255, size).mul_(255).byte().to(device) for path in portraits()
+    )
+    results: dict[str, dict[str, Any]] = {name: {"pairs_per_second": {}} for name in matchers}
+    for batch in sorted({1, *batch_sizes}):
+        images = source.repeat(batch, 1, 1, 1), target.repeat(batch, 1, 1, 1)
+        times: dict[str, list[float]] = {name: [] for name in matchers}
+        for _ in range(1 + max(2, repeats // batch)):
+            for name, matcher in matchers.items():
+                times[name].append(_seconds(matcher, images, device))
+        for name, (_, *warm) in times.items():
+            results[name]["pairs_per_second"][batch] = batch / median(warm)
+    for name, matcher in matchers.items():
+        results[name] |= {"seconds": 1 / results[name]["pairs_per_second"][1]}
+        results[name] |= inspect(matcher, source, target)
+    return results
+
+
+def inspect(matcher: Matcher, source: Tensor, target: Tensor) -> dict[str, Any]:
+    """One profiled call: the operations it launches, each stage's share, and its tensors' peak in MiB."""
+    on_gpu = source.is_cuda
+    if on_gpu:
+        torch.cuda.reset_peak_memory_stats(source.device)
+        before = torch.cuda.memory_allocated(source.device)
+    activities = [ProfilerActivity.CPU, *[ProfilerActivity.CUDA] * on_gpu]
+    with profile(activities=activities, profile_memory=not on_gpu) as profiler:
+        _seconds(matcher, (source, target), source.device)
+    events = [event for event in profiler.events() or [] if event.device_type.name == "CPU"]
+
+    outermost = [event for event in events if event.cpu_parent is None]
+    spent = {event: event.device_time_total if on_gpu else event.cpu_time_total for event in outermost}
+    shares = {s: sum(t for event, t in spent.items() if event.name == s) / sum(spent.values()) for s in STAGES}
+    if on_gpu:
+        peak = torch.cuda.max_memory_allocated(source.device) - before
+    else:
+        in_order = sorted(events, key=lambda event: event.time_range.end)
+        peak = max(accumulate(event.self_cpu_memory_usage for event in in_order))
+    return {"operations": sum(map(_launches, events)), "stage_shares": shares, "peak_mib": round(peak / 2**20)}
+
+
+def _launches(event: Any) -> bool:
+    """Whether it is a call from Python to an operator that is more than a view."""
+    if not event.name.startswith("aten::") or (event.cpu_parent and event.cpu_parent.name.startswith("aten::")):
+        return False
+    operator = getattr(torch.ops.aten, event.name.removeprefix("aten::"))
+    return not any(getattr(operator, overload).is_view for overload in operator.overloads())
+
+
+def _seconds(matcher: Matcher, images: tuple[Tensor, Tensor], device: torch.device) -> float:
+    def now() -> float:
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        return time.perf_counter()
+
+    start = now()
+    matcher(*images)
+    return now() - start

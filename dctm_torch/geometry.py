@@ -1,0 +1,138 @@
+"""The coordinate conventions, and every conversion between them.
+
+*Pixel* coordinates are the caller's: (x, y), with pixel centres at integers. *Unit* coordinates
+are everything else's: an image of any shape spans [-1, 1] from edge to edge, as `grid_sample`
+has it with `align_corners=False`. A *lattice* is a square grid of cells over that span, a *map*
+is a (..., 2, 3) affine map of unit coordinates, and a *field* (B, n, n, 2, 3) has one per cell.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+Size = tuple[int, int]  # (height, width)
+
+
+def to_unit(points: Tensor, size: Size) -> Tensor:
+    """Pixel (..., 2) -> unit coordinates."""
+    x, y = points.unbind(-1)
+    return torch.stack([(2 * x + 1) / size[1] - 1, (2 * y + 1) / size[0] - 1], -1)
+
+
+def to_pixels(points: Tensor, size: Size) -> Tensor:
+    """Unit (..., 2) -> pixel coordinates."""
+    x, y = points.unbind(-1)
+    return torch.stack([((x + 1) * size[1] - 1) / 2, ((y + 1) * size[0] - 1) / 2], -1)
+
+
+def linear_to_pixels(linear: Tensor, source: Size, target: Size) -> Tensor:
+    """The linear parts (..., 2, 2) of maps, between pixel coordinates."""
+    rows = torch.stack([linear[..., 0, :] * target[1], linear[..., 1, :] * target[0]], -2)
+    return torch.stack([rows[..., 0] / source[1], rows[..., 1] / source[0]], -1)
+
+
+def pixel_grid(size: Size, device: torch.device | None = None) -> Tensor:
+    """Every pixel's own (x, y), as (H, W, 2)."""
+    y, x = (torch.arange(length, dtype=torch.float32, device=device) for length in size)
+    return torch.stack(torch.meshgrid(x, y, indexing="xy"), -1)
+
+
+def centres(cells: int, device: torch.device | None = None) -> Tensor:
+    """The unit coordinates of a lattice's cells, as (cells, cells, 2)."""
+    axis = torch.linspace(1 / cells - 1, 1 - 1 / cells, cells, dtype=torch.float32, device=device)
+    return torch.stack(torch.meshgrid(axis, axis, indexing="xy"), -1)
+
+
+def identity(batch: int, device: torch.device | None = None) -> Tensor:
+    """(batch, 2, 3) maps that keep each point's relative position."""
+    return torch.eye(2, 3, dtype=torch.float32, device=device).expand(batch, 2, 3)
+
+
+def apply_linear(linear: Tensor, vectors: Tensor) -> Tensor:
+    """The first two columns of (..., 2, >=2) times (..., 2), broadcast."""
+    # Not a matmul: a caller's TF32 setting would cost coordinates ten bits.
+    return torch.addcmul(linear[..., 0] * vectors[..., :1], linear[..., 1], vectors[..., 1:])
+
+
+def apply(maps: Tensor, points: Tensor) -> Tensor:
+    """Maps (..., 2, 3) applied to points (..., 2), broadcast."""
+    return apply_linear(maps, points) + maps[..., 2]
+
+
+def through(linear: Tensor, points: Tensor, positions: Tensor) -> Tensor:
+    """The maps with linear parts (..., 2, 2) that take `points` to `positions` (..., 2)."""
+    shift = positions - apply_linear(linear, points)
+    return torch.cat([linear.expand(*shift.shape, 2), shift[..., None]], -1)
+
+
+def compose(outer: Tensor, inner: Tensor) -> Tensor:
+    """The maps (..., 2, 3) that apply `inner`, then `outer`."""
+    product = torch.addcmul(outer[..., :1] * inner[..., :1, :], outer[..., 1:2], inner[..., 1:, :])
+    return product + F.pad(outer[..., 2:], (2, 0))
+
+
+def invert(maps: Tensor) -> Tensor:
+    """The inverses of maps (..., 2, 3)."""
+    a, b, c, d = maps[..., :2].flatten(-2).unbind(-1)
+    linear = (torch.stack([d, -b, -c, a], -1) / (a * d - b * c)[..., None]).unflatten(-1, (2, 2))
+    return torch.cat([linear, -apply_linear(linear, maps[..., 2])[..., None]], -1)
+
+
+def positions(field: Tensor) -> Tensor:
+    """Where a field takes its own cells, as (B, n, n, 2)."""
+    return apply(field, centres(field.shape[1], field.device))
+
+
+def inside(points: Tensor) -> Tensor:
+    """Whether unit coordinates (..., 2) lie on the image."""
+    return points.abs().amax(-1) <= 1
+
+
+def sample(values: Tensor, points: Tensor, padding: str = "border") -> Tensor:
+    """Values (B, C, H, W) read bilinearly at unit coordinates (B, h, w, 2), as (B, C, h, w)."""
+    return F.grid_sample(values, points, padding_mode=padding, align_corners=False)
+
+
+def resize(values: Tensor, size: int | Size, mode: str = "bilinear") -> Tensor:
+    """Values (B, C, H, W) on another grid over the same span, averaged where it is coarser."""
+    height, width = (size, size) if isinstance(size, int) else size
+    if values.shape[-2:] == (height, width):
+        return values
+    shrinks = height < values.shape[-2] or width < values.shape[-1]
+    return F.interpolate(values, (height, width), mode=mode, align_corners=False, antialias=shrinks)
+
+
+def resize_field(field: Tensor, cells: int) -> Tensor:
+    """A field on another lattice. A constant field stays constant."""
+    return resize(field.flatten(3).movedim(3, 1), cells).movedim(1, 3).unflatten(3, (2, 3))
+
+
+def view(image: Tensor, maps: Tensor, cells: int, padding: str = "border") -> Tensor:
+    """The square picture (B, C, cells, cells) whose point x shows `image` at maps (B, 2, 3) of x."""
+    return sample(image, apply(maps[:, None, None], centres(cells, image.device)), padding)
+
+
+def flow_from_field(field: Tensor, source: Size, target: Size) -> Tensor:
+    """The flow (B, 2, H, W) in pixels. It is exact for a constant field, up to the image's edge."""
+    points = centres(field.shape[1], field.device)
+    flow = (to_pixels(apply(field, points), target) - to_pixels(points, source)).movedim(3, 1)
+    return _extrapolate(_extrapolate(flow, source[1], 3), source[0], 2)
+
+
+def transfer(field: Tensor, points: Tensor) -> Tensor:
+    """Where a field takes unit coordinates (B, N, 2). At pixel centres it agrees with `flow_from_field`."""
+    cells = field.shape[1]
+    moves = (positions(field) - centres(cells, field.device)).movedim(3, 1)
+    padded = 2 * F.pad(moves, (1, 1, 0, 0), "replicate") - F.pad(moves, (1, 1, 0, 0), "reflect")
+    padded = 2 * F.pad(padded, (0, 0, 1, 1), "replicate") - F.pad(padded, (0, 0, 1, 1), "reflect")
+    return points + sample(padded, points[:, None] * (cells / (cells + 2)))[:, :, 0].mT
+
+
+def _extrapolate(values: Tensor, length: int, dim: int) -> Tensor:
+    """Linear resampling along `dim` that continues the slope past the outer cells' centres."""
+    cells = values.shape[dim]
+    at = (torch.arange(length, dtype=torch.float32, device=values.device) + 0.5) * (cells / length) - 0.5
+    below = at.floor().clamp(0, cells - 2)
+    share = (at - below).view(-1, *[1] * (values.ndim - 1 - dim))
+    index = below.long()
+    return values.index_select(dim, index).addcmul_(values.diff(dim=dim).index_select(dim, index), share)

@@ -1,0 +1,20 @@
+"""How much to do at once under `Config.memory_budget`. The factors are rounded up from measured peaks."""
+
+from .config import Config
+
+
+def images_at_once(config: Config, values: int | None = None) -> int:
+    """Images to describe in one pass, or to resize if each has this many `values`."""
+    side = max(config.image_size, *config.extra_sizes, 0)
+    return _fitting(config, 400 * side**2 if values is None else 8 * values)
+
+
+def pairs_at_once(config: Config) -> int:
+    cells = max(*config.levels, *config.refine_levels, *config.fine_levels, 0)
+    features = max(config.image_size, *config.extra_sizes, 0) ** 2
+    trials = {"upright": 0, "mirror": 3, "any": 9}[config.poses]
+    return _fitting(config, 20_000 * cells**2 + 400 * features * (1 + trials / 3))
+
+
+def _fitting(config: Config, each: float) -> int:
+    return max(1, int(config.memory_budget * 2**20 // each))

@@ -1,0 +1,67 @@
+"""Mirrored and rotated objects: try each pose of the target at the coarsest level, and keep the best."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from . import geometry
+from .confidence import confidence
+from .features import Features
+from .solver.start import fit_affine
+
+if TYPE_CHECKING:
+    from .pipeline import Pipeline
+
+TRIAL_SIZE = 196  # pixels of the images that the poses are tried on
+UPRIGHT_BONUS = 1.1  # a symmetric object scores about the same mirrored
+
+
+def find_pose(pipeline: "Pipeline", source: Features, target: Features) -> tuple[Tensor, Features]:
+    """Maps (B, 2, 3) that roughly relate the objects, and the target with its features taken in that pose.
+
+    Backbones are not invariant to rotation, so the target is encoded as the source would see it. Its
+    features then go back onto its own grid, and the solver's maps carry the pose.
+    """
+    turns = pipeline.config.poses == "any"
+    with torch.no_grad():
+        pose, residual = _best_trial(pipeline, source._images, target._images, _candidates(turns, source._images))
+        if turns:
+            pose = geometry.compose(pose, residual)
+    posed = pipeline.describe(geometry.view(target._images, pose, target._images.shape[-1]))
+    back, maps = geometry.invert(pose), []
+    for upright, turned in zip(target._maps, posed, strict=True):
+        places = geometry.apply(back[:, None, None], geometry.centres(upright.shape[-1], back.device))
+        maps.append(geometry.sample(turned, places).where(geometry.inside(places)[:, None], upright))
+    return pose, replace(target, _maps=tuple(maps))
+
+
+def _candidates(turns: bool, like: Tensor) -> Tensor:
+    """(P, 2, 3), upright first: both mirror images, at each quarter turn if `turns`."""
+    x, y = torch.eye(2, 3, dtype=torch.float32, device=like.device)
+    rotations = [(x, y), (-y, x), (-x, -y), (y, -x)] if turns else [(x, y)]
+    return torch.stack([torch.stack([sign * first, second]) for first, second in rotations for sign in (1, -1)])
+
+
+def _best_trial(pipeline: "Pipeline", source: Tensor, target: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
+    """For each pair, the best of `poses`, and the affine map that is left to apply before it."""
+    batch, count = len(source), len(poses)
+    size = min(TRIAL_SIZE, pipeline.config.image_size)
+    source, target = (geometry.resize(images, size, "bicubic") for images in (source, target))
+    views = geometry.view(target.repeat_interleave(count, 0), poses.repeat(batch, 1, 1), size)
+    ours = [values.repeat_interleave(count, 0) for values in pipeline.describe(source, [size])]
+    coarse = pipeline.coarsest()
+    pair = coarse.pair(source.repeat_interleave(count, 0), ours, views, pipeline.describe(views, [size]))
+    unmoved = geometry.identity(2 * batch * count, source.device)
+    field = coarse.solve(pair, unmoved)
+
+    # The confidence joins the two things that tell poses apart: the cost, and consistency.
+    trusted = confidence(field, pair.source[0], pair.target[0], two_way=True).flatten(1)
+    scores = trusted.mean(1).view(2, batch, count).sum(0)
+    scores[:, 0].mul_(UPRIGHT_BONUS)
+    best = scores.argmax(1)
+    rows = torch.arange(batch, device=best.device) * count + best
+    places = geometry.centres(field.shape[1], field.device).flatten(0, 1)
+    residual = fit_affine(places, geometry.positions(field[rows]).flatten(1, 2), trusted[rows], unmoved[:batch])
+    return poses[best], residual

@@ -1,0 +1,120 @@
+"""Algorithm 1 of the paper."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import geometry
+from ..config import CELL_PIXELS, Config
+from . import consistency
+from .continuous import Smoother
+from .cost import Cost, DataTerm
+from .discrete import LabelSearch
+from .guided_filter import GuidedFilter
+from .noise import Noise
+from .segments import patches, seed_step, slic
+from .start import fit_affine
+from .windows import Windows
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One level of the pyramid, as the solver is given it."""
+
+    cost: Cost
+    guide: Tensor  # (B, G, n, n)
+    iterations: int
+
+
+# Told of each step: the level, the iteration, "discrete" or "continuous", and the field.
+Observer = Callable[["Level", int, str, Tensor], None]
+
+
+def solve(
+    problems: Sequence[Problem], pose: Tensor, config: Config, noise: Noise, observe: Observer | None = None
+) -> Tensor:
+    """The affine field (B, n, n, 2, 3) on the last lattice, for objects related by about `pose` (B, 2, 3)."""
+    levels = [Level(problem, config) for problem in problems]  # lines 1 and 3
+    start = levels[-1].fitted_start(pose) if config.start == "nearest" else pose  # line 2
+    field = start[:, None, None]
+    for level in levels:
+        field = geometry.resize_field(field, level.cells)  # line 4
+        settled = torch.zeros_like(field[:, :1, :1, :1, :1], dtype=torch.bool)
+        for iteration in range(level.iterations):
+            coupling = config.coupling * config.coupling_growth**iteration
+            trust, smoother = level.weights(field)
+
+            search = LabelSearch(field, level.data, level.windows, trust, smoother.penalty(coupling), start, config)
+            search.propagate(level.jump(iteration), level.nearest, noise)  # lines 6 to 8
+            search.search_randomly(level.search_reach, noise)  # lines 9 and 10
+            labels = field.where(settled, search.field)
+            smooth = field.where(settled, level.regularise(labels, smoother, coupling))  # line 11
+
+            if observe is not None:
+                observe(level, iteration, "discrete", labels)
+                observe(level, iteration, "continuous", smooth)
+            field, settled = smooth, level.converged(field, smooth)
+    return field
+
+
+class Level:
+    """What stays the same through the iterations on one lattice."""
+
+    def __init__(self, problem: Problem, config: Config) -> None:
+        self.config, self.guide, self.iterations = config, problem.guide, problem.iterations
+        self.cells = self.guide.shape[-1]
+        self.data = DataTerm(problem.cost, geometry.centres(self.cells, self.guide.device), config.truncation)
+        self.guided = GuidedFilter(self.guide, config.radius // CELL_PIXELS, config.epsilon)
+        segments = slic(self.guide, seed_step(self.cells, config.segments))
+        self.windows = Windows(segments, self.guided, config.window_samples)
+        self.search_reach = 2 * config.search_radius / (CELL_PIXELS * self.cells)
+        self._neighbours = problem.cost.nearest() if config.start == "nearest" else None
+        self.nearest = None if self._neighbours is None else self._neighbours[0]
+        self._smoother = None if config.bidirectional else Smoother(self.guided, config.smoothness)
+
+    def fitted_start(self, pose: Tensor) -> Tensor:
+        if self._neighbours is None:
+            return pose
+        return fit_affine(self.data.centres.flatten(0, 1), *self._neighbours, pose)
+
+    def weights(self, field: Tensor) -> tuple[Tensor | None, Smoother]:
+        """Each cell's trust, if both directions are solved, and the smoothness term under it."""
+        if self._smoother is not None:
+            return None, self._smoother
+        trust = consistency.trust(field, self.config.round_trip_tolerance)
+        guided = GuidedFilter(self.guide, self.guided.radius, self.config.epsilon, trust)
+        return trust, Smoother(guided, self.config.smoothness)
+
+    def regularise(self, labels: Tensor, smoother: Smoother, coupling: float) -> Tensor:
+        """The continuous step, unless an ablation leaves it, or its linear part, out."""
+        if not self.config.continuous:
+            return labels
+        smooth = smoother(labels, coupling)
+        if self.config.affine:
+            return smooth
+        return geometry.through(labels[..., :2], self.data.centres, geometry.positions(smooth))
+
+    def jump(self, iteration: int) -> int:
+        """Long jumps that halve stand in for the paper's scan order, which is sequential."""
+        return max(2, self.cells // self.windows.segments.step >> (iteration + 2))
+
+    def converged(self, before: Tensor, after: Tensor) -> Tensor:
+        """Whether (B, 1, 1, 1, 1) a pair's cells moved less than the tolerance, on average."""
+        moved = geometry.positions(after - before).norm(dim=3).mean((1, 2)) * (CELL_PIXELS * self.cells / 2)
+        if self.config.bidirectional:
+            moved = torch.maximum(moved, consistency.opposite(moved))
+        return (moved < self.config.tolerance).view(-1, 1, 1, 1, 1)
+
+    def energy(self, field: Tensor) -> Tensor:
+        """Eq. 2 (B,), averaged over the cells, with windows cut at one radius."""
+        radius, device = self.guided.radius, field.device
+        around, valid = patches(self.cells, 1, torch.arange(-radius, radius + 1, device=device))
+        weights = self.guided.weights(torch.arange(len(around), device=device), around.expand(len(field), -1, -1))
+        weights = (weights.clamp(min=0) + 1e-6) * valid
+        maps = field.flatten(1, 2)
+        data = self.config.data_weight * self.data(maps[:, :, None], around)[:, :, 0]
+        apart = geometry.apply(maps[:, :, None] - maps[:, around], self.data.centres.flatten(0, 1)[around])
+        roughness = self.config.smoothness * (apart * (CELL_PIXELS * self.cells / 2)).square().sum(3)
+        return ((weights * (data + roughness)).sum(2) / weights.sum(2)).mean(1)

@@ -1,0 +1,26 @@
+"""Forward-backward consistency. A two-way batch holds all forward problems, then all backward ones."""
+
+from torch import Tensor
+
+from .. import geometry
+
+_MIN_TRUST = 0.03  # keeps the filter defined where nothing is consistent
+
+
+def opposite(values: Tensor) -> Tensor:
+    """A two-way batch with its directions exchanged."""
+    return values.roll(len(values) // 2, 0)
+
+
+def round_trip_error(field: Tensor) -> Tensor:
+    """How far (2B, 1, n, n) from home, in unit coordinates, each cell ends after going there and back."""
+    centres = geometry.centres(field.shape[1], field.device)
+    there = geometry.apply(field, centres)
+    way_back = geometry.sample(opposite(there - centres).movedim(3, 1), there)
+    error = ((there - centres).movedim(3, 1) + way_back).square().sum(1, keepdim=True).add(1e-12).sqrt()
+    return error + 2 * (there.abs().amax(3)[:, None] - 1).clamp(min=0)
+
+
+def trust(field: Tensor, tolerance: float) -> Tensor:
+    """Filter weights (2B, 1, n, n) in (0, 1] that fall as the round trip misses by `tolerance`."""
+    return _MIN_TRUST + (1 - _MIN_TRUST) * (round_trip_error(field) / tolerance).square().mul(-0.5).exp()

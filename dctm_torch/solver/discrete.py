@@ -1,0 +1,99 @@
+"""The discrete step (Eq. 12): PatchMatch filtering over affine labels, all segments in parallel."""
+
+import torch
+from torch import Tensor
+
+from .. import geometry
+from ..config import Config
+from .cost import DataTerm
+from .noise import Noise
+from .windows import Windows, take
+
+
+class LabelSearch:
+    """The best label T of each cell so far, starting from the continuous field L (line 5)."""
+
+    def __init__(
+        self,
+        field: Tensor,
+        data: DataTerm,
+        windows: Windows,
+        trust: Tensor | None,
+        penalty: Tensor,
+        start: Tensor,
+        config: Config,
+    ) -> None:
+        self.data, self.windows, self.penalty, self.config = data, windows, penalty, config
+        self.segments = windows.segments
+        self.kernel = windows.kernel(trust) * config.data_weight
+        self.undo_start = geometry.invert(start)[:, None, None]
+        self.anchor = self.labels = field.flatten(1, 2)
+        # L is smooth, so its neighbours' own costs stand in for theirs under this cell's label.
+        self.energy = windows.aggregate(self.kernel, data.of_field(field)[:, windows.cells][:, :, None])[..., 0]
+
+    @property
+    def field(self) -> Tensor:
+        return self.labels.unflatten(1, (self.segments.cells, -1))
+
+    def propagate(self, jump: int, nearest: Tensor | None, noise: Noise) -> None:
+        """Lines 6 to 8: try the label of a random cell of each neighbour, near and `jump` seeds away."""
+        cell = self.segments.pick(noise.draw(*self.segments.reach.shape))
+        labels = take(self.labels, cell)
+        sources = [self.segments.neighbours(distance) for distance in sorted({1, jump})]
+        candidates = labels[:, torch.cat(sources, 1)]
+        if nearest is not None:
+            moved = geometry.through(labels[..., :2], self._place(cell), take(nearest, cell))
+            candidates = torch.cat([candidates, moved[:, :, None], moved[:, sources[0]]], 2)
+        self._consider(candidates)
+
+    def search_randomly(self, reach: float, noise: Noise) -> None:
+        """Lines 9 and 10: perturb all six parameters, by amounts that shrink towards the current label."""
+        count = self.config.random_candidates
+        cell = self.segments.pick(noise.draw(*self.segments.reach.shape))
+        labels, place = take(self.labels, cell)[:, :, None], self._place(cell)[:, :, None]
+        shrink = torch.logspace(0, -1, count, device=cell.device)[:, None, None]
+        step = noise.draw(cell.shape[1], count, 2, 3) * shrink
+        linear = step[..., :2] * (self.config.search_deformation * self.config.affine) + torch.eye(2, device=cell.device)
+        self._consider(geometry.compose(labels, geometry.through(linear, place, place + step[..., 2] * reach)))
+
+    def _place(self, cell: Tensor) -> Tensor:
+        return self.data.centres.flatten(0, 1)[cell]
+
+    def _consider(self, candidates: Tensor) -> None:
+        """Winner takes all, per cell, among its label and its segment's candidates (B, K, C, 2, 3)."""
+        label = self.segments.label
+        prior = g_term(take(candidates, label), self.anchor, self.penalty)
+        prior = prior + take(self._implausible(candidates), label) * 1e6
+        if self.data.screen is not None and candidates.shape[2] > self.config.shortlist:
+            rough = self._filtered(self.data.screen, candidates) + prior
+            totals = (rough[:, self.segments.reach] * self.segments.member[..., None]).sum(2)
+            best = totals.topk(self.config.shortlist, 2, largest=False).indices
+            candidates = candidates.gather(2, best[..., None, None].expand(-1, -1, -1, 2, 3))
+            prior = prior.gather(2, take(best, label))
+        energy, winner = (self._filtered(self.data, candidates) + prior).min(2)
+        winners = take(candidates.flatten(1, 2), label * candidates.shape[2] + winner)
+        self.labels = winners.where((energy < self.energy)[..., None, None], self.labels)
+        self.energy = torch.minimum(energy, self.energy)
+
+    def _filtered(self, data: DataTerm, candidates: Tensor) -> Tensor:
+        return self.windows.aggregate(self.kernel, data(candidates, self.windows.cells))
+
+    def _implausible(self, candidates: Tensor) -> Tensor:
+        return ~plausible(geometry.compose(self.undo_start, candidates), self.config)
+
+
+def g_term(maps: Tensor, anchor: Tensor, penalty: Tensor) -> Tensor:
+    """Eq. 11 for maps (B, N, C, 2, 3), given L as `anchor` (B, N, 2, 3) and `Smoother.penalty`."""
+    return ((maps - anchor[:, :, None]).flatten(2, 3) @ penalty).square().unflatten(2, (-1, 2)).flatten(3).sum(3)
+
+
+def plausible(maps: Tensor, config: Config) -> Tensor:
+    """Whether maps (..., 2, 3) keep within the bounds on scale and anisotropy, and turn under 60 degrees.
+
+    Without bounds, a region collapses onto its one best match.
+    """
+    a, b, c, d = maps[..., :2].flatten(-2).unbind(-1)
+    similar, skew = torch.hypot(a + d, c - b) / 2, torch.hypot(a - d, c + b) / 2
+    large, small = similar + skew, similar - skew  # the singular values; `small` < 0 for a reflection
+    in_scale = (large <= config.max_scale) & (small >= 1 / config.max_scale)
+    return in_scale & (large <= config.max_anisotropy * small) & (a + d >= similar)

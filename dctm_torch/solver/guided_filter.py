@@ -1,0 +1,87 @@
+"""The guided filter (He, Sun and Tang, 2010), which supplies the paper's weights w and v."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .linalg import eye_like, outer, solve_positive
+
+
+def box_sum(values: Tensor, radius: int) -> Tensor:
+    """Sums over (2 radius + 1)^2 windows of (..., H, W), cut at the border, in time free of the radius."""
+    for dim in (-1, -2):
+        length = values.shape[dim]
+        reach = min(radius, length - 1)
+        running = values.cumsum(dim)
+        total = running.narrow(dim, length - 1, 1)
+        beyond = total.expand_as(running.narrow(dim, 0, reach))
+        values = torch.cat([running.narrow(dim, reach, length - reach), beyond], dim)
+        values.narrow(dim, reach + 1, length - reach - 1).sub_(running.narrow(dim, 0, length - reach - 1))
+    return values
+
+
+class GuidedFilter:
+    """Smooths within the regions of a guide (B, G, H, W), whose statistics are computed once.
+
+    With a positive `trust` (B, 1, H, W), each window's linear model is a weighted fit, so that
+    distrusted cells take their neighbours' values. A cell's weights sum to one, and can be negative.
+    """
+
+    def __init__(self, guide: Tensor, radius: int, epsilon: float, trust: Tensor | None = None) -> None:
+        self.radius = radius
+        self.guide = guide - guide.mean((2, 3), keepdim=True)  # smaller sums lose fewer bits
+        self.trust = torch.ones_like(guide[:, :1]) if trust is None else trust
+        self.mass = box_sum(self.trust, radius)
+        self.total_mass = box_sum(self.mass, radius)
+        self.mean = box_sum(self.trust * self.guide, radius) / self.mass
+        second = box_sum(outer(self.trust * self.guide, self.guide), radius) / self.mass[:, None]
+        eye = eye_like(second)
+        covariance = second - outer(self.mean, self.mean) + epsilon * eye
+        self.precision = solve_positive(covariance, eye.expand_as(covariance), floor=epsilon)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """Filter (B, C, H, W)."""
+        weighted = values * self.trust
+        total = box_sum(weighted, self.radius)
+        cross = box_sum(outer(self.guide, weighted), self.radius) - outer(self.mean, total)
+        # Slope and intercept come out times the window's mass, which is its weight in the average.
+        slope = (self.precision[:, :, :, None] * cross[:, None]).sum(2)
+        intercept = total - (slope * self.mean[:, :, None]).sum(1)
+        fitted = (box_sum(slope, self.radius) * self.guide[:, :, None]).sum(1) + box_sum(intercept, self.radius)
+        return fitted / self.total_mass
+
+    def unguided(self, values: Tensor) -> Tensor:
+        """What the filter gives for a flat guide: its weights are then all positive."""
+        return box_sum(box_sum(values * self.trust, self.radius), self.radius) / self.total_mass
+
+    def weights(self, cells: Tensor, sources: Tensor) -> Tensor:
+        """The weight (B, N, S) that each of `cells` (N,) gives to its `sources` (B, N, S), all flat indices.
+
+        A window that holds both cells adds a quadratic form in their guide values. Those windows
+        fill a rectangle, so four reads of the forms' cumulative sums give the weight exactly.
+        """
+        batch, _, height, width = self.guide.shape
+        pull = -(self.precision * self.mean[:, None]).sum(2)
+        corner = 1 - (pull * self.mean).sum(1, keepdim=True)
+        forms = torch.cat(
+            [torch.cat([self.precision, pull[:, :, None]], 2), torch.cat([pull, corner], 1)[:, None]], 1
+        )
+        table = F.pad(forms.cumsum(3).cumsum(4), (1, 0, 1, 0)).flatten(1, 2).movedim(1, 3).flatten(0, 2)
+
+        top, bottom = self._shared_windows(cells[:, None] // width, sources // width, height)
+        left, right = self._shared_windows(cells[:, None] % width, sources % width, width)
+        first = torch.arange(batch, device=cells.device).view(-1, 1, 1)
+        top, bottom = ((first * (height + 1) + row) * (width + 1) for row in (top, bottom))
+        form = F.embedding(bottom + right, table).sub_(F.embedding(bottom + left, table))
+        form = form.sub_(F.embedding(top + right, table)).add_(F.embedding(top + left, table))
+
+        guide = F.pad(self.guide, (0, 0, 0, 0, 0, 1), value=1.0).flatten(2).mT
+        theirs = F.embedding(first * height * width + sources, (guide * self.trust.flatten(2).mT).flatten(0, 1))
+        ours = (guide / self.total_mass.flatten(2).mT)[:, cells]
+        size = guide.shape[2]
+        return ((form.unflatten(3, (size, size)) * ours[:, :, None, :, None]).sum(3) * theirs).sum(3)
+
+    def _shared_windows(self, one: Tensor, other: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """Along one axis, the half-open range of the centres whose windows hold both cells."""
+        start = (torch.maximum(one, other) - self.radius).clamp(min=0)
+        return start, torch.maximum(start, (torch.minimum(one, other) + self.radius + 1).clamp(max=length))

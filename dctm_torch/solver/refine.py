@@ -1,0 +1,58 @@
+"""The continuous refinement: each cell moves to the soft minimum of its costs nearby.
+
+Unlike winner-takes-all it resolves fractions of a step, and it is differentiable.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import geometry
+from ..config import Config
+from . import consistency
+from .continuous import Smoother
+from .cost import Cost
+from .guided_filter import GuidedFilter
+
+REACH = 3
+STEP = 0.08  # in unit coordinates: about one token of DINOv2
+TEMPERATURE = 0.03
+SPREAD = 0.15
+SMOOTHNESS = 0.01
+COUPLING = 0.5
+COST_SCALE = 0.1  # a cell whose best cost is higher by this much has a weight smaller by e
+
+
+def refine(field: Tensor, cost: Cost, guide: Tensor, config: Config) -> Tensor:
+    """One soft step on the lattice of `cost` and `guide` (B, G, n, n), then one continuous step."""
+    cells = guide.shape[-1]
+    field = geometry.resize_field(field, cells)
+    offsets = stencil(REACH, field.device) * STEP
+    maps = shifted(field.flatten(1, 2)[:, :, None], offsets)
+    index = torch.arange(cells * cells, device=field.device)[:, None]
+    positions = geometry.apply(maps, geometry.centres(cells, field.device).view(-1, 1, 2))
+    costs = cost(maps, index, positions[:, :, :, None])[..., 0].mT.unflatten(2, (cells, cells))
+    field = shifted(field, soft_minimum(costs, offsets, TEMPERATURE, SPREAD))
+    with torch.no_grad():
+        best = costs.amin(1, keepdim=True)
+        trust = ((best.amin((2, 3), keepdim=True) - best) / COST_SCALE).exp() + 0.003
+        if config.bidirectional:
+            trust = trust * consistency.trust(field, config.round_trip_tolerance)
+    return Smoother(GuidedFilter(guide, 1, config.epsilon, trust), SMOOTHNESS)(field, COUPLING)
+
+
+def stencil(reach: int, device: torch.device) -> Tensor:
+    """The whole offsets (D, 2) up to `reach` each way, x fastest."""
+    return geometry.pixel_grid((2 * reach + 1, 2 * reach + 1), device).flatten(0, 1) - reach
+
+
+def shifted(field: Tensor, shift: Tensor) -> Tensor:
+    """Maps (..., 2, 3) that first move a point by `shift` (..., 2) in the source."""
+    moved = geometry.apply(field, shift)
+    return torch.cat([field[..., :2].expand(*moved.shape, 2), moved[..., None]], -1)
+
+
+def soft_minimum(costs: Tensor, offsets: Tensor, temperature: float, spread: float) -> Tensor:
+    """The expected offset (B, n, n, 2) under costs (B, D, n, n) and a Gaussian prior of `spread`."""
+    prior = offsets.square().sum(1)[:, None, None] / (2 * spread**2)
+    share = (costs / -temperature - prior).softmax(1)
+    return (share[:, :, None] * offsets[:, :, None, None]).sum(1).movedim(1, 3)

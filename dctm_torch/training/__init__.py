@@ -1,0 +1,1 @@
+"""Training the descriptors without labels, behind `dctm train`. Not a public interface."""

@@ -1,0 +1,42 @@
+"""Softmax losses: a point's true position against other places in the target."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from ..descriptors.fcss import AffineFCSS
+from .samples import Batch
+
+BLUR = 0.04  # of the soft label, in unit coordinates: the teacher is no more exact
+COSINE_TEMPERATURE = 0.05
+FCSS_TEMPERATURE = 0.08
+_NEGATIVE_CELLS = 8
+
+
+def cosine_loss(features: Tensor, batch: Batch) -> Tensor:
+    """Features (2B, C, s, s), against every cell of the target."""
+    source, target = F.normalize(features, dim=1).chunk(2)
+    ours = F.normalize(geometry.sample(source, batch.points[:, None])[:, :, 0], dim=1)
+    places = geometry.centres(target.shape[-1], target.device).view(1, -1, 2)
+    return _softmax_loss(ours.mT @ target.flatten(2) / COSINE_TEMPERATURE, places, batch)
+
+
+def fcss_loss(fcss: AffineFCSS, projected: list[Tensor], batch: Batch) -> Tensor:
+    """Projected activations (2B, C, h, w), against the other points' positions and a spread of places."""
+    source, target = fcss.compress(projected, 24).chunk(2)
+    spread = geometry.centres(_NEGATIVE_CELLS, source.device).view(1, -1, 2)
+    spread = spread + batch.points[:, :1] / _NEGATIVE_CELLS  # a random shift, seeded with the pair
+    places = torch.cat([batch.positions, spread], 1)
+    linear = torch.cat([batch.linear, batch.linear[:, : spread.shape[1]]], 1)
+    ours = fcss.describe(source, batch.points[:, :, None]).flatten(1, 2)[..., 0].mT
+    theirs = fcss.describe(target, places[:, :, None], linear).flatten(1, 2)[..., 0].mT
+    distance = torch.cdist(ours, theirs, p=1) / fcss.unrelated_distance
+    return _softmax_loss(-distance / FCSS_TEMPERATURE, places, batch)
+
+
+def _softmax_loss(logits: Tensor, places: Tensor, batch: Batch) -> Tensor:
+    with torch.no_grad():
+        label = (torch.cdist(batch.positions, places).square() / (-2 * BLUR**2)).softmax(2)
+    losses = -(label * logits.float().log_softmax(2)).sum(2)
+    return (losses * batch.weights).mean()  # not a weighted mean, so that shards average to the whole

@@ -1,0 +1,87 @@
+"""Weak supervision: matches between images of one class that survive the round trip."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from ..config import Config
+from ..descriptors.cosine import CosineCost
+from ..descriptors.head import standardised
+from ..descriptors.subspace import principal_components
+from ..io.tensors import read_tensors, write_tensors
+from ..solver import consistency
+from ..solver.algorithm import Problem, solve
+from ..solver.noise import Noise, noise_table
+from ..solver.refine import refine
+from .views import ClassViews
+from .whitening import Whitening
+
+CELLS = 20
+_PARTNERS = 4  # each image is paired with this many of the class's others
+_CONFIG = Config(levels=(12, CELLS), iterations=(2, 2))
+_BUDGET = 2**28
+
+
+@dataclass(frozen=True)
+class Labels:
+    """P directed pairs of one class's whole views."""
+
+    pairs: Tensor  # (P, 2) image indices
+    fields: Tensor  # (P, CELLS, CELLS, 2, 3)
+    weights: Tensor  # (P, CELLS, CELLS): how surely each cell is a positive
+
+
+def cached_labels(views: ClassViews, whitening: Whitening, path: Path, device: torch.device) -> Labels:
+    if not path.exists():
+        features = F.normalize(whitening(deep_tokens(views).to(device)), dim=1)
+        write_tensors(path, "labels", 1, vars(label(features)))
+    return Labels(**read_tensors(path, "labels", 1)[0])
+
+
+def deep_tokens(views: ClassViews, images: int | None = None) -> Tensor:
+    """The two deepest activations of the whole views, as the head sees them."""
+    side = views.activations[-1].shape[-1]
+    return standardised([geometry.resize(depth[:images, 0].float(), side) for depth in views.activations[-2:]])
+
+
+@torch.no_grad()
+def label(features: Tensor) -> Labels:
+    """Match a class's images with the solver, on untrained features (images, C, h, w)."""
+    device = features.device
+    guides = principal_components(features, 3)
+    pairs = _choose_pairs(features.mean((2, 3)).cpu())
+    parts = []
+    for some in pairs.split(8):
+        both_ways = torch.cat([some, some.flip(1)])
+        source, target = features[both_ways[:, 0]], features[both_ways[:, 1]]
+        guide = guides[both_ways[:, 0]]
+        problems = [
+            Problem(CosineCost(source, target, cells, _BUDGET, balanced=True), geometry.resize(guide, cells), count)
+            for cells, count in zip(_CONFIG.levels, _CONFIG.iterations, strict=True)
+        ]
+        field = solve(problems, geometry.identity(len(source), device), _CONFIG, Noise(noise_table(0).to(device)))
+        field = refine(field, problems[-1].cost, problems[-1].guide, _CONFIG)
+        parts.append((both_ways, field.cpu(), _weights(field, source, target).cpu()))
+    return Labels(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+
+def _choose_pairs(summaries: Tensor) -> Tensor:
+    """Unordered pairs (P, 2): each image with those of its class that look most like it."""
+    summaries = F.normalize(summaries, dim=1)
+    likeness = (summaries @ summaries.T).fill_diagonal_(-2)
+    partners = likeness.topk(min(_PARTNERS, len(summaries) - 1)).indices
+    owners = torch.arange(len(summaries))[:, None].expand_as(partners)
+    return torch.stack([owners, partners], 2).flatten(0, 1).sort(1).values.unique(dim=0)
+
+
+def _weights(field: Tensor, source: Tensor, target: Tensor) -> Tensor:
+    """High where the match returns home, and is nearly as similar as the nearest neighbour."""
+    source = F.normalize(geometry.resize(source, CELLS), dim=1)
+    similarity = (source * F.normalize(geometry.sample(target, geometry.positions(field)), dim=1)).sum(1)
+    nearest = (source.flatten(2).mT @ target.flatten(2)).amax(2).view_as(similarity)
+    returns = (consistency.round_trip_error(field)[:, 0] / 0.07).square().mul(-0.5).exp()
+    return returns * ((similarity - nearest).clamp(max=0) / 0.1).exp() * similarity.clamp(min=0)

@@ -1,0 +1,163 @@
+"""Still pictures. Each is a matplotlib `Figure` that shows itself in a notebook and has `savefig`."""
+
+import math
+from collections.abc import Sequence
+from io import BytesIO
+from typing import Any
+
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import ConnectionPatch
+from torch import Tensor
+from torchvision.utils import flow_to_image
+
+from .. import geometry
+from ..geometry import Size
+from ..match import Match
+from ..model import Step
+from .previews import Preview
+
+_PANEL_INCHES = 2.6
+_RINGS = 12  # lines of the grid, or ellipses, along the source's longer side
+
+
+class Picture(Figure):
+    """A figure outside pyplot's global state."""
+
+    def _repr_jpeg_(self) -> bytes:
+        buffer = BytesIO()
+        self.savefig(buffer, format="jpeg", dpi=80, pil_kwargs={"quality": 80})
+        return buffer.getvalue()
+
+
+def overview(match: Match) -> Figure:
+    """The source, the target, the warp, the flow with its colour key, and the confidence."""
+    preview = Preview.of(match)
+    ours, theirs = match.source_size, match.target_size
+    figure, axes = _panels([ours, theirs, ours, ours, ours])
+    _show(axes[0], preview.source, ours, "source")
+    _show(axes[1], preview.target, theirs, "target")
+    _show(axes[2], preview.warped, ours, "target, warped to the source")
+
+    points = _spread(ours, preview.match.source_size)
+    flow = (_transfer(match, points) - points).movedim(2, 0)
+    _show(axes[3], flow_to_image(flow), ours, f"flow, up to {flow.norm(dim=0).max():.0f} px")
+    wheel = geometry.centres(48).movedim(2, 0)
+    disc = wheel.norm(dim=0, keepdim=True) <= 1
+    key = axes[3].inset_axes((0.76, 0.02, 0.22, 0.22), anchor="SE")
+    key.imshow(torch.cat([flow_to_image(wheel * disc), 255 * disc.byte()]).movedim(0, 2))
+    key.set(xticks=[], yticks=[], facecolor="0.35")
+
+    shown = _show(axes[4], preview.match.confidence[0], ours, "confidence", vmin=0, vmax=1)
+    figure.colorbar(shown, axes[4].inset_axes((1.03, 0, 0.04, 1)), ticks=[0, 0.5, 1])
+    return figure
+
+
+def keypoints(match: Match, points: Tensor | None = None) -> Figure:
+    """Lines from source `points` (N, 2) to their matches. Without any, from two dozen confident places."""
+    preview = Preview.of(match)
+    if points is None:
+        places = _spread(match.source_size, (8, 8)).flatten(0, 1)
+        points = places[geometry.resize(preview.match.confidence, 8).flatten().topk(24).indices.sort().values]
+    points = torch.as_tensor(points, dtype=torch.float32).detach().cpu()
+    points = points[0] if points.ndim == 3 else points
+    moved = _transfer(match, points)
+    figure, (left, right) = _both(preview, match)
+    colours = colormaps["turbo"](torch.linspace(0.05, 0.95, len(points)).numpy())
+    for axes, places in ((left, points), (right, moved)):
+        axes.scatter(places[:, 0], places[:, 1], c=colours, s=36, edgecolors="white")
+    for one, other, colour in zip(points.tolist(), moved.tolist(), colours, strict=True):
+        line = ConnectionPatch(one, other, left.transData, right.transData, color=colour, alpha=0.6, in_layout=False)
+        figure.add_artist(line)
+    return figure
+
+
+def affine_field(match: Match, style: str = "grid") -> Figure:
+    """A "grid" on the source and its image in the target, or circles and their "ellipses" under the local maps.
+
+    Lines fade where the confidence is low.
+    """
+    if style not in ("grid", "ellipses"):
+        raise ValueError(f"style must be 'grid' or 'ellipses', got {style!r}")
+    preview, size = Preview.of(match), match.source_size
+    rows, columns = (max(2, round(_RINGS * side / max(size))) for side in size)
+    if style == "grid":
+        nodes = _spread(size, (4 * rows + 1, 4 * columns + 1))
+        lines = [*nodes[::4], *nodes.transpose(0, 1)[::4]]
+        ours = torch.cat([line.unfold(0, 2, 1).mT for line in lines])
+        theirs, places = _transfer(match, ours), ours.mean(1)
+    else:
+        places = _spread(size, (rows, columns)).flatten(0, 1)
+        turn = torch.linspace(0, 2 * math.pi, 25)
+        # The first point is the centre: a spoke shows rotation and mirroring.
+        ring = torch.cat([torch.zeros(1, 2), torch.stack([turn.cos(), turn.sin()], 1)]) * max(size) / (2.8 * _RINGS)
+        linear = geometry.linear_to_pixels(preview.match._field.detach()[..., :2], size, match.target_size)
+        linear = _read(linear.flatten(3).movedim(3, 1), places, size).view(-1, 1, 2, 2)
+        ours, theirs = places[:, None] + ring, _transfer(match, places)[:, None] + geometry.apply_linear(linear, ring)
+
+    colours = colormaps["spring"](((geometry.to_unit(places, size).mean(1) + 1) / 2).numpy())
+    colours[:, 3] = 0.2 + 0.8 * _read(preview.match.confidence, places, size)[:, 0].clamp(0, 1).numpy()
+    figure, panels = _both(preview, match)
+    for axes, shapes in zip(panels, (ours, theirs), strict=True):
+        axes.add_collection(LineCollection(list(shapes.numpy()), colors=colours, linewidths=1.4))
+    return figure
+
+
+def convergence(steps: Sequence[Step]) -> Figure:
+    """The paper's Figure 4, from `DCTM.trace`: a row for each level, with the warp and energy of each step."""
+    if not steps:
+        raise ValueError("steps is empty: pass what DCTM.trace returned")
+    levels = [[step for step in steps if step.level == level] for level in sorted({step.level for step in steps})]
+    height, width = steps[0].match.source_size
+    columns, aspect = 1 + max(map(len, levels)), min(max(height / width, 0.3), 1.5)
+    figure = Picture((1.9 * columns, (1.9 * aspect + 0.45) * len(levels)), layout="constrained")
+    grid = figure.subplots(len(levels), columns, squeeze=False)
+    for axes in grid.flat:
+        axes.set_axis_off()
+    first = Preview.of(steps[0].match)
+    _show(grid[0, 0], first.source, (height, width), "source")
+    if len(levels) > 1:
+        _show(grid[1, 0], first.target, steps[0].match.target_size, "target")
+    for row, level in zip(grid, levels, strict=True):
+        for axes, step in zip(row[1:], level, strict=False):
+            title = f"level {step.level + 1}, {step.kind} {step.iteration + 1}\nenergy {step.energy[0]:.1f}"
+            _show(axes, Preview.of(step.match, 224).warped, (height, width), title)
+    return figure
+
+
+def _panels(sizes: list[Size], inches: float = _PANEL_INCHES) -> tuple[Figure, list[Axes]]:
+    ratios = [min(max(width / height, 0.5), 2.0) for height, width in sizes]
+    figure = Picture((inches * sum(ratios) + 0.5, inches + 0.4), layout="constrained")
+    return figure, list(figure.subplots(1, len(sizes), width_ratios=ratios))
+
+
+def _both(preview: Preview, match: Match) -> tuple[Figure, list[Axes]]:
+    figure, axes = _panels([match.source_size, match.target_size], inches=4)
+    _show(axes[0], preview.source, match.source_size, "source")
+    _show(axes[1], preview.target, match.target_size, "target")
+    return figure, axes
+
+
+def _show(axes: Axes, image: Tensor, size: Size, title: str, **options: Any) -> Any:
+    """Draw (C, h, w) over the pixel coordinates of an image of `size`."""
+    shown = axes.imshow(image.movedim(0, 2), extent=(-0.5, size[1] - 0.5, size[0] - 0.5, -0.5), **options)
+    axes.set_title(title, fontsize=10)
+    axes.set_axis_off()
+    axes.set_autoscale_on(False)
+    return shown
+
+
+def _spread(size: Size, count: Size) -> Tensor:
+    """(rows, columns, 2) pixel positions, evenly over an image of `size`."""
+    return geometry.to_pixels(geometry.to_unit(geometry.pixel_grid(count), count), size)
+
+
+def _transfer(match: Match, points: Tensor) -> Tensor:
+    return match[0].transfer(points.flatten(0, -2))[0].detach().cpu().view_as(points)
+
+
+def _read(values: Tensor, points: Tensor, size: Size) -> Tensor:
+    return geometry.sample(values, geometry.to_unit(points, size)[None, None])[0, :, 0].T

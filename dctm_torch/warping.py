@@ -1,0 +1,63 @@
+"""Reading values at a match's positions, in their own type."""
+
+import os
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from torch import Tensor
+
+from . import geometry
+from .inputs import ImageLike, from_numpy
+from .io.images import from_pil, read_image, read_labels
+
+_MODES = ("bilinear", "bicubic", "nearest")
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+
+
+def as_values(x: ImageLike, labels: bool) -> Tensor:
+    """(B, C, h, w). Pictures become RGB, unless they hold `labels`."""
+    if isinstance(x, str | os.PathLike):
+        x = read_labels(x) if labels else read_image(x)
+    if isinstance(x, Image.Image):
+        x = np.asarray(x) if labels else from_pil(x)
+    if isinstance(x, np.ndarray):
+        if x.ndim not in (2, 3):
+            raise ValueError(f"x: an array is (h, w) or (h, w, C), got shape {x.shape}")
+        x = from_numpy(x, "x")
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x: expected a tensor, array, PIL image or path, got {type(x).__name__}")
+    if x.ndim not in (2, 3, 4) or x.numel() == 0:
+        raise ValueError(f"x: expected (B, C, h, w), (C, h, w) or (h, w), not empty, got {tuple(x.shape)}")
+    return x[(None,) * (4 - x.ndim)]
+
+
+def pull(values: Tensor, grid: Tensor, mode: str | None, fill: float) -> Tensor:
+    """Values (B or 1, C, h, w) at unit coordinates (B or 1, H, W, 2), and `fill` outside."""
+    if mode is None:
+        is_photo = values.dtype == torch.uint8 and values.shape[1] == 3
+        mode = "bilinear" if is_photo or values.is_floating_point() else "nearest"
+    if mode not in _MODES:
+        raise ValueError(f"mode must be one of {', '.join(_MODES)}, got {mode!r}")
+    batch, dtype = max(len(values), len(grid)), values.dtype
+    values, grid = values.expand(batch, -1, -1, -1), grid.expand(batch, -1, -1, -1)
+    if mode == "nearest":
+        pulled = _nearest(values, grid)
+    else:
+        exact = torch.promote_types(dtype if values.is_floating_point() else torch.float32, torch.float32)
+        pulled = F.grid_sample(values.to(exact), grid.to(exact), mode, "border", align_corners=False)
+        if not values.is_floating_point():
+            limits = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+            pulled = pulled.round_().clamp_(*limits)
+    return pulled.to(dtype).where(geometry.inside(grid)[:, None], torch.full((), fill, dtype=dtype, device=grid.device))
+
+
+def _nearest(values: Tensor, grid: Tensor) -> Tensor:
+    """By index, since `grid_sample` would pass large labels through floats."""
+    height, width = values.shape[2:]
+    x, y = geometry.to_pixels(grid, (height, width)).round().long().unbind(-1)
+    index = (y.clamp(0, height - 1) * width + x.clamp(0, width - 1)).flatten(1)[:, None]
+    bits = values.view(_SIGNED[values.dtype]) if values.dtype in _SIGNED else values  # gather lacks these
+    picked = bits.flatten(2).gather(2, index.expand(-1, values.shape[1], -1)).unflatten(2, grid.shape[1:3])
+    return picked.view(values.dtype) if values.dtype in _SIGNED else picked
