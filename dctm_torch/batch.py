@@ -18,7 +18,14 @@ from .streaming import match_pairs
 _SETTINGS_VERSION = 1
 _SOURCE_COLUMNS = ("source", "src", "sourceimage", "sourcepath", "imagea", "image1")
 _TARGET_COLUMNS = ("target", "tgt", "targetimage", "targetpath", "imageb", "image2")
-_NO_EFFECT_ON_RESULTS = ("check_inputs", "compile", "memory_budget", "backbone", "backbone_weights", "checkpoint")
+_NO_EFFECT_ON_RESULTS = (
+    "check_inputs",
+    "compile",
+    "memory_budget",
+    "backbone",
+    "backbone_weights",
+    "checkpoint",
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,11 @@ def read_jobs(path: Path) -> list[Job]:
         raise ValueError(f"{path}: expected two columns of image paths, or a header with source and target")
     (first, second), rows = found or ([0, 1], table.rows)
     jobs = [
-        Job(row.line, (row.at(first), row.at(second)), (_locate(path, row.at(first)), _locate(path, row.at(second))))
+        Job(
+            row.line,
+            (row.at(first), row.at(second)),
+            (_locate(path, row.at(first)), _locate(path, row.at(second))),
+        )
         for row in rows
         if not (row.at(0).startswith("#") and not any(row.cells[1:]))
     ]
@@ -53,7 +64,15 @@ def read_jobs(path: Path) -> list[Job]:
 
 
 def run_batch(
-    model: DCTM, listing: Path, jobs: list[Job], output: Path, *, flo: bool, batch_size: int, workers: int, cache_size: int
+    model: DCTM,
+    listing: Path,
+    jobs: list[Job],
+    output: Path,
+    *,
+    flo: bool,
+    batch_size: int,
+    workers: int,
+    cache_size: int,
 ) -> list[Outcome]:
     """Match what `output` does not hold yet, and write `results.csv`. Returns every row's outcome."""
     index, settings = output / "results.csv", output / "settings.json"
@@ -69,7 +88,9 @@ def run_batch(
         for job, name in mine
         if name not in errors and not all((output / f"{name}{suffix}").exists() for suffix in suffixes)
     }
-    results = match_pairs(model, list(todo.values()), batch_size=batch_size, workers=workers, cache_size=cache_size)
+    results = match_pairs(
+        model, list(todo.values()), batch_size=batch_size, workers=workers, cache_size=cache_size
+    )
     quiet, done = distributed.rank() > 0, len(mine) - len(todo)
     bar = tqdm(results, "matching", len(mine), initial=done, unit="pair", disable=quiet)
     for name, result in zip(todo, bar, strict=True):
@@ -101,7 +122,7 @@ def _is_file(path: Path) -> bool:
 
 
 def _result_name(job: Job, digests: dict[Path, str]) -> str:
-    """Made from the images' contents, so that an edited image is matched again, and of safe characters only."""
+    """Of safe characters only, and from the images' contents, so that an edited one is matched again."""
     for path in job.paths:
         if path not in digests:
             try:
@@ -110,7 +131,9 @@ def _result_name(job: Job, digests: dict[Path, str]) -> str:
             except (OSError, ValueError):
                 digests[path] = ascii(path)  # matching will report why
     stems = (re.sub(r"[^A-Za-z0-9_]+", "_", path.stem)[:40] for path in job.paths)
-    return "-".join([*stems, hashlib.sha256("/".join(digests[path] for path in job.paths).encode()).hexdigest()[:12]])
+    return "-".join(
+        [*stems, hashlib.sha256("/".join(digests[path] for path in job.paths).encode()).hexdigest()[:12]]
+    )
 
 
 def _claim(path: Path, model: DCTM) -> None:
@@ -119,7 +142,9 @@ def _claim(path: Path, model: DCTM) -> None:
     for value in model.state_dict().values():  # the seed's noise is among them
         weights.update(value.float().cpu().contiguous().numpy().tobytes())
     config = {key: value for key, value in asdict(model.config).items() if key not in _NO_EFFECT_ON_RESULTS}
-    ours = json.loads(json.dumps({"version": _SETTINGS_VERSION, **config, "weights or seed": weights.hexdigest()}))
+    ours = json.loads(
+        json.dumps({"version": _SETTINGS_VERSION, **config, "weights or seed": weights.hexdigest()})
+    )
     if path.exists():
         try:
             theirs = dict(json.loads(path.read_bytes()))

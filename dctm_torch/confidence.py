@@ -6,23 +6,35 @@ from torch import Tensor
 
 from . import geometry
 from .solver import consistency
-from .solver.guided_filter import box_sum
+from .solver.guided_filter import box_mean
 
-ROUND_TRIP = 0.08  # the miss, in unit coordinates, that halves the confidence
-SIMILARITY = (0.5, 0.12)  # the cosine that halves it, and the width of that step
+_CELLS = 24
+_TEMPERATURE = 0.05  # of the softmax over the target
+_NEAR = 0.1  # in unit coordinates
+# A logistic fit to "correct at 0.1" on willow-tuning, rounded.
+_SUPPORT, _REGIONAL_SUPPORT, _ROUND_TRIP, _BIAS = 0.9, 4.5, -0.4, -2.2
 
 
 def confidence(field: Tensor, source: Tensor, target: Tensor, two_way: bool) -> Tensor:
-    """(B, 1, n, n) in [0, 1]: features (B, C, h, w) agree, the target is hit, and the way back leads home."""
-    cells = field.shape[1]
-    coarse = geometry.resize_field(field, min(cells, 48))
-    theirs = geometry.sample(target, geometry.positions(coarse))
-    similarity = F.cosine_similarity(geometry.resize(source, coarse.shape[1]), theirs)[:, None]
-    evidence = torch.sigmoid((similarity - SIMILARITY[0]) / SIMILARITY[1])
-    if two_way:
-        evidence = evidence / (1 + (consistency.round_trip_error(coarse) / ROUND_TRIP).square())
-    # A good match among bad ones is likely chance.
-    radius = max(1, coarse.shape[1] // 16)
-    around = box_sum(evidence, radius) / box_sum(torch.ones_like(evidence), radius)
-    trusted = geometry.resize((evidence + around) / 2, cells).clamp(0, 1)
-    return trusted * geometry.inside(geometry.positions(field))[:, None]
+    """(B, 1, 24, 24) in [0, 1], from the field and both images' features (B, C, h, w).
+
+    Its main evidence is *support*: the share of a cell's softmax over the whole target that lies near
+    its match. That is low for a cell with no counterpart, and for one with many.
+    """
+    field = geometry.resize_field(field, _CELLS)
+    ours, theirs = (F.normalize(geometry.resize(x, _CELLS), dim=1).flatten(2) for x in (source, target))
+    similarity = ours.mT @ theirs
+    shares = (similarity / _TEMPERATURE).softmax(2).unflatten(2, (_CELLS, _CELLS))
+    axis = geometry.centres(_CELLS, field.device)[0, :, 0]
+    gaps = (geometry.positions(field).flatten(1, 2)[..., None] - axis) / _NEAR
+    near_x, near_y = gaps.square().clamp(max=60).mul(-0.5).exp().unbind(2)
+    support = ((shares * near_x[:, :, None]).sum(3) * near_y).sum(2).view(-1, 1, _CELLS, _CELLS)
+
+    # Parts of an object are right or wrong together. The weights keep background out of that average.
+    weights = similarity.amax(2).view_as(support).clamp(min=0.05) ** 4
+    regional = box_mean(support * weights, 4) / box_mean(weights, 4).clamp(min=1e-6)
+    miss = consistency.round_trip_error(field) if two_way else torch.full_like(support, _NEAR / 2)
+    logit = (
+        _SUPPORT * (support + 0.01).log() + _REGIONAL_SUPPORT * regional + _ROUND_TRIP * (miss + 0.02).log()
+    )
+    return torch.sigmoid(logit + _BIAS)

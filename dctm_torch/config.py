@@ -63,8 +63,8 @@ class Config:
     segments: int = 250  # [K] for a level of 640x480 pixels
     window_samples: int = 5  # at most, along a side of a segment's window
     random_candidates: int = 6
-    search_radius: float = 16.0  # the largest random move, in pixels
-    search_deformation: float = 0.3  # the largest random change to an entry of the linear part
+    search_radius: float = 24.0  # the largest random move, in pixels
+    search_deformation: float = 0.15  # the largest random change to an entry of the linear part
     shortlist: int = 2  # candidates that affine-FCSS prices in a round, where tokens screen them
     max_scale: float = 2.5  # of a candidate, either way, against the start
     max_anisotropy: float = 2.5
@@ -75,8 +75,8 @@ class Config:
     start: str = "nearest"  # a robust fit to nearest neighbours, which also supply candidates
     bidirectional: bool = True  # solve both ways, and weight the filter by their consistency
     round_trip_tolerance: float = 0.15  # in half sides of the image
-    refine_levels: tuple[int, ...] = (48,)  # lattices of the soft refinement on the descriptor
-    fine_levels: tuple[int, ...] = (32, 64)  # lattices of the alignment on pixels
+    refine_levels: tuple[int, ...] = (24,)  # lattices of the soft refinement on the descriptor
+    fine_levels: tuple[int, ...] = (16, 32, 64)  # lattices of the alignment on pixels
     poses: str = "upright"
 
     # How it runs.
@@ -89,7 +89,9 @@ class Config:
         for field in fields(self):
             object.__setattr__(self, field.name, _checked(field.name, field.type, getattr(self, field.name)))
         if not self.levels or len(self.levels) != len(self.iterations):
-            raise ValueError(f"levels={self.levels} and iterations={self.iterations} must be as long, not empty")
+            raise ValueError(
+                f"levels={self.levels} and iterations={self.iterations} must be as long, not empty"
+            )
         if self.radius % CELL_PIXELS:
             raise ValueError(f"radius must be a multiple of {CELL_PIXELS}, a cell's width, got {self.radius}")
 
@@ -131,13 +133,24 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
 
 PRESETS = {
     "default": Config(),
-    "fast": Config(image_size=224),
-    "accurate": Config(extra_sizes=(448,)),
+    "fast": Config(
+        image_size=224, levels=(8, 12, 16), iterations=(1, 1, 1), refine_levels=(16,), fine_levels=(16, 32, 48)
+    ),
+    "accurate": Config(
+        extra_sizes=(448,), levels=(12, 20, 32), refine_levels=(32,), fine_levels=(16, 24, 32, 48, 64, 96)
+    ),
     "paper": Config(
         descriptor="affine-fcss",
         guide="colour",
         radius=16,
         coupling=0.1,
+        data_weight=600.0,
+        levels=(10, 20, 40),
+        iterations=(5, 4, 1),
+        segments=500,
+        window_samples=4,
+        random_candidates=10,
+        search_radius=32.0,
         start="identity",
         bidirectional=False,
         refine_levels=(),

@@ -46,7 +46,9 @@ def from_numpy(array: np.ndarray, name: str) -> Tensor:
     """(H, W[, C]) -> (C, H, W), whatever its strides and byte order."""
     if array.dtype.kind not in "buif":
         raise TypeError(f"{name}: expected an array of numbers, got {array.dtype}")
-    return torch.from_numpy(np.atleast_3d(array).astype(array.dtype.newbyteorder("="), order="C")).movedim(2, 0)
+    return torch.from_numpy(np.atleast_3d(array).astype(array.dtype.newbyteorder("="), order="C")).movedim(
+        2, 0
+    )
 
 
 def to_rgb(images: Tensor, device: torch.device) -> Tensor:

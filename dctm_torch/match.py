@@ -99,7 +99,9 @@ class Match:
         """The match from the target to the source, which a bidirectional model has already solved."""
         return Match(self._target, self._source)
 
-    def warp(self, x: ImageLike, mode: str | None = None, *, size: Size | None = None, fill: float = 0) -> Tensor:
+    def warp(
+        self, x: ImageLike, mode: str | None = None, *, size: Size | None = None, fill: float = 0
+    ) -> Tensor:
         """Pull anything that covers the target onto the source's grid, as (B, C, H, W) of the same type.
 
         Args:
@@ -149,8 +151,12 @@ class Match:
     def save(self, path: PathLike) -> None:
         """Write the whole match to one versioned safetensors file, atomically."""
         sides = {"source": self._source, "target": self._target}
-        tensors = {f"{name}.{key}": value for name, side in sides.items() for key, value in side.tensors().items()}
-        write_tensors(path, "match", FORMAT_VERSION, tensors, source=self.source_size, target=self.target_size)
+        tensors = {
+            f"{name}.{key}": value for name, side in sides.items() for key, value in side.tensors().items()
+        }
+        write_tensors(
+            path, "match", FORMAT_VERSION, tensors, source=self.source_size, target=self.target_size
+        )
 
     @classmethod
     def load(cls, path: PathLike) -> "Match":
@@ -188,7 +194,11 @@ class Match:
         return notebook_frame(self)
 
     def _grid(self, size: Size) -> Tensor:
-        flow = self.flow if size == self.source_size else geometry.flow_from_field(self._field, size, self.target_size)
+        flow = (
+            self.flow
+            if size == self.source_size
+            else geometry.flow_from_field(self._field, size, self.target_size)
+        )
         return geometry.to_unit(geometry.pixel_grid(size, flow.device) + flow.movedim(1, 3), self.target_size)
 
     def _check_batch(self, count: int, name: str) -> int:

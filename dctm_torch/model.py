@@ -28,6 +28,7 @@ class Step:
     iteration: int  # from 0 on each level
     kind: str  # "discrete" or "continuous"
     energy: Tensor  # (B,): Eq. 2 per cell, comparable within a level
+    segments: Tensor  # (B, n, n): the segment of each cell of the level's lattice
     match: Match
 
 
@@ -47,11 +48,18 @@ class DCTM(nn.Module):
     _noise: Tensor
 
     def __init__(
-        self, preset: str = "default", *, device: torch.device | str | None = None, seed: int = 0, **overrides: Any
+        self,
+        preset: str = "default",
+        *,
+        device: torch.device | str | None = None,
+        seed: int = 0,
+        **overrides: Any,
     ) -> None:
         super().__init__()
         custom = overrides["descriptor"] if isinstance(overrides.get("descriptor"), nn.Module) else None
-        self.config = Config.preset(preset, **(overrides if custom is None else {**overrides, "descriptor": "custom"}))
+        self.config = Config.preset(
+            preset, **(overrides if custom is None else {**overrides, "descriptor": "custom"})
+        )
         if not isinstance(seed, int) or not 0 <= seed < 2**63:
             raise ValueError(f"seed must be an integer from 0 to 2**63 - 1, got {seed!r}")
         device = resolve_device(device)
@@ -92,7 +100,13 @@ class DCTM(nn.Module):
                 levels.append(level)
             own_cost = level.data.of_field(field).view(-1, 1, level.cells, level.cells)
             match = Match._of(field, (1 - own_cost).clamp(0, 1), source, target)
-            steps.append(Step(len(levels) - 1, iteration, kind, level.energy(field)[: len(source)], match))
+            energy, segments = (
+                level.energy(field),
+                level.windows.segments.label.unflatten(1, (level.cells, -1)),
+            )
+            steps.append(
+                Step(len(levels) - 1, iteration, kind, energy[: len(match)], segments[: len(match)], match)
+            )
 
         with self._own_modes():
             source, target = self._encode_pair(src, tgt)
@@ -111,14 +125,24 @@ class DCTM(nn.Module):
 
     @property
     def _encoder(self) -> str:
-        names = ("descriptor", "backbone", "backbone_weights", "checkpoint", "image_size", "extra_sizes", "precision")
+        names = (
+            "descriptor",
+            "backbone",
+            "backbone_weights",
+            "checkpoint",
+            "image_size",
+            "extra_sizes",
+            "precision",
+        )
         return repr([*(getattr(self.config, name) for name in names), self._pipeline.stored_size])
 
     @contextmanager
     def _own_modes(self) -> Iterator[None]:
         """No graph unless differentiable, and float32 coordinates under a caller's autocast."""
         kind = self.device.type
-        no_autocast = torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
+        no_autocast = (
+            torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
+        )
         with no_autocast, torch.set_grad_enabled(self.config.differentiable and torch.is_grad_enabled()):
             yield
 
@@ -152,7 +176,9 @@ class DCTM(nn.Module):
         del squares
         sizes = tuple((batch.shape[2], batch.shape[3]) for batch in batches for _ in range(len(batch)))
         parts = [pipeline.describe(part) for part in images.split(images_at_once(self.config))]
-        return Features(images, tuple(torch.cat(column) for column in zip(*parts, strict=True)), sizes, self._encoder)
+        return Features(
+            images, tuple(torch.cat(column) for column in zip(*parts, strict=True)), sizes, self._encoder
+        )
 
     def _solve(self, source: Features, target: Features) -> list[Tensor]:
         """The field and the confidence, each (directions, B, ...), in chunks that fit the memory budget."""

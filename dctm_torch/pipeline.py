@@ -70,12 +70,17 @@ class Pipeline:
                 cost = self.descriptor.refinement_cost(pair.source, pair.target, cells, self.pair_budget)
                 field = refine(field, cost, geometry.resize(pair.guide, cells), config)
         with record_function("alignment"):
+            verified = torch.zeros_like(pair.guide[:, :1, :1, :1])
             for cells in config.fine_levels:
-                field, _ = align(field, pair.source_images, pair.target_images, cells)
+                field, verified = align(field, pair.source_images, pair.target_images, cells)
         with torch.no_grad(), record_function("confidence"):
-            return field, confidence(field, pair.source[0], pair.target[0], config.bidirectional)
+            likely = confidence(field, pair.source[0], pair.target[0], config.bidirectional)
+            # Features cannot vouch for a repeated texture, but pixels that correlate can.
+            return field, torch.maximum(*(geometry.resize(x, field.shape[1]) for x in (likely, verified)))
 
-    def pair(self, images: Tensor, maps: list[Tensor], target_images: Tensor, target_maps: list[Tensor]) -> "Pair":
+    def pair(
+        self, images: Tensor, maps: list[Tensor], target_images: Tensor, target_maps: list[Tensor]
+    ) -> "Pair":
         if self.config.bidirectional:
             images = torch.cat([images, target_images])
             maps = [torch.cat(both) for both in zip(maps, target_maps, strict=True)]
@@ -83,7 +88,9 @@ class Pipeline:
         if self.config.guide == "colour":
             guide = images.detach()
         else:
-            guide = principal_components(torch.nn.functional.normalize(maps[0].detach(), dim=1), _GUIDE_CHANNELS)
+            guide = principal_components(
+                torch.nn.functional.normalize(maps[0].detach(), dim=1), _GUIDE_CHANNELS
+            )
         return Pair(images, maps, target_images, target_maps, guide)
 
     @torch.no_grad()

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .pipeline import Pipeline
 
 TRIAL_SIZE = 196  # pixels of the images that the poses are tried on
-UPRIGHT_BONUS = 1.1  # a symmetric object scores about the same mirrored
+UPRIGHT_BONUS = 1.15  # a symmetric object scores about the same mirrored
 
 
 def find_pose(pipeline: "Pipeline", source: Features, target: Features) -> tuple[Tensor, Features]:
@@ -26,7 +26,9 @@ def find_pose(pipeline: "Pipeline", source: Features, target: Features) -> tuple
     """
     turns = pipeline.config.poses == "any"
     with torch.no_grad():
-        pose, residual = _best_trial(pipeline, source._images, target._images, _candidates(turns, source._images))
+        pose, residual = _best_trial(
+            pipeline, source._images, target._images, _candidates(turns, source._images)
+        )
         if turns:
             pose = geometry.compose(pose, residual)
     posed = pipeline.describe(geometry.view(target._images, pose, target._images.shape[-1]))
@@ -41,7 +43,9 @@ def _candidates(turns: bool, like: Tensor) -> Tensor:
     """(P, 2, 3), upright first: both mirror images, at each quarter turn if `turns`."""
     x, y = torch.eye(2, 3, dtype=torch.float32, device=like.device)
     rotations = [(x, y), (-y, x), (-x, -y), (y, -x)] if turns else [(x, y)]
-    return torch.stack([torch.stack([sign * first, second]) for first, second in rotations for sign in (1, -1)])
+    return torch.stack(
+        [torch.stack([sign * first, second]) for first, second in rotations for sign in (1, -1)]
+    )
 
 
 def _best_trial(pipeline: "Pipeline", source: Tensor, target: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,12 +60,14 @@ def _best_trial(pipeline: "Pipeline", source: Tensor, target: Tensor, poses: Ten
     unmoved = geometry.identity(2 * batch * count, source.device)
     field = coarse.solve(pair, unmoved)
 
-    # The confidence joins the two things that tell poses apart: the cost, and consistency.
-    trusted = confidence(field, pair.source[0], pair.target[0], two_way=True).flatten(1)
-    scores = trusted.mean(1).view(2, batch, count).sum(0)
+    # The confidence joins the two things that tell poses apart: how well features match, and consistency.
+    trusted = confidence(field, pair.source[0], pair.target[0], two_way=True)
+    scores = trusted.mean((1, 2, 3)).view(2, batch, count).sum(0)
     scores[:, 0].mul_(UPRIGHT_BONUS)
     best = scores.argmax(1)
     rows = torch.arange(batch, device=best.device) * count + best
-    places = geometry.centres(field.shape[1], field.device).flatten(0, 1)
-    residual = fit_affine(places, geometry.positions(field[rows]).flatten(1, 2), trusted[rows], unmoved[:batch])
+    cells = trusted.shape[-1]
+    places = geometry.centres(cells, field.device).flatten(0, 1)
+    found = geometry.positions(geometry.resize_field(field[rows], cells)).flatten(1, 2)
+    residual = fit_affine(places, found, trusted[rows].flatten(1), unmoved[:batch])
     return poses[best], residual

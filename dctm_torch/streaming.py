@@ -1,4 +1,4 @@
-"""Matching a long list of pairs: decoded by workers, encoded once within a bounded cache, solved in batches."""
+"""Many pairs: decoded by workers, encoded once within a bounded cache, and solved in batches."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence

@@ -50,7 +50,9 @@ def pull(values: Tensor, grid: Tensor, mode: str | None, fill: float) -> Tensor:
         if not values.is_floating_point():
             limits = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
             pulled = pulled.round_().clamp_(*limits)
-    return pulled.to(dtype).where(geometry.inside(grid)[:, None], torch.full((), fill, dtype=dtype, device=grid.device))
+    return pulled.to(dtype).where(
+        geometry.inside(grid)[:, None], torch.full((), fill, dtype=dtype, device=grid.device)
+    )
 
 
 def _nearest(values: Tensor, grid: Tensor) -> Tensor:

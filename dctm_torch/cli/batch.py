@@ -26,5 +26,6 @@ def run(arguments: Namespace) -> int:
         if distributed.rank() == 0:
             for outcome in failed:
                 print(f"dctm: {arguments.pairs}, line {outcome.job.line}: {outcome.error}", file=sys.stderr)
-            print(f"{len(outcomes) - len(failed)} matched, {len(failed)} failed: {arguments.output / 'results.csv'}")
+            index = arguments.output / "results.csv"
+            print(f"{len(outcomes) - len(failed)} matched, {len(failed)} failed: {index}")
     return 1 if failed else 0

@@ -17,10 +17,14 @@ def run(arguments: Namespace) -> None:
     check_output(arguments.output)
     device, overrides = resolve_device(arguments.device), settings(arguments)
     matchers: dict[str, Matcher] = {"baseline": NearestNeighbours(device)}
-    matchers |= {name: DCTM(name, device=device, seed=arguments.seed, **overrides) for name in arguments.presets}
+    matchers |= {
+        name: DCTM(name, device=device, seed=arguments.seed, **overrides) for name in arguments.presets
+    }
     results = measure(matchers, arguments.size, arguments.batch_sizes, arguments.repeats, device)
 
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} {device.type}"
+    name = (
+        torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} {device.type}"
+    )
     height, width = arguments.size
     setup = f"{width}x{height} on {name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
     rows = {name: _row(result, results["baseline"]["seconds"]) for name, result in results.items()}
@@ -30,7 +34,9 @@ def run(arguments: Namespace) -> None:
     }
     print(setup, format_table("method", rows), format_table("share of time", stages), sep="\n\n")
     if arguments.output is not None:
-        write_report(arguments.output / "benchmark.json", {"setup": setup, "overrides": overrides, "results": results})
+        write_report(
+            arguments.output / "benchmark.json", {"setup": setup, "overrides": overrides, "results": results}
+        )
 
 
 def _row(result: dict[str, Any], baseline_seconds: float) -> dict[str, Any]:

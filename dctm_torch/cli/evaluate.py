@@ -58,7 +58,9 @@ def _methods(arguments: Namespace) -> dict[str, methods.Method]:
     if "dctm" in wanted:
         chosen[arguments.preset] = partial(methods.with_model, build_model(arguments))
     if "baseline" in wanted:
-        chosen["baseline"] = partial(methods.with_baseline, NearestNeighbours(resolve_device(arguments.device)))
+        chosen["baseline"] = partial(
+            methods.with_baseline, NearestNeighbours(resolve_device(arguments.device))
+        )
     if "unmatched" in wanted:
         chosen["unmatched"] = methods.without_matching
     return chosen
@@ -68,7 +70,9 @@ def _tables(results: dict[str, Any], arguments: Namespace) -> str:
     columns = ["pairs", "T1", "T5", "T10"] if arguments.benchmark == "tss" else None
     parts = []
     for name, result in results.items():
-        parts.append(format_table(name, (result["pairs"] if arguments.per_pair else {}) | result["groups"], columns))
+        parts.append(
+            format_table(name, (result["pairs"] if arguments.per_pair else {}) | result["groups"], columns)
+        )
         if result["confidence_auroc"] is not None:
             parts.append(f"AUROC of the confidence, for correct at 0.1: {result['confidence_auroc']:.3f}")
     return "\n\n".join(parts)

@@ -60,7 +60,9 @@ def _write_keypoints(path: Path, match: Match, keypoints: Keypoints) -> None:
     places = geometry.to_unit(keypoints.points, match.source_size)[None, None]
     confidence = geometry.sample(match.confidence.cpu(), places).flatten() * geometry.inside(places).flatten()
     rows: list[list] = [["x", "y", "target_x", "target_y", "confidence"]]
-    for ours, theirs, trust in zip(keypoints.points.tolist(), moved.tolist(), confidence.tolist(), strict=True):
+    for ours, theirs, trust in zip(
+        keypoints.points.tolist(), moved.tolist(), confidence.tolist(), strict=True
+    ):
         rows.append([round(value, 3) for value in (*ours, *theirs, trust)])
     if keypoints.names is not None:
         rows = [[name, *row] for name, row in zip(["name", *keypoints.names], rows, strict=True)]
@@ -71,7 +73,9 @@ def _read_mask(path: Path, target_size: tuple[int, int]) -> Image.Image:
     labels = read_labels(path)
     if labels.size != target_size:
         sizes = ["{}x{}".format(*size) for size in (labels.size, target_size)]
-        raise ValueError(f"{path} is {sizes[0]} and the target is {sizes[1]}: --mask takes the target's labels")
+        raise ValueError(
+            f"{path} is {sizes[0]} and the target is {sizes[1]}: --mask takes the target's labels"
+        )
     return labels
 
 

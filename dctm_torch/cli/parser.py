@@ -17,18 +17,29 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="dctm", description="Dense semantic correspondence between photos.", allow_abbrev=False)
+    parser = _Parser(
+        prog="dctm", description="Dense semantic correspondence between photos.", allow_abbrev=False
+    )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, *, needs_output: bool = True, preset: bool = True) -> argparse.ArgumentParser:
+    def command(
+        name: str, summary: str, *, needs_output: bool = True, preset: bool = True
+    ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.set_defaults(module=name)
-        sub.add_argument("-o", "--output", type=Path, required=needs_output, metavar="DIR", help="where to write")
+        sub.add_argument(
+            "-o", "--output", type=Path, required=needs_output, metavar="DIR", help="where to write"
+        )
         if preset:
             sub.add_argument("--preset", choices=PRESETS, help="default: default")
             sub.add_argument("--poses", choices=("upright", "mirror", "any"), help="default: upright")
         sub.add_argument(
-            "--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="change any setting"
+            "--set",
+            type=_setting,
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="change any setting",
         )
         sub.add_argument("--device", help="cpu, cuda, cuda:1...; default: the best there is")
         sub.add_argument("--seed", type=int, default=0)
@@ -40,7 +51,9 @@ def build_parser() -> argparse.ArgumentParser:
     _batch(command("batch", "Match every pair in a list. Run it again to go on after a stop."))
     _evaluate(command("evaluate", "Score a method on a benchmark.", needs_output=False))
     _train(command("train", "Train a descriptor on folders of images. Run it again to go on.", preset=False))
-    _benchmark(command("benchmark", "Time the presets against the baseline.", needs_output=False, preset=False))
+    _benchmark(
+        command("benchmark", "Time the presets against the baseline.", needs_output=False, preset=False)
+    )
     return parser
 
 
@@ -54,7 +67,9 @@ def _match(sub: argparse.ArgumentParser) -> None:
 
 
 def _batch(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("pairs", type=Path, metavar="PAIRS.csv", help="source and target paths, relative to the list")
+    sub.add_argument(
+        "pairs", type=Path, metavar="PAIRS.csv", help="source and target paths, relative to the list"
+    )
     sub.add_argument("--no-flo", action="store_true", help="write only the small match files")
     sub.add_argument("--batch-size", type=_positive, default=4, help="pairs solved together; default: 4")
     sub.add_argument("--workers", type=_count, default=1, help="processes that decode images; default: 1")
@@ -95,7 +110,9 @@ def _train(sub: argparse.ArgumentParser) -> None:
 def _benchmark(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--presets", nargs="+", choices=PRESETS, default=list(PRESETS))
     sub.add_argument("--size", type=_size, default=(240, 320), metavar="WxH", help="default: 320x240")
-    sub.add_argument("--batch-sizes", type=_positive, nargs="+", default=[1, 4], metavar="N", help="default: 1 4")
+    sub.add_argument(
+        "--batch-sizes", type=_positive, nargs="+", default=[1, 4], metavar="N", help="default: 1 4"
+    )
     sub.add_argument("--repeats", type=_positive, default=7, help="timed calls at batch 1; default: 7")
 
 

@@ -56,9 +56,14 @@ class DINOv2(Backbone):
 
     def activations(self, image: Tensor) -> list[Tensor]:
         rows, columns = (side // self.patch for side in image.shape[-2:])
-        hidden = self.network(image, output_hidden_states=True).hidden_states
-        tokens = [self.network.layernorm(hidden[layer][:, -rows * columns :]) for layer in self.layers]
-        return [depth.unflatten(1, (rows, columns)).movedim(3, 1) for depth in tokens]
+        # Layer by layer: `output_hidden_states` keeps all of them, and leaves hooks that cannot be pickled.
+        hidden, depths = self.network.embeddings(image), []
+        for number, layer in enumerate(self.network.encoder.layer, 1):
+            hidden = layer(hidden)
+            if number in self.layers:
+                tokens = self.network.layernorm(hidden[:, -rows * columns :])
+                depths += [tokens.unflatten(1, (rows, columns)).movedim(3, 1)] * self.layers.count(number)
+        return depths
 
 
 class _PointwiseLinear(nn.Module):

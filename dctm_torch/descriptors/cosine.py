@@ -20,7 +20,9 @@ class CosineCost(Cost):
     The volume grows with the square of the grid. Past the budget, the features are read instead.
     """
 
-    def __init__(self, source: Tensor, target: Tensor, cells: int, budget: int, balanced: bool = False) -> None:
+    def __init__(
+        self, source: Tensor, target: Tensor, cells: int, budget: int, balanced: bool = False
+    ) -> None:
         self.budget = budget
         self.side = min(max(target.shape[-2:]), max(cells, _MAX_TARGET_CELLS))
         self.source = F.normalize(geometry.resize(source, cells), dim=1).flatten(2).mT  # (B, N, C)
@@ -73,7 +75,9 @@ def crowding(source: Tensor, target: Tensor) -> Tensor:
     side = min(_TRANSPORT_CELLS, max(target.shape[-2:]))
     ours, theirs = (F.normalize(geometry.resize(x, side), dim=1).flatten(2) for x in (source, target))
     similarity = ours.mT @ theirs
-    affinity = ((similarity - similarity.amax(2, keepdim=True)) / TRANSPORT_TEMPERATURE).clamp_(min=-30).exp_()
+    affinity = (
+        ((similarity - similarity.amax(2, keepdim=True)) / TRANSPORT_TEMPERATURE).clamp_(min=-30).exp_()
+    )
     scale = torch.ones_like(affinity[:, :1])
     for _ in range(TRANSPORT_ROUNDS):
         demand = (affinity @ scale.mT).reciprocal().mT @ affinity

@@ -5,7 +5,7 @@ import math
 import torch
 import torch.nn.functional as F
 from kornia.color import rgb_to_grayscale
-from kornia.filters import gaussian_blur2d, spatial_gradient
+from kornia.filters import filter2d_separable, spatial_gradient
 from torch import Tensor
 
 from .. import geometry
@@ -29,8 +29,9 @@ class Daisy(Descriptor):
         histograms = []
         for ring in range(1, RINGS + 1):
             radius = RADIUS * ring / RINGS
-            sigma = radius / 2
-            smooth = gaussian_blur2d(oriented, 2 * math.ceil(3 * sigma) + 1, (sigma, sigma), "replicate")
+            taps = torch.arange(-math.ceil(1.5 * radius), math.ceil(1.5 * radius) + 1, device=image.device)
+            bell = (-2 * (taps / radius).square()).softmax(0)[None]  # sigma is half the ring's radius
+            smooth = filter2d_separable(oriented, bell, bell, "replicate")
             offsets = directions * (2 * radius / side)
             if ring == 1:
                 offsets = F.pad(offsets, (0, 0, 1, 0))  # the centre

@@ -52,7 +52,9 @@ class AffineFCSS(nn.Module):
         offsets = self.offsets.float()[None, :, :, None]
         if linear is not None:
             offsets = geometry.apply_linear(linear[:, None, None], offsets)
-        planar = positions.movedim(3, 1)[:, None, None] - offsets.mT[..., None]  # (B, depths, 2 taps, 2, P, S)
+        planar = (
+            positions.movedim(3, 1)[:, None, None] - offsets.mT[..., None]
+        )  # (B, depths, 2 taps, 2, P, S)
         reads = geometry.sample(stack.flatten(0, 1), planar.flatten(4).flatten(0, 1).mT)
         first, second = reads[:, :, : self.taps, None], reads[:, :, None, self.taps :]
 
@@ -71,7 +73,13 @@ class FCSSCost(Cost):
     """The distance between the source's upright descriptors and the target's transformed ones."""
 
     def __init__(
-        self, fcss: AffineFCSS, source: list[Tensor], target: list[Tensor], cells: int, affine: bool, budget: int
+        self,
+        fcss: AffineFCSS,
+        source: list[Tensor],
+        target: list[Tensor],
+        cells: int,
+        affine: bool,
+        budget: int,
     ) -> None:
         self.fcss, self.affine = fcss, affine
         self.target = fcss.compress(target, cells)
@@ -87,7 +95,9 @@ class FCSSCost(Cost):
 
     def _price(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
         linear = maps[..., :2].flatten(1, 2) if self.affine else None
-        theirs = self.fcss.describe(self.target, positions.flatten(1, 2), linear).unflatten(3, maps.shape[1:3])
+        theirs = self.fcss.describe(self.target, positions.flatten(1, 2), linear).unflatten(
+            3, maps.shape[1:3]
+        )
         ours = self.source.gather(3, cells.flatten().expand(*self.source.shape[:3], -1))
         difference = theirs - ours.unflatten(3, (len(cells), 1, -1))
         return difference.abs_().flatten(1, 2).sum(1) / self.fcss.unrelated_distance

@@ -14,7 +14,7 @@ from .cosine import CosineCost
 from .fcss import AffineFCSS, FCSSCost
 from .head import WIDTH, TokenHead
 
-FCSS_SHARE = 0.25  # of the default descriptor's cost
+FCSS_SHARE = 0.1  # of the default descriptor's cost
 
 
 class BackboneDescriptor(Descriptor):

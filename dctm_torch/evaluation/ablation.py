@@ -26,7 +26,9 @@ def variants(base: Config) -> dict[str, dict[str, Any]]:
     }
 
 
-def ablate(root: Path, build: Callable[..., DCTM], base: Config, limit: int | None) -> dict[str, dict[str, float]]:
+def ablate(
+    root: Path, build: Callable[..., DCTM], base: Config, limit: int | None
+) -> dict[str, dict[str, float]]:
     """Each variant's scores on a folder in PF-WILLOW's layout, and on affine warps of its photos."""
     pairs, warps = (select(cases, None, limit) for cases in (willow(root), affine_warps(root)))
     rows = {}

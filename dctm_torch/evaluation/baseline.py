@@ -43,7 +43,9 @@ class NearestNeighbours:
     def flow(self, source: Tokens, target: Tokens) -> Tensor:
         """(B, 2, H, W)."""
         nearest = (source.values.flatten(2).mT @ target.values.flatten(2)).argmax(2)
-        flow = self._places(target).flatten(0, 1)[nearest].unflatten(1, source.values.shape[2:]) - self._places(source)
+        flow = self._places(target).flatten(0, 1)[nearest].unflatten(
+            1, source.values.shape[2:]
+        ) - self._places(source)
         return geometry.resize(flow.movedim(3, 1), source.size)
 
     def __call__(self, source: Tensor, target: Tensor) -> Tensor:

@@ -51,6 +51,7 @@ class Case:
     target: Hashable
     score: Callable[[Prediction], Score]
     mirrored: bool = False
+    opposite: str | None = None  # the name of the case that goes the other way
 
 
 def load_picture(key: Hashable) -> Tensor:

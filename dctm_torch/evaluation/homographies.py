@@ -27,7 +27,9 @@ def sequences(root: Path) -> list[Case]:
                     score = partial(homography_score, _read_matrix(path))
                     cases.append(Case(folder.name, pair_name(folder.name, one, other), one, other, score))
     if not cases:
-        raise wrong_layout(root, "homography", "<sequence>/img1.ppm with H1to2p, or <sequence>/1.ppm with H_1_2")
+        raise wrong_layout(
+            root, "homography", "<sequence>/img1.ppm with H1to2p, or <sequence>/1.ppm with H_1_2"
+        )
     return cases
 
 

@@ -3,6 +3,9 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 
+import torch.nn.functional as F
+from torch import Tensor
+
 from .. import geometry
 from ..geometry import Size
 from ..io.flow import read_flo
@@ -40,11 +43,23 @@ def without_matching(cases: Sequence[Case]) -> Iterator[Prediction]:
 
 def from_folder(folder: Path, cases: Sequence[Case]) -> Iterator[Prediction]:
     """Another method's flows, one `<case name>.flo` for each case."""
-    for case, [(source, target)] in zip(cases, through_cache(_singly(cases), _size, _CACHED_IMAGES), strict=True):
+    for case, [(source, target)] in zip(
+        cases, through_cache(_singly(cases), _size, _CACHED_IMAGES), strict=True
+    ):
         flow = read_flo(path := folder / f"{case.name}.flo")
+        if case.opposite is not None and flow.shape[1:] != source:
+            flow = _at_full_size(flow, read_flo(folder / f"{case.opposite}.flo"), source, target)
         if flow.shape[1:] != source:
-            raise ValueError(f"{path} is {tuple(flow.shape[1:])}, and its source image is {source} (height, width)")
+            raise ValueError(f"{path} is {tuple(flow.shape[1:])}, and its source image is {source}")
         yield Prediction(flow, target)
+
+
+def _at_full_size(flow: Tensor, opposite: Tensor, source: Size, target: Size) -> Tensor:
+    """A flow between resized images, as the TSS kit takes it: the opposite flow shows the target's size."""
+    small = Prediction(flow, (opposite.shape[1], opposite.shape[2]))
+    unit = geometry.to_unit(small.positions, small.target_size).movedim(2, 0)
+    unit = F.interpolate(unit[None], source, mode="bilinear", align_corners=False)[0].movedim(0, 2)
+    return (geometry.to_pixels(unit, target) - geometry.pixel_grid(source)).movedim(2, 0)
 
 
 def _singly(cases: Sequence[Case]) -> list[list[tuple[Hashable, Hashable]]]:

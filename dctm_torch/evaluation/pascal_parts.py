@@ -19,7 +19,9 @@ def pascal_parts(root: Path) -> list[Case]:
     for folder in [root, *sorted(root.glob("*/"))]:
         images = [path for path in sorted(folder.glob("*.jpg")) if path.with_suffix(".mat").is_file()]
         for one, other in permutations(images, 2):
-            cases.append(Case(folder.name, pair_name(folder.name, one, other), one, other, partial(_score, one, other)))
+            cases.append(
+                Case(folder.name, pair_name(folder.name, one, other), one, other, partial(_score, one, other))
+            )
     if not cases:
         raise wrong_layout(root, "PASCAL parts", "<set>/NNN.jpg, each with NNN.mat")
     return cases
@@ -30,7 +32,10 @@ def _annotation(image: Path) -> tuple[dict[str, Tensor], Tensor, Tensor]:
     """The parts' masks by name, the keypoints (N, 2), and which of them are visible."""
     data = loadmat(image.with_suffix(".mat"), simplify_cells=True)
     parts = data.get("parts", [])
-    masks = {p["part_name"]: torch.from_numpy(p["mask"] > 0) for p in ([parts] if isinstance(parts, dict) else parts)}
+    masks = {
+        p["part_name"]: torch.from_numpy(p["mask"] > 0)
+        for p in ([parts] if isinstance(parts, dict) else parts)
+    }
     points = torch.tensor(np.reshape(data.get("keypts", []), (2, -1)).T.astype(np.float32)) - 1
     return masks, points, torch.from_numpy(np.ravel(data.get("keypts_status", [])) == 1)
 
@@ -46,6 +51,8 @@ def _score(source: Path, target: Path, prediction: Prediction) -> Score:
             pulled = pull(theirs[None].float(), grid, mode, 0)[0].abs() > 1e-6
             metrics[metric] = float((ours & pulled).sum() / (ours | pulled).sum().clamp(min=1))
     if len(seen) == len(also_seen) and (both := seen & also_seen).any():
-        score = keypoint_score(prediction, points[both], truth[both], max(prediction.target_size), (0.05, 0.1))
+        score = keypoint_score(
+            prediction, points[both], truth[both], max(prediction.target_size), (0.05, 0.1)
+        )
         return Score(metrics | score.metrics, score.judged_points)
     return Score(metrics)

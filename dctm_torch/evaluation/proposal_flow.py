@@ -29,12 +29,22 @@ def willow(root: Path) -> list[Case]:
         for folder in sorted((root / "PF-dataset" if (root / "PF-dataset").is_dir() else root).glob("*/")):
             images = [path for path in sorted(folder.glob("*.png")) if path.with_suffix(".mat").is_file()]
             marks = {path: loadmat(path.with_suffix(".mat")).get("pts_coord") for path in images}
-            found = {path: torch.tensor(xy.T, dtype=torch.float32) for path, xy in marks.items() if xy is not None}
+            found = {
+                path: torch.tensor(xy.T, dtype=torch.float32) for path, xy in marks.items() if xy is not None
+            }
             pairs += [(one, other, found[one], found[other]) for one, other in permutations(found, 2)]
     if not pairs:
-        raise wrong_layout(root, "PF-WILLOW", "PF-dataset/<class>/<name>.png with <name>.mat, or test_pairs.csv")
+        raise wrong_layout(
+            root, "PF-WILLOW", "PF-dataset/<class>/<name>.png with <name>.mat, or test_pairs.csv"
+        )
     return [
-        Case(one.parent.name, pair_name(one.parent.name, one, other), one, other, partial(_willow, a - 1, b - 1))
+        Case(
+            one.parent.name,
+            pair_name(one.parent.name, one, other),
+            one,
+            other,
+            partial(_willow, a - 1, b - 1),
+        )
         for one, other, a, b in pairs
     ]
 
@@ -43,7 +53,9 @@ def pascal(root: Path) -> list[Case]:
     cases = []
     for row in _rows(root, "PF-PASCAL", columns=7):
         one, other = root / row.cells[0], root / row.cells[1]
-        group = dict(enumerate(_PASCAL_CLASSES.split(), 1)).get(int(_numbers(root, row, row.cells[2:3])), "other")
+        group = dict(enumerate(_PASCAL_CLASSES.split(), 1)).get(
+            int(_numbers(root, row, row.cells[2:3])), "other"
+        )
         points = _numbers(root, row, ";".join(row.cells[3:]).split(";")).view(2, 2, -1).mT - 1
         cases.append(Case(group, pair_name(group, one, other), one, other, partial(_pascal, *points)))
     return cases
@@ -62,7 +74,9 @@ def _rows(root: Path, benchmark: str, columns: int) -> list[Row]:
     listing = root / "test_pairs.csv"
     rows = read_table(listing, delimiter=",").rows[1:] if listing.is_file() else []
     if not rows or any(len(row.cells) != columns for row in rows) or not (root / rows[0].cells[0]).is_file():
-        raise wrong_layout(root, benchmark, f"test_pairs.csv with {columns} columns, beside the images that it names")
+        raise wrong_layout(
+            root, benchmark, f"test_pairs.csv with {columns} columns, beside the images that it names"
+        )
     return rows
 
 

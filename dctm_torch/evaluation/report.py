@@ -32,11 +32,15 @@ def evaluate(method: Method, cases: Sequence[Case], label: str) -> dict[str, Any
     """Means by group, every pair's own figures, and the AUROC of the confidence where keypoints test it."""
     mine = distributed.share(cases)
     predictions = tqdm(method(mine), label, len(mine), unit="pair", disable=distributed.rank() > 0)
-    scores = distributed.gather([case.score(prediction) for case, prediction in zip(mine, predictions, strict=True)])
+    scores = distributed.gather(
+        [case.score(prediction) for case, prediction in zip(mine, predictions, strict=True)]
+    )
 
     rows: dict[str, list[Score]] = {}
     for group in [*dict.fromkeys(case.group for case in cases), ALL]:
-        members = [(case, score) for case, score in zip(cases, scores, strict=True) if group in (case.group, ALL)]
+        members = [
+            (case, score) for case, score in zip(cases, scores, strict=True) if group in (case.group, ALL)
+        ]
         rows[group] = [score for _, score in members]
         if any(case.mirrored for case in cases):
             rows[group + NOT_MIRRORED] = [score for case, score in members if not case.mirrored]
@@ -50,13 +54,18 @@ def evaluate(method: Method, cases: Sequence[Case], label: str) -> dict[str, Any
 def auroc(judged: Sequence[tuple[float, bool]]) -> float | None:
     """The chance that a correct point has more confidence than a wrong one."""
     right, wrong = ([value for value, correct in judged if correct is wanted] for wanted in (True, False))
-    return float(mannwhitneyu(right, wrong).statistic / (len(right) * len(wrong))) if right and wrong else None
+    return (
+        float(mannwhitneyu(right, wrong).statistic / (len(right) * len(wrong))) if right and wrong else None
+    )
 
 
 def format_table(title: str, rows: dict[str, dict[str, Any]], columns: Sequence[str] | None = None) -> str:
     """A Markdown table, aligned so that it also reads in a terminal."""
     columns = columns or list(dict.fromkeys(column for row in rows.values() for column in row))
-    lines = [[title, *columns], *([name, *(_cell(row.get(c)) for c in columns)] for name, row in rows.items())]
+    lines = [
+        [title, *columns],
+        *([name, *(_cell(row.get(c)) for c in columns)] for name, row in rows.items()),
+    ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     padded = ([cell.ljust(width) for cell, width in zip(line, widths, strict=True)] for line in lines)

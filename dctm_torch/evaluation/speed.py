@@ -25,7 +25,8 @@ def measure(
 ) -> dict[str, dict[str, Any]]:
     """Figures for each matcher. They take turns, so that a slow spell of the machine falls on all alike."""
     source, target = (
-        geometry.resize(read_image(path)[None] / 255, size).mul_(255).byte().to(device) for path in portraits()
+        geometry.resize(read_image(path)[None] / 255, size).mul_(255).byte().to(device)
+        for path in portraits()
     )
     results: dict[str, dict[str, Any]] = {name: {"pairs_per_second": {}} for name in matchers}
     for batch in sorted({1, *batch_sizes}):
@@ -55,18 +56,26 @@ def inspect(matcher: Matcher, source: Tensor, target: Tensor) -> dict[str, Any]:
 
     outermost = [event for event in events if event.cpu_parent is None]
     spent = {event: event.device_time_total if on_gpu else event.cpu_time_total for event in outermost}
-    shares = {s: sum(t for event, t in spent.items() if event.name == s) / sum(spent.values()) for s in STAGES}
+    shares = {
+        s: sum(t for event, t in spent.items() if event.name == s) / sum(spent.values()) for s in STAGES
+    }
     if on_gpu:
         peak = torch.cuda.max_memory_allocated(source.device) - before
     else:
         in_order = sorted(events, key=lambda event: event.time_range.end)
         peak = max(accumulate(event.self_cpu_memory_usage for event in in_order))
-    return {"operations": sum(map(_launches, events)), "stage_shares": shares, "peak_mib": round(peak / 2**20)}
+    return {
+        "operations": sum(map(_launches, events)),
+        "stage_shares": shares,
+        "peak_mib": round(peak / 2**20),
+    }
 
 
 def _launches(event: Any) -> bool:
     """Whether it is a call from Python to an operator that is more than a view."""
-    if not event.name.startswith("aten::") or (event.cpu_parent and event.cpu_parent.name.startswith("aten::")):
+    if not event.name.startswith("aten::") or (
+        event.cpu_parent and event.cpu_parent.name.startswith("aten::")
+    ):
         return False
     operator = getattr(torch.ops.aten, event.name.removeprefix("aten::"))
     return not any(getattr(operator, overload).is_view for overload in operator.overloads())

@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-
 from typing import Any
 
 import torch
@@ -23,12 +22,17 @@ def tss(root: Path) -> list[Case]:
             continue
         flip = folder / "flip_gt.txt"
         mirrored = flip.is_file() and flip.read_text().strip() == "1"
+        group = folder.parent.name
         for one, other in ((1, 2), (2, 1)):
-            name = f"{folder.parent.name}/{folder.name}/flow{one}"
+            name, opposite = (f"{group}/{folder.name}/flow{index}" for index in (one, other))
             images = folder / f"image{one}.png", folder / f"image{other}.png"
-            cases.append(Case(folder.parent.name, name, *images, partial(_score, root / f"{name}.flo"), mirrored))
+            cases.append(
+                Case(group, name, *images, partial(_score, root / f"{name}.flo"), mirrored, opposite)
+            )
     if not cases:
-        raise wrong_layout(root, "TSS", "<group>/<pair>/ with image1.png, image2.png, flow1.flo and flow2.flo")
+        raise wrong_layout(
+            root, "TSS", "<group>/<pair>/ with image1.png, image2.png, flow1.flo and flow2.flo"
+        )
     return cases
 
 
@@ -39,7 +43,7 @@ def _score(truth_path: Path, prediction: Prediction) -> Score:
 
 
 def accuracy_curves(results: dict[str, Any]) -> Figure:
-    """The paper's Figure 6: a panel for each group and a line for each method, dashed without mirrored pairs."""
+    """The paper's Figure 6: a panel a group and a line a method, dashed without the mirrored pairs."""
     groups = [group for group in next(iter(results.values()))["groups"] if not group.endswith(NOT_MIRRORED)]
     figure = Figure((3.2 * len(groups), 3.2), layout="constrained")
     panels = figure.subplots(1, len(groups), sharey=True, squeeze=False)[0]

@@ -72,7 +72,9 @@ def write_kitti(path: PathLike, flow: Tensor, valid: Tensor | None = None) -> No
     if (valid & ~fits).any():
         raise ValueError(f"{path}: KITTI's format holds finite flows up to 512 px; write this one as .flo")
     with atomic_path(Path(path)) as partial:
-        kornia.io.write_image(partial, torch.cat([stored.where(fits, _KITTI_ZERO), valid[None]]).to(torch.uint16))
+        kornia.io.write_image(
+            partial, torch.cat([stored.where(fits, _KITTI_ZERO), valid[None]]).to(torch.uint16)
+        )
 
 
 def _header(path: PathLike, layout: struct.Struct) -> tuple[tuple, int]:

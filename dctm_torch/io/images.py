@@ -73,7 +73,9 @@ def check_pixel_limit(path: PathLike, width: int, height: int) -> None:
 def _opened(path: PathLike) -> Iterator[Image.Image]:
     """The decoded file, or an error that names it and the cause."""
     if not Path(path).is_file():
-        raise FileNotFoundError(f"{path}: {'a folder, not an image' if Path(path).is_dir() else 'no such file'}")
+        raise FileNotFoundError(
+            f"{path}: {'a folder, not an image' if Path(path).is_dir() else 'no such file'}"
+        )
     with Path(path).open("rb") as file:
         start = file.read(12)
         if not start:

@@ -25,7 +25,9 @@ def read_keypoints(path: PathLike) -> Keypoints:
     if all(len(row.cells) == 1 for row in table.rows):
         table = Table([Row(row.line, row.cells[0].split()) for row in table.rows], " ")
     columns, rows = (
-        table.under_header(["x"], ["y"], _NAME_COLUMNS) or table.under_header(["x"], ["y"]) or _guess(path, table)
+        table.under_header(["x"], ["y"], _NAME_COLUMNS)
+        or table.under_header(["x"], ["y"])
+        or _guess(path, table)
     )
     rows = [row for row in rows if not (row.at(0).startswith("#") and not any(row.cells[1:]))]
     if not rows:
@@ -56,7 +58,9 @@ def _guess(path: PathLike, table: Table) -> tuple[list[int], list[Row]]:
 
 def _numbers(path: PathLike, cells: list[tuple[int, str]], delimiter: str) -> list[float]:
     marks = {mark for _, cell in cells for mark in ".," if mark in cell}
-    decimal = {mark for _, cell in cells for mark in marks if mark in cell and not _PERHAPS_THOUSANDS.fullmatch(cell)}
+    decimal = {
+        mark for _, cell in cells for mark in marks if mark in cell and not _PERHAPS_THOUSANDS.fullmatch(cell)
+    }
     usual = "," if delimiter == ";" else "."
     for line, cell in cells:
         if not _NUMBER.fullmatch(cell):

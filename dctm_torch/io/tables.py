@@ -68,7 +68,8 @@ def write_table(path: PathLike, rows: Iterable[Sequence[str | float]]) -> None:
     text = StringIO()
     for row in rows:
         csv.writer(text).writerow(
-            f"'{cell}" if isinstance(cell, str) and _NOT_READ_AS_TEXT.fullmatch(cell) else cell for cell in row
+            f"'{cell}" if isinstance(cell, str) and _NOT_READ_AS_TEXT.fullmatch(cell) else cell
+            for cell in row
         )
     write_bytes(path, text.getvalue().encode("utf-8-sig", "replace"))
 
@@ -99,4 +100,6 @@ def _split(text: str, delimiter: str) -> Table:
     rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     rows = [row for row in rows if any(row.cells)]
     used = sorted({column for row in rows for column, cell in enumerate(row.cells) if cell})
-    return Table([Row(row.line, [row.cells[k] for k in used if k < len(row.cells)]) for row in rows], delimiter)
+    return Table(
+        [Row(row.line, [row.cells[k] for k in used if k < len(row.cells)]) for row in rows], delimiter
+    )

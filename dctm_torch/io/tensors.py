@@ -11,7 +11,9 @@ from torch import Tensor
 from .atomic import PathLike, write_bytes
 
 
-def write_tensors(path: PathLike, kind: str, version: int, tensors: dict[str, Tensor], **details: Any) -> None:
+def write_tensors(
+    path: PathLike, kind: str, version: int, tensors: dict[str, Tensor], **details: Any
+) -> None:
     # Copies, because safetensors refuses tensors that share memory.
     copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     metadata = {"format": f"dctm-{kind}", "version": str(version), "details": json.dumps(details)}

@@ -46,7 +46,9 @@ def solve(
             coupling = config.coupling * config.coupling_growth**iteration
             trust, smoother = level.weights(field)
 
-            search = LabelSearch(field, level.data, level.windows, trust, smoother.penalty(coupling), start, config)
+            search = LabelSearch(
+                field, level.data, level.windows, trust, smoother.penalty(coupling), start, config
+            )
             search.propagate(level.jump(iteration), level.nearest, noise)  # lines 6 to 8
             search.search_randomly(level.search_reach, noise)  # lines 9 and 10
             labels = field.where(settled, search.field)
@@ -111,7 +113,9 @@ class Level:
         """Eq. 2 (B,), averaged over the cells, with windows cut at one radius."""
         radius, device = self.guided.radius, field.device
         around, valid = patches(self.cells, 1, torch.arange(-radius, radius + 1, device=device))
-        weights = self.guided.weights(torch.arange(len(around), device=device), around.expand(len(field), -1, -1))
+        weights = self.guided.weights(
+            torch.arange(len(around), device=device), around.expand(len(field), -1, -1)
+        )
         weights = (weights.clamp(min=0) + 1e-6) * valid
         maps = field.flatten(1, 2)
         data = self.config.data_weight * self.data(maps[:, :, None], around)[:, :, 0]

@@ -59,12 +59,16 @@ class Smoother:
     def __call__(self, field: Tensor, coupling: float) -> Tensor:
         """The field L that minimises mu |L - T|^2 + lambda sum_j v_ij |L_i j - T_j j|^2, with mu `coupling`.
 
-        The system is solved for L - T. Its right-hand side is then zero for a constant field.
+        The system is solved for L - T, which a constant field does not affect. Taking the mean field
+        out first leaves float32 less to cancel.
         """
-        positions = (geometry.apply(field, self.centres) / self.unit).movedim(3, 1)
+        varying = field - field.mean((1, 2), keepdim=True)
+        positions = (geometry.apply(varying, self.centres) / self.unit).movedim(3, 1)
         moments = self._products(positions)
-        mean, cross = _centred(self.guided(moments).lerp(self.guided.unguided(moments), self.plain_share), self.mean)
-        linear = field[..., :2].permute(0, 4, 3, 1, 2)  # transposed, like the unknowns
+        mean, cross = _centred(
+            self.guided(moments).lerp(self.guided.unguided(moments), self.plain_share), self.mean
+        )
+        linear = varying[..., :2].permute(0, 4, 3, 1, 2)  # transposed, like the unknowns
         offset = self.mean - self.points
         residual = mean - positions - (linear * offset[:, :, None]).sum(1)
         slope = cross - (self.covariance[:, :, :, None] * linear[:, None]).sum(2) + outer(offset, residual)

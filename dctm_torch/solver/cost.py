@@ -46,6 +46,5 @@ class DataTerm:
     def of_field(self, field: Tensor) -> Tensor:
         """Each cell's cost (B, N) under its own map."""
 
-
         maps = field.flatten(1, 2)[:, :, None]
         return self(maps, torch.arange(maps.shape[1], device=maps.device)[:, None])[..., 0, 0]

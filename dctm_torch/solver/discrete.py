@@ -29,7 +29,9 @@ class LabelSearch:
         self.undo_start = geometry.invert(start)[:, None, None]
         self.anchor = self.labels = field.flatten(1, 2)
         # L is smooth, so its neighbours' own costs stand in for theirs under this cell's label.
-        self.energy = windows.aggregate(self.kernel, data.of_field(field)[:, windows.cells][:, :, None])[..., 0]
+        self.energy = windows.aggregate(self.kernel, data.of_field(field)[:, windows.cells][:, :, None])[
+            ..., 0
+        ]
 
     @property
     def field(self) -> Tensor:
@@ -53,8 +55,12 @@ class LabelSearch:
         labels, place = take(self.labels, cell)[:, :, None], self._place(cell)[:, :, None]
         shrink = torch.logspace(0, -1, count, device=cell.device)[:, None, None]
         step = noise.draw(cell.shape[1], count, 2, 3) * shrink
-        linear = step[..., :2] * (self.config.search_deformation * self.config.affine) + torch.eye(2, device=cell.device)
-        self._consider(geometry.compose(labels, geometry.through(linear, place, place + step[..., 2] * reach)))
+        linear = step[..., :2] * (self.config.search_deformation * self.config.affine) + torch.eye(
+            2, device=cell.device
+        )
+        self._consider(
+            geometry.compose(labels, geometry.through(linear, place, place + step[..., 2] * reach))
+        )
 
     def _place(self, cell: Tensor) -> Tensor:
         return self.data.centres.flatten(0, 1)[cell]
@@ -84,7 +90,9 @@ class LabelSearch:
 
 def g_term(maps: Tensor, anchor: Tensor, penalty: Tensor) -> Tensor:
     """Eq. 11 for maps (B, N, C, 2, 3), given L as `anchor` (B, N, 2, 3) and `Smoother.penalty`."""
-    return ((maps - anchor[:, :, None]).flatten(2, 3) @ penalty).square().unflatten(2, (-1, 2)).flatten(3).sum(3)
+    return (
+        ((maps - anchor[:, :, None]).flatten(2, 3) @ penalty).square().unflatten(2, (-1, 2)).flatten(3).sum(3)
+    )
 
 
 def plausible(maps: Tensor, config: Config) -> Tensor:

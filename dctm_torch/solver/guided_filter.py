@@ -20,6 +20,11 @@ def box_sum(values: Tensor, radius: int) -> Tensor:
     return values
 
 
+def box_mean(values: Tensor, radius: int) -> Tensor:
+    """Means over the same windows of (B, C, H, W)."""
+    return box_sum(values, radius) / box_sum(torch.ones_like(values[:1, :1]), radius)
+
+
 class GuidedFilter:
     """Smooths within the regions of a guide (B, G, H, W), whose statistics are computed once.
 
@@ -47,7 +52,9 @@ class GuidedFilter:
         # Slope and intercept come out times the window's mass, which is its weight in the average.
         slope = (self.precision[:, :, :, None] * cross[:, None]).sum(2)
         intercept = total - (slope * self.mean[:, :, None]).sum(1)
-        fitted = (box_sum(slope, self.radius) * self.guide[:, :, None]).sum(1) + box_sum(intercept, self.radius)
+        fitted = (box_sum(slope, self.radius) * self.guide[:, :, None]).sum(1) + box_sum(
+            intercept, self.radius
+        )
         return fitted / self.total_mass
 
     def unguided(self, values: Tensor) -> Tensor:
@@ -76,7 +83,9 @@ class GuidedFilter:
         form = form.sub_(F.embedding(top + right, table)).add_(F.embedding(top + left, table))
 
         guide = F.pad(self.guide, (0, 0, 0, 0, 0, 1), value=1.0).flatten(2).mT
-        theirs = F.embedding(first * height * width + sources, (guide * self.trust.flatten(2).mT).flatten(0, 1))
+        theirs = F.embedding(
+            first * height * width + sources, (guide * self.trust.flatten(2).mT).flatten(0, 1)
+        )
         ours = (guide / self.total_mass.flatten(2).mT)[:, cells]
         size = guide.shape[2]
         return ((form.unflatten(3, (size, size)) * ours[:, :, None, :, None]).sum(3) * theirs).sum(3)

@@ -17,6 +17,7 @@ REACH = 3
 STEP = 0.08  # in unit coordinates: about one token of DINOv2
 TEMPERATURE = 0.03
 SPREAD = 0.15
+OUTSIDE_SLOPE = 2.5  # about how fast the cost rises beside a true match
 SMOOTHNESS = 0.01
 COUPLING = 0.5
 COST_SCALE = 0.1  # a cell whose best cost is higher by this much has a weight smaller by e
@@ -30,7 +31,11 @@ def refine(field: Tensor, cost: Cost, guide: Tensor, config: Config) -> Tensor:
     maps = shifted(field.flatten(1, 2)[:, :, None], offsets)
     index = torch.arange(cells * cells, device=field.device)[:, None]
     positions = geometry.apply(maps, geometry.centres(cells, field.device).view(-1, 1, 2))
-    costs = cost(maps, index, positions[:, :, :, None])[..., 0].mT.unflatten(2, (cells, cells))
+    # Features repeat past the outer cells, and a flat cost there would draw the field outwards.
+    overshoot = (positions.abs() - (1 - 1 / cells)).clamp(min=0).sum(3)
+    overshoot = overshoot * geometry.inside(geometry.positions(field)).flatten(1)[..., None]
+    costs = cost(maps, index, positions[:, :, :, None])[..., 0] + OUTSIDE_SLOPE * overshoot
+    costs = costs.mT.unflatten(2, (cells, cells))
     field = shifted(field, soft_minimum(costs, offsets, TEMPERATURE, SPREAD))
     with torch.no_grad():
         best = costs.amin(1, keepdim=True)

@@ -19,7 +19,9 @@ def fit_affine(points: Tensor, positions: Tensor, weights: Tensor, prior: Tensor
     """
     basis = torch.cat([points, torch.ones_like(points[:, :1])], 1).T[None]  # (1, 3, N)
     wanted = (positions - geometry.apply(prior[:, None], points)).mT
-    products = outer(basis.expand(len(wanted), -1, -1), torch.cat([basis.expand(len(wanted), -1, -1), wanted], 1))
+    products = outer(
+        basis.expand(len(wanted), -1, -1), torch.cat([basis.expand(len(wanted), -1, -1), wanted], 1)
+    )
     residual = wanted
     for tolerance in _TOLERANCES:
         share = weights / (1 + residual.square().sum(1) / tolerance**2).square()

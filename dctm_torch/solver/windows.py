@@ -40,7 +40,9 @@ class Windows:
 
     def kernel(self, trust: Tensor | None) -> Tensor:
         """Normalised weights (B, K, R, S), with each sample's scaled by its `trust` (B, 1, n, n)."""
-        weights = self._by_slot if trust is None else self._by_slot * trust.flatten(1)[:, self.cells][:, :, None]
+        weights = (
+            self._by_slot if trust is None else self._by_slot * trust.flatten(1)[:, self.cells][:, :, None]
+        )
         return weights / weights.sum(3, keepdim=True)
 
     def aggregate(self, kernel: Tensor, costs: Tensor) -> Tensor:

@@ -34,14 +34,23 @@ class Learner(nn.Module):
         if isinstance(self.descriptor, SelfSimilarity):
             return fcss_loss(self.descriptor.fcss, maps, batch)
         # The learned branch is trained alone, so that its mistakes are not the general one's.
-        return cosine_loss(maps[0][:, GENERAL_WIDTH:], batch) + fcss_loss(self.descriptor.fcss, maps[1:], batch)
+        return cosine_loss(maps[0][:, GENERAL_WIDTH:], batch) + fcss_loss(
+            self.descriptor.fcss, maps[1:], batch
+        )
 
     def trained(self) -> dict[str, nn.Parameter]:
-        return {name: value for name, value in self.descriptor.named_parameters() if not name.startswith("backbone.")}
+        return {
+            name: value
+            for name, value in self.descriptor.named_parameters()
+            if not name.startswith("backbone.")
+        }
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [
-            {"params": [value], "pace": next((pace for key, pace in _PACES.items() if name.startswith(key)), 1.0)}
+            {
+                "params": [value],
+                "pace": next((pace for key, pace in _PACES.items() if name.startswith(key)), 1.0),
+            }
             for name, value in self.trained().items()
         ]
 

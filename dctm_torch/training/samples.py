@@ -24,12 +24,16 @@ class Batch:
     weights: Tensor  # (B, POINTS): zero for a point outside either view
 
 
-def draw_batch(classes: Sequence[tuple[ClassViews, Labels]], seeds: Iterable[int], device: torch.device) -> Batch:
+def draw_batch(
+    classes: Sequence[tuple[ClassViews, Labels]], seeds: Iterable[int], device: torch.device
+) -> Batch:
     """One pair for each seed, so that a batch is the same however it is shared between processes."""
     pairs = []
     for seed in seeds:
         generator = torch.Generator().manual_seed(seed)
-        pairs.append(_draw_pair(*classes[int(torch.randint(len(classes), (), generator=generator))], generator))
+        pairs.append(
+            _draw_pair(*classes[int(torch.randint(len(classes), (), generator=generator))], generator)
+        )
     sources, targets, *columns = zip(*pairs, strict=True)
     activations = [
         torch.stack([view.movedim(0, 2) for view in depth]).to(device).float().movedim(3, 1)

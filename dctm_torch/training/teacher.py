@@ -45,7 +45,9 @@ def cached_labels(views: ClassViews, whitening: Whitening, path: Path, device: t
 def deep_tokens(views: ClassViews, images: int | None = None) -> Tensor:
     """The two deepest activations of the whole views, as the head sees them."""
     side = views.activations[-1].shape[-1]
-    return standardised([geometry.resize(depth[:images, 0].float(), side) for depth in views.activations[-2:]])
+    return standardised(
+        [geometry.resize(depth[:images, 0].float(), side) for depth in views.activations[-2:]]
+    )
 
 
 @torch.no_grad()
@@ -60,10 +62,16 @@ def label(features: Tensor) -> Labels:
         source, target = features[both_ways[:, 0]], features[both_ways[:, 1]]
         guide = guides[both_ways[:, 0]]
         problems = [
-            Problem(CosineCost(source, target, cells, _BUDGET, balanced=True), geometry.resize(guide, cells), count)
+            Problem(
+                CosineCost(source, target, cells, _BUDGET, balanced=True),
+                geometry.resize(guide, cells),
+                count,
+            )
             for cells, count in zip(_CONFIG.levels, _CONFIG.iterations, strict=True)
         ]
-        field = solve(problems, geometry.identity(len(source), device), _CONFIG, Noise(noise_table(0).to(device)))
+        field = solve(
+            problems, geometry.identity(len(source), device), _CONFIG, Noise(noise_table(0).to(device))
+        )
         field = refine(field, problems[-1].cost, problems[-1].guide, _CONFIG)
         parts.append((both_ways, field.cpu(), _weights(field, source, target).cpu()))
     return Labels(*(torch.cat(column) for column in zip(*parts, strict=True)))

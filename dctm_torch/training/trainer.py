@@ -38,7 +38,9 @@ class Recipe:
     seed: int
 
 
-def train(root: Path, output: Path, config: Config, recipe: Recipe, device: torch.device) -> tuple[Path, float]:
+def train(
+    root: Path, output: Path, config: Config, recipe: Recipe, device: torch.device
+) -> tuple[Path, float]:
     """Train, or go on from where a run into `output` stopped. Returns the best checkpoint and its loss."""
     descriptor = build_descriptor(config, recipe.seed)
     if not isinstance(descriptor, Trainable):
@@ -131,5 +133,7 @@ class _Progress:
         self.step, self.best = details["step"], details["best"]
         for name, parameter in learner.trained().items():
             parameter.data.copy_(tensors[name])
-            moments = {key: tensors[f"{name}/{key}"].to(parameter.device) for key in ("exp_avg", "exp_avg_sq")}
+            moments = {
+                key: tensors[f"{name}/{key}"].to(parameter.device) for key in ("exp_avg", "exp_avg_sq")
+            }
             optimiser.state[parameter] = {"step": tensors[f"{name}/step"], **moments}

@@ -55,7 +55,9 @@ def class_key(images: list[Path], backbone: Backbone, size: int, seed: int) -> s
     return fingerprint(contents, backbone.signature, str(backbone.compute_dtype), size, seed)
 
 
-def cache_views(classes: dict[str, list[Path]], backbone: Backbone, size: int, folder: Path, quiet: bool) -> None:
+def cache_views(
+    classes: dict[str, list[Path]], backbone: Backbone, size: int, folder: Path, quiet: bool
+) -> None:
     """Encode the classes, named by their `class_key`, that `folder` does not hold yet."""
     for key, images in tqdm(classes.items(), "encoding", unit="class", disable=quiet):
         if not (path := folder / f"{key}.views").exists():

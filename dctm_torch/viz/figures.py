@@ -48,7 +48,7 @@ def overview(match: Match) -> Figure:
     wheel = geometry.centres(48).movedim(2, 0)
     disc = wheel.norm(dim=0, keepdim=True) <= 1
     key = axes[3].inset_axes((0.76, 0.02, 0.22, 0.22), anchor="SE")
-    key.imshow(torch.cat([flow_to_image(wheel * disc), 255 * disc.byte()]).movedim(0, 2))
+    key.imshow(torch.cat([flow_to_image(wheel * disc), 255 * disc.byte()]).movedim(0, 2).numpy())
     key.set(xticks=[], yticks=[], facecolor="0.35")
 
     shown = _show(axes[4], preview.match.confidence[0], ours, "confidence", vmin=0, vmax=1)
@@ -68,15 +68,17 @@ def keypoints(match: Match, points: Tensor | None = None) -> Figure:
     figure, (left, right) = _both(preview, match)
     colours = colormaps["turbo"](torch.linspace(0.05, 0.95, len(points)).numpy())
     for axes, places in ((left, points), (right, moved)):
-        axes.scatter(places[:, 0], places[:, 1], c=colours, s=36, edgecolors="white")
+        axes.scatter(*places.T.numpy(), c=colours, s=36, edgecolors="white")
     for one, other, colour in zip(points.tolist(), moved.tolist(), colours, strict=True):
-        line = ConnectionPatch(one, other, left.transData, right.transData, color=colour, alpha=0.6, in_layout=False)
+        line = ConnectionPatch(
+            one, other, left.transData, right.transData, color=colour, alpha=0.6, in_layout=False
+        )
         figure.add_artist(line)
     return figure
 
 
 def affine_field(match: Match, style: str = "grid") -> Figure:
-    """A "grid" on the source and its image in the target, or circles and their "ellipses" under the local maps.
+    """A "grid" and its image in the target, or circles and their "ellipses" under the local maps.
 
     Lines fade where the confidence is low.
     """
@@ -93,10 +95,17 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
         places = _spread(size, (rows, columns)).flatten(0, 1)
         turn = torch.linspace(0, 2 * math.pi, 25)
         # The first point is the centre: a spoke shows rotation and mirroring.
-        ring = torch.cat([torch.zeros(1, 2), torch.stack([turn.cos(), turn.sin()], 1)]) * max(size) / (2.8 * _RINGS)
+        ring = (
+            torch.cat([torch.zeros(1, 2), torch.stack([turn.cos(), turn.sin()], 1)])
+            * max(size)
+            / (2.8 * _RINGS)
+        )
         linear = geometry.linear_to_pixels(preview.match._field.detach()[..., :2], size, match.target_size)
         linear = _read(linear.flatten(3).movedim(3, 1), places, size).view(-1, 1, 2, 2)
-        ours, theirs = places[:, None] + ring, _transfer(match, places)[:, None] + geometry.apply_linear(linear, ring)
+        ours, theirs = (
+            places[:, None] + ring,
+            _transfer(match, places)[:, None] + geometry.apply_linear(linear, ring),
+        )
 
     colours = colormaps["spring"](((geometry.to_unit(places, size).mean(1) + 1) / 2).numpy())
     colours[:, 3] = 0.2 + 0.8 * _read(preview.match.confidence, places, size)[:, 0].clamp(0, 1).numpy()
@@ -107,10 +116,12 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
 
 
 def convergence(steps: Sequence[Step]) -> Figure:
-    """The paper's Figure 4, from `DCTM.trace`: a row for each level, with the warp and energy of each step."""
+    """The paper's Figure 4, from `DCTM.trace`: a row a level, with each step's warp and energy."""
     if not steps:
         raise ValueError("steps is empty: pass what DCTM.trace returned")
-    levels = [[step for step in steps if step.level == level] for level in sorted({step.level for step in steps})]
+    levels = [
+        [step for step in steps if step.level == level] for level in sorted({step.level for step in steps})
+    ]
     height, width = steps[0].match.source_size
     columns, aspect = 1 + max(map(len, levels)), min(max(height / width, 0.3), 1.5)
     figure = Picture((1.9 * columns, (1.9 * aspect + 0.45) * len(levels)), layout="constrained")
@@ -143,7 +154,9 @@ def _both(preview: Preview, match: Match) -> tuple[Figure, list[Axes]]:
 
 def _show(axes: Axes, image: Tensor, size: Size, title: str, **options: Any) -> Any:
     """Draw (C, h, w) over the pixel coordinates of an image of `size`."""
-    shown = axes.imshow(image.movedim(0, 2), extent=(-0.5, size[1] - 0.5, size[0] - 0.5, -0.5), **options)
+    shown = axes.imshow(
+        image.movedim(0, 2).numpy(), extent=(-0.5, size[1] - 0.5, size[0] - 0.5, -0.5), **options
+    )
     axes.set_title(title, fontsize=10)
     axes.set_axis_off()
     axes.set_autoscale_on(False)

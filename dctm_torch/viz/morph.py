@@ -35,5 +35,7 @@ def morph(match: Match, path: PathLike, *, frames: int = 16, size: int = 320) ->
         theirs = geometry.sample(preview.target[None], canvas + (1 - time) * move)
         pictures.append(to_pil(ours.lerp(theirs, time)[0]))
     rest = pictures[1:] + pictures[-2:0:-1]
-    write_bytes(path, encode_image(pictures[0], "GIF", save_all=True, append_images=rest, duration=80, loop=0))
+    write_bytes(
+        path, encode_image(pictures[0], "GIF", save_all=True, append_images=rest, duration=80, loop=0)
+    )
     return Path(path)

@@ -18,7 +18,9 @@ class Preview:
     @classmethod
     def of(cls, match: Match, longer_side: int = 448) -> "Preview":
         first = match[0].to("cpu")
-        sides = [replace(side, size=_fitted(side.size, longer_side)) for side in (first._source, first._target)]
+        sides = [
+            replace(side, size=_fitted(side.size, longer_side)) for side in (first._source, first._target)
+        ]
         source, target = (geometry.resize(side.preview / 255, side.size)[0].clamp(0, 1) for side in sides)
         return cls(Match(*sides), source, target)
 

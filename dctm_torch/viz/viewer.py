@@ -19,12 +19,16 @@ _CELLS = 64
 _FIXED_POINT = 2048  # the field travels as 16-bit integers, in unit coordinates times this
 
 
-def viewer(match: Match, path: PathLike | None = None, *, names: tuple[str, str] = ("source", "target")) -> str:
+def viewer(
+    match: Match, path: PathLike | None = None, *, names: tuple[str, str] = ("source", "target")
+) -> str:
     """The page as text, also written to `path` if one is given. `names` are the images' captions."""
     preview = Preview.of(match)
     field = geometry.resize_field(preview.match._field.detach(), _CELLS)[0]
     confidence = geometry.resize(preview.match.confidence, _CELLS)[0, 0]
-    cells = torch.cat([field.flatten(2), confidence[..., None]], 2).mul(_FIXED_POINT).round().clamp(-32767, 32767)
+    cells = (
+        torch.cat([field.flatten(2), confidence[..., None]], 2).mul(_FIXED_POINT).round().clamp(-32767, 32767)
+    )
     data = {
         "cells": _CELLS,
         "scale": _FIXED_POINT,
@@ -52,4 +56,6 @@ def notebook_frame(match: Match) -> str:
 
 
 def _data_url(image: Tensor) -> str:
-    return "data:image/jpeg;base64," + base64.b64encode(encode_image(to_pil(image), "JPEG", quality=82)).decode()
+    return (
+        "data:image/jpeg;base64," + base64.b64encode(encode_image(to_pil(image), "JPEG", quality=82)).decode()
+    )

@@ -1,0 +1,53 @@
+import pytest
+import torch
+from helpers import DATA, SMALL, photo
+from hypothesis import settings
+
+from dctm_torch import DCTM
+from dctm_torch.samples import portraits
+
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        pytest.skip(f"the benchmark data is not in {DATA}; set DCTM_DATA")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def astronaut():
+    return photo(portraits()[0], (240, 320))
+
+
+@pytest.fixture(scope="session")
+def hopper():
+    return photo(portraits()[1], (200, 170))
+
+
+@pytest.fixture(scope="session")
+def model():
+    return DCTM(device="cpu")
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Every stage of the default, at a fraction of its size."""
+    return DCTM(device="cpu", **SMALL)
+
+
+@pytest.fixture(scope="session")
+def match(model, astronaut, hopper):
+    return model.match(astronaut, hopper)

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from references import cell_centres, read_bilinear
+
+from dctm_torch.descriptors.cosine import CosineCost, crowding
+
+
+@pytest.mark.parametrize("budget", [100, 2**30], ids=["features", "volume"])
+def test_both_routes_give_the_interpolated_dot_product(budget):
+    source, target = F.normalize(torch.randn(2, 5, 4, 4), dim=1), F.normalize(torch.randn(2, 5, 7, 7), dim=1)
+    cost = CosineCost(source, target, 4, budget)
+    assert (cost.volume is None) == (budget == 100)
+    cells, positions = torch.tensor([[0, 5], [7, 9], [15, 3]]), 2.2 * torch.rand(2, 3, 4, 2, 2) - 1.1
+    priced = cost(torch.empty(2, 3, 4, 2, 3), cells, positions)
+    for b, k, c, s in np.ndindex(*priced.shape):
+        similarity = source[b].flatten(1)[:, cells[k, s]].numpy() @ read_bilinear(
+            target[b], positions[b, k, c, s]
+        )
+        assert priced[b, k, c, s] == pytest.approx(1 - similarity, abs=1e-4)
+
+
+@pytest.mark.parametrize("budget", [100, 2**30], ids=["features", "volume"])
+def test_nearest_neighbours_find_a_permutation(budget):
+    target, order = torch.randn(1, 32, 5, 5), torch.randperm(25)
+    positions, weights = CosineCost(
+        target.flatten(2)[..., order].view_as(target), target, 5, budget
+    ).nearest()
+    np.testing.assert_allclose(positions[0], cell_centres(5)[order], atol=1e-6)
+    torch.testing.assert_close(weights, torch.ones(1, 25))
+
+
+def test_the_surcharge_matches_sinkhorn_in_the_log_domain():
+    source, target = F.normalize(torch.rand(2, 1, 8, 5, 5), dim=2)
+    logits = (source.flatten(2).mT @ target.flatten(2))[0].double() / 0.03
+    potential = torch.zeros(25)
+    for _ in range(3):
+        potential = potential + 0.7 * ((logits - potential).softmax(1).sum(0) + 1e-4).log()
+    expected = 0.03 * (potential - potential.mean())
+    torch.testing.assert_close(crowding(source, target).flatten(), expected.float(), atol=1e-4, rtol=0)

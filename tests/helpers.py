@@ -1,0 +1,58 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from dctm_torch import Match, geometry
+from dctm_torch.features import Features
+from dctm_torch.io import read_image
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("DCTM_DATA", ROOT.parent / "shared" / "data"))
+
+SMALL = {
+    "image_size": 112,
+    "levels": (6, 8),
+    "iterations": (2, 1),
+    "refine_levels": (8,),
+    "fine_levels": (16,),
+}
+# The same on the command line, and with a descriptor that loads no network.
+SMALL_FLAGS = [part for name, value in SMALL.items() for part in ("--set", f"{name}={value}")]
+QUICK_FLAGS = [*SMALL_FLAGS, "--set", "descriptor=daisy", "--device", "cpu"]
+
+
+def photo(path, size):
+    return geometry.resize(read_image(path)[None] / 255, size).clamp(0, 1)
+
+
+def match_of(matrix, source_size, target_size):
+    """The match whose every pixel follows one 2x3 map in pixels."""
+    corners = geometry.to_pixels(torch.tensor([[0.0, 0], [1, 0], [0, 1]]), source_size)
+    origin, x, y = geometry.to_unit(geometry.apply(torch.as_tensor(matrix).float(), corners), target_size)
+    field = torch.stack([x - origin, y - origin, origin], 1).expand(1, 4, 4, 2, 3)
+    sides = (Features(torch.rand(1, 3, 32, 32), (), (size,), "") for size in (source_size, target_size))
+    return Match._of(field, torch.full((1, 1, 4, 4), 0.75), *sides)
+
+
+def dctm_command(*arguments, processes=1):
+    torchrun = [
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        f"--nproc-per-node={processes}",
+    ]
+    return [sys.executable, *(torchrun if processes > 1 else []), "-m", "dctm_torch", *map(str, arguments)]
+
+
+def run(command, **options):
+    """Run a program that must succeed, and return what it printed."""
+    options.setdefault(
+        "env", os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    )
+    done = subprocess.run(command, capture_output=True, text=True, timeout=500, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

@@ -1,0 +1,69 @@
+import kornia
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from references import guided_kernel
+from scipy.ndimage import correlate
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from dctm_torch.solver.guided_filter import GuidedFilter, box_sum
+from dctm_torch.solver.linalg import least_eigenvalue, solve_positive
+
+
+@given(st.integers(1, 12), st.integers(1, 12), st.integers(0, 14))
+def test_box_sums_match_a_direct_sum(height, width, radius):
+    values = torch.rand(height, width)
+    expected = correlate(values.numpy(), np.ones((2 * radius + 1,) * 2), mode="constant")
+    np.testing.assert_allclose(box_sum(values, radius), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("radius", [2, 16])
+def test_it_agrees_with_kornia_away_from_the_border(astronaut, channels, radius):
+    guide, values = astronaut[:, :channels], torch.rand(1, 2, 240, 320)
+    ours = GuidedFilter(guide, radius, 0.01)(values)
+    theirs = kornia.filters.guided_blur(guide, values, 2 * radius + 1, 0.01)
+    inner = (..., slice(2 * radius, -2 * radius), slice(2 * radius, -2 * radius))
+    torch.testing.assert_close(ours[inner], theirs[inner], atol=2e-4, rtol=0)
+
+
+@given(st.integers(1, 4), st.integers(1, 3), st.booleans())
+def test_the_filter_and_its_weights_match_the_explicit_kernel(channels, radius, weighted):
+    guide, values = torch.rand(2, channels, 7, 9), torch.rand(2, 1, 7, 9)
+    trust = torch.rand(2, 1, 7, 9) + 0.05 if weighted else None
+    guided, cells = GuidedFilter(guide, radius, 0.01, trust), torch.arange(63)
+    kernel = guided_kernel(guide[1], radius, 0.01, trust[1] if weighted else None)
+    np.testing.assert_allclose(guided(values)[1].flatten(), kernel @ values[1].flatten().numpy(), atol=1e-4)
+    np.testing.assert_allclose(guided.weights(cells, cells.expand(2, 63, 63))[1], kernel, atol=1e-4)
+
+
+def test_its_work_does_not_grow_with_the_radius():
+    class Work(TorchDispatchMode):
+        values = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            self.values += 0 if function.is_view else result.numel()
+            return result
+
+    def work(radius):
+        with Work() as counter:
+            GuidedFilter(torch.rand(1, 3, 64, 64), radius, 0.01)(torch.rand(1, 1, 64, 64))
+        return counter.values
+
+    assert 0 < work(24) <= work(1)
+
+
+@given(st.integers(1, 5))
+def test_small_solves_match_lapack(size):
+    root, right = torch.randn(4, size, size), torch.randn(4, size, 2)
+    matrix = root @ root.mT + torch.eye(size)
+    torch.testing.assert_close(solve_positive(matrix, right), torch.linalg.solve(matrix, right))
+
+
+def test_the_least_eigenvalue_matches_lapack():
+    matrix = torch.randn(50, 2, 2)
+    matrix = matrix + matrix.mT
+    torch.testing.assert_close(least_eigenvalue(matrix)[:, 0], torch.linalg.eigvalsh(matrix)[:, 0])

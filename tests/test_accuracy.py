@@ -1,0 +1,107 @@
+"""What the matcher must get right on real photos."""
+
+from functools import partial
+
+import pytest
+import torch
+from kornia.geometry import RANSAC, transform_points, warp_affine
+from skimage import data as pictures
+
+from dctm_torch import DCTM, geometry
+from dctm_torch.evaluation import homographies, proposal_flow, tss
+from dctm_torch.evaluation.methods import with_model
+from dctm_torch.evaluation.report import evaluate, select
+from dctm_torch.evaluation.warps import Warped
+
+SIZE = (240, 320)
+
+
+def warp(image, **how):
+    matrix = Warped(None, **how).matrix(SIZE)[:2]
+    return warp_affine(image, matrix[None], SIZE), matrix
+
+
+def errors(match, matrix):
+    """Of the pixels that truly land in the target: the position's error, and the linear part's."""
+    pixels = geometry.pixel_grid(SIZE)
+    truth = geometry.apply(matrix, pixels)
+    visible = geometry.inside(geometry.to_unit(truth, SIZE))
+    missed = (pixels + match.flow[0].movedim(0, 2) - truth).norm(dim=2)
+    return missed[visible], (match.affine[0, ..., :2] - matrix[:, :2]).abs().amax((2, 3))[visible]
+
+
+@pytest.mark.parametrize("preset", ["default", "fast", "accurate", "paper"])
+def test_an_image_matched_with_itself_stays_put(preset, astronaut):
+    model = DCTM(preset, device="cpu")
+    features = model.encode(astronaut)
+    assert model(features, features).norm(dim=1).mean() < 0.5
+
+
+def test_a_known_warp_is_recovered_both_ways(model, astronaut):
+    target, matrix = warp(astronaut, degrees=20, scale=0.85, shear=0.15)
+    match = model.match(astronaut, target)
+    for direction, truth in ((match, matrix), (match.reversed(), geometry.invert(matrix))):
+        position, linear = errors(direction, truth)
+        assert position.median() < 0.5
+        assert linear.mean() < 0.1
+
+    sparse = match.sparse(stride=16)
+    homography, _ = RANSAC("homography", inl_th=1.0)(sparse["keypoints0"], sparse["keypoints1"])
+    points = torch.tensor([[60.0, 60], [260, 60], [160, 200]])
+    torch.testing.assert_close(
+        transform_points(homography[None], points[None])[0], geometry.apply(matrix, points), atol=1, rtol=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("poses", "how"),
+    [("mirror", {"mirrored": True}), ("mirror", {}), ("any", {"degrees": 130, "mirrored": True})],
+)
+def test_the_affine_maps_carry_the_pose(astronaut, poses, how):
+    target, matrix = warp(astronaut, **how)
+    position, linear = errors(DCTM(device="cpu", poses=poses).match(astronaut, target), matrix)
+    assert (position < 16).float().mean() > 0.9
+    assert linear.median() < 0.1
+
+
+def test_flow_edges_follow_an_object_that_moves(model, astronaut):
+    background = geometry.resize(torch.from_numpy(pictures.coffee()).movedim(2, 0)[None] / 255, SIZE)
+    source, target = background.clone(), background.clone()
+    source[..., 60:180, 90:210] = target[..., 60:180, 102:222] = astronaut[..., 10:130, 90:210]
+    flow = model(source, target)[0, 0]
+    assert (flow[72:168, 102:198] - 12).abs().median() < 1
+    assert flow[30:48, 100:200].abs().median() < 1
+
+
+def test_confidence_is_low_on_an_occlusion_and_on_unrelated_images(model, astronaut):
+    cat = geometry.resize(torch.from_numpy(pictures.chelsea()).movedim(2, 0)[None] / 255, SIZE)
+    covered = astronaut.clone()
+    covered[..., 120:, :160] = cat[..., 120:, :160]
+    occluded, unrelated = model.match(astronaut, torch.cat([covered, cat])).confidence[:, 0]
+    assert occluded[:100].mean() > 0.8
+    assert occluded[140:, :140].mean() < 0.3
+    assert unrelated.mean() < 0.2
+
+
+def test_two_portraits_match_at_the_face(match):
+    eyes_and_mouth = torch.tensor([[127.0, 47], [154, 48], [140, 68]])
+    expected = torch.tensor([[74.0, 64], [101, 63], [88, 90]])  # model-labelled
+    assert (match.transfer(eyes_and_mouth)[0] - expected).norm(dim=1).max() < 8
+
+
+@pytest.mark.parametrize(("preset", "floor"), [("default", 0.5), ("fast", 0.45), ("paper", 0.35)])
+def test_floor_on_willow_tuning(data, preset, floor):
+    cases = select(proposal_flow.willow(data / "willow-tuning"), None, 3)
+    report = evaluate(partial(with_model, DCTM(preset, device="cpu")), cases, preset)
+    assert report["groups"]["all"]["PCK@0.1"] > floor
+
+
+def test_floor_on_tss_with_its_mirrored_pair(data):
+    cases = [case for case in tss.tss(data / "TSS_CVPR2016") if case.group == "PASCAL"]
+    report = evaluate(partial(with_model, DCTM(device="cpu", poses="mirror")), cases, "tss")
+    assert min(pair["T5"] for pair in report["pairs"].values()) > 0.85
+
+
+def test_floor_on_graf(data, model):
+    cases = homographies.sequences(data / "oxford-affine" / "graf")[:3]
+    assert evaluate(partial(with_model, model), cases, "graf")["groups"]["all"]["within 1%"] > 0.6

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import torch
+from helpers import SMALL
+from PIL import Image
+
+from dctm_torch import DCTM
+from dctm_torch.io.images import to_pil
+
+GOOD = torch.full((1, 3, 20, 30), 0.5)
+
+
+@pytest.fixture(scope="module")
+def quick():
+    return DCTM(device="cpu", descriptor="daisy", **SMALL)
+
+
+def test_every_kind_of_input_gives_one_result(quick, astronaut, hopper, tmp_path):
+    picture = to_pil(astronaut[0])
+    picture.save(path := tmp_path / "a.png")
+    array = np.array(picture)
+    tensor = torch.from_numpy(array).movedim(2, 0)
+    expected = quick(tensor[None], hopper)
+    mirrored_view, deep = array[:, ::-1].copy()[:, ::-1], (array * np.uint16(257)).astype(">u2")
+    for image in (
+        tensor,
+        tensor / 255,
+        array,
+        mirrored_view,
+        deep,
+        picture,
+        picture.convert("RGBA"),
+        path,
+        str(path),
+    ):
+        assert torch.equal(quick(image, hopper), expected)
+    assert torch.equal(quick(array[..., 0], hopper), quick(tensor[:1].expand(3, -1, -1), hopper))
+
+
+@pytest.mark.parametrize("size", [(17, 23), (1, 1), (100, 2000), (6000, 8000)], ids=str)
+def test_any_size_gives_a_finite_flow(small, hopper, size):
+    image = torch.randint(256, (3, *size), dtype=torch.uint8)
+    flow = small(image, hopper)
+    assert flow.shape == (1, 2, *size)
+    assert flow.isfinite().all()
+    assert small(hopper, image).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"preset": "paper"}, {"descriptor": "daisy", "poses": "any"}], ids=str
+)
+def test_flat_colours_give_finite_results(options):
+    flat = torch.cat([0 * GOOD, GOOD])
+    match = DCTM(device="cpu", **SMALL | options).match(flat, flat)
+    assert match.affine.isfinite().all()
+    assert ((match.confidence >= 0) & (match.confidence <= 1)).all()
+
+
+def test_a_slight_overshoot_passes(small, astronaut):
+    assert small(astronaut * 1.1 - 0.05, astronaut).norm(dim=1).mean() < 2
+
+
+@pytest.mark.parametrize(
+    ("image", "message"),
+    [
+        (GOOD * float("nan"), "NaN"),
+        (GOOD * float("inf"), "infinite"),
+        (GOOD * 255, r"\[0, 1\], got 127.5.*divide by 255"),
+        (GOOD - 1.5, r"for \[-1, 1\], pass"),
+        (GOOD - 2.5, "normalisation"),
+        (GOOD.movedim(1, 3), "channels-last"),
+        (GOOD[:, :, :0], "empty"),
+        (GOOD[:0], "empty"),
+        (Image.new("RGB", (0, 4)), "empty"),
+        (GOOD.long(), "uint8.*int64"),
+        (GOOD[0].numpy(), r"NumPy image is \(H, W\)"),
+        ([GOOD], "got list"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_input_names_the_argument_and_the_cause(quick, image, message):
+    with pytest.raises((ValueError, TypeError), match=f"^tgt: .*{message}"):
+        quick(GOOD, image)
+
+
+def test_batches_must_match(quick):
+    with pytest.raises(ValueError, match="src is a batch of 2 and tgt of 3"):
+        quick(GOOD.repeat(2, 1, 1, 1), GOOD.repeat(3, 1, 1, 1))

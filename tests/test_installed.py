@@ -1,0 +1,44 @@
+"""The package as it is installed, away from the checkout."""
+
+import os
+import shutil
+import sys
+
+import pytest
+from helpers import ROOT, run
+
+from dctm_torch.io import read_flo
+
+PIP = [sys.executable, "-m", "pip"]
+OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_the_demo_runs(tmp_path, route):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".venv", ".git", ".*_cache", "out", "__pycache__")
+    )
+    if route == "wheel":
+        run([*PIP, "wheel", *OFFLINE, "-w", tmp_path, source])
+        [package] = tmp_path.glob("*.whl")
+    else:
+        author = [
+            "-c",
+            "user.name=test",
+            "-c",
+            "user.email=test@example.invalid",
+            "-c",
+            "commit.gpgsign=false",
+        ]
+        for command in (["init"], ["add", "."], [*author, "commit", "-m", "Add everything"]):
+            run(["git", *command], cwd=source)
+        package = f"git+{source.as_uri()}"
+    run([*PIP, "install", *OFFLINE, "--target", site, package])
+
+    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    assert run([sys.executable, "-c", "import dctm_torch; print(dctm_torch.__file__)"], **outside).startswith(
+        str(site)
+    )
+    run([sys.executable, site / "bin" / "dctm", "demo", "-o", "out"], **outside)
+    assert read_flo(tmp_path / "out" / "flow.flo").shape == (2, 512, 512)

@@ -1,0 +1,204 @@
+"""DCTM as a part of someone else's network."""
+
+import copy
+import pickle
+import random
+
+import kornia
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from helpers import SMALL
+from torch import nn
+from torchvision.utils import flow_to_image
+
+from dctm_torch import DCTM, RAFTAdapter, geometry
+from dctm_torch.evaluation.speed import inspect
+
+
+class Parent(nn.Module):
+    def __init__(self, matcher):
+        super().__init__()
+        self.matcher, self.head = matcher, nn.Conv2d(2, 1, 1)
+
+    def forward(self, source, target):
+        return self.head(self.matcher(source, target))
+
+
+@pytest.fixture(scope="module")
+def pair(astronaut, hopper):
+    return geometry.resize(astronaut, (48, 64)), geometry.resize(hopper, (48, 64))
+
+
+@pytest.fixture(scope="module")
+def flow(small, pair):
+    return small(*pair)
+
+
+def test_the_flow_feeds_a_trainable_network_and_holds_no_graph(small, pair, flow):
+    assert (flow.shape, flow.dtype, flow.is_inference()) == ((1, 2, 48, 64), torch.float32, False)
+    assert not small(pair[0].clone().requires_grad_(), pair[1]).requires_grad
+    assert not any(parameter.requires_grad for parameter in small.parameters())
+    parent = Parent(small)
+    parent(*pair).sum().backward()
+    torch.testing.assert_close(parent.head.weight.grad.flatten(), flow.sum((0, 2, 3)))
+
+
+def test_a_parents_train_changes_nothing_even_with_batch_norm(pair):
+    parent = Parent(DCTM(device="cpu", descriptor="resnet", **SMALL))
+    assert torch.equal(parent.eval()(*pair), parent.train()(*pair))
+
+
+def test_fine_tuning_lowers_a_flow_loss(pair):
+    model = DCTM(device="cpu", differentiable=True, **SMALL)
+    source = pair[0].clone().requires_grad_()
+    trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    optimiser, losses = torch.optim.Adam(trainable, 1e-3), []
+    for _ in range(8):
+        optimiser.zero_grad()
+        loss = (model(source, pair[1]) - torch.tensor([3.0, 0]).view(2, 1, 1)).norm(dim=1).mean()
+        loss.backward()
+        optimiser.step()
+        losses.append(loss.item())
+    assert losses[-1] < 0.85 * losses[0]
+    assert all(parameter.grad.isfinite().all() for parameter in trainable)
+    assert 0 < source.grad.abs().sum() < float("inf")
+
+
+@pytest.mark.parametrize(
+    "options", [{"preset": "paper", "refine_levels": ()}, {"descriptor": "dinov2"}], ids=str
+)
+def test_the_gradient_reaches_everything_that_is_trainable(pair, options):
+    model = DCTM(device="cpu", differentiable=True, **SMALL | options)
+    model(*pair).square().mean().backward()
+    gradients = [parameter.grad for parameter in model.parameters() if parameter.requires_grad]
+    assert gradients
+    assert all(gradient is not None and gradient.isfinite().all() for gradient in gradients)
+
+
+def test_copies_give_the_same_flow(small, pair, flow):
+    other = DCTM(device="cpu", seed=5, checkpoint=None, **SMALL)
+    assert not torch.equal(other(*pair), flow)
+    other.load_state_dict(small.state_dict())
+    for twin in (other, copy.deepcopy(small), pickle.loads(pickle.dumps(small)), DCTM(device="cpu", **SMALL)):
+        assert torch.equal(twin(*pair), flow)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16, torch.float16])
+def test_other_precisions_of_inputs_and_weights(small, pair, dtype):
+    source = pair[0].to(dtype)
+    assert torch.equal(small(source, pair[1]), small(source.float(), pair[1]))
+    flow = copy.deepcopy(small).to(dtype)(source, source)
+    assert flow.dtype == torch.float32
+    assert (flow - small(pair[0], pair[0])).norm(dim=1).mean() < 0.3
+
+
+def test_autocast_and_memory_layout_change_nothing(small, pair, flow):
+    with torch.autocast("cpu"):
+        assert torch.equal(small(*pair), flow)
+    assert torch.equal(small(pair[0].mT.contiguous().mT, pair[1].to(memory_format=torch.channels_last)), flow)
+
+
+@pytest.mark.parametrize("differentiable", [False, True])
+def test_under_distributed_data_parallel(pair, flow, tmp_path, differentiable):
+    dist.init_process_group("gloo", (tmp_path / "store").as_uri(), rank=0, world_size=1)
+    try:
+        parent = Parent(DCTM(device="cpu", differentiable=differentiable, **SMALL))
+        wrapped = nn.parallel.DistributedDataParallel(parent)
+        for _ in range(2):  # the second step fails if the first left a parameter without a gradient
+            output = wrapped(*pair)
+            output.sum().backward()
+    finally:
+        dist.destroy_process_group()
+    torch.testing.assert_close(output, parent.head(flow), atol=1e-3, rtol=0)
+
+
+def test_under_a_compiled_parent(small, pair):
+    parent = Parent(small)
+    torch.testing.assert_close(torch.compile(parent, backend="aot_eager")(*pair), parent(*pair))
+
+
+def test_the_solver_compiles_as_one_graph(pair):
+    options = SMALL | {"levels": (6,), "iterations": (1,)}
+    graphs = []
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph
+
+    with torch.compiler.set_stance(force_backend=backend):
+        compiled = DCTM(device="cpu", compile=True, **options)(*pair)
+    assert len(graphs) == 1
+    torch.testing.assert_close(compiled, DCTM(device="cpu", **options)(*pair), atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"poses": "mirror"}], ids=str)
+def test_a_result_does_not_depend_on_its_batch(pair, options):
+    model = DCTM(device="cpu", **SMALL | options)
+    sources = torch.cat([pair[1].flip(3), pair[0], torch.rand_like(pair[0])])
+    torch.testing.assert_close(model(sources, pair[1])[1:2], model(*pair), atol=0.02, rtol=0)
+
+
+def test_a_small_memory_budget_gives_the_same_flow_in_less_memory(small, pair):
+    frugal, sources = DCTM(device="cpu", memory_budget=8, **SMALL), torch.cat([*pair] * 3)
+    torch.testing.assert_close(frugal(sources, pair[1]), small(sources, pair[1]), atol=0.02, rtol=0)
+    sources, target = frugal.encode(sources), frugal.encode(pair[1])
+
+    def peak(model):
+        return inspect(lambda *_: model(sources, target), *pair)["peak_mib"]
+
+    assert peak(frugal) < 0.7 * peak(small)
+
+
+def test_the_operations_do_not_grow_with_the_batch(small, pair):
+    one, four = (
+        inspect(small, *(image.repeat(batch, 1, 1, 1) for image in pair))["operations"] for batch in (1, 4)
+    )
+    assert 0 < four <= one
+
+
+def test_no_global_state_is_touched(pair):
+    def state():
+        flags = torch.is_grad_enabled(), torch.get_num_threads(), torch.get_float32_matmul_precision()
+        cudnn = torch.backends.cudnn.benchmark, torch.are_deterministic_algorithms_enabled()
+        return (
+            torch.get_rng_state().tolist(),
+            random.getstate(),
+            np.random.get_state()[1].tolist(),
+            flags,
+            cudnn,
+        )
+
+    before = state()
+    for descriptor in ("dinov2+fcss", "resnet"):
+        DCTM(device="cpu", descriptor=descriptor, **SMALL)(*pair)
+    assert state() == before
+
+
+def test_features_stand_in_for_images_and_one_broadcasts(small, pair, flow):
+    features = small.encode(torch.cat(pair))
+    torch.testing.assert_close(small(features[0], pair[1]), flow, atol=0.02, rtol=0)
+    torch.testing.assert_close(small(features, features[-1])[:1], flow, atol=0.02, rtol=0)
+    with pytest.raises(ValueError, match="src: these features come from a model with other settings"):
+        DCTM(device="cpu", descriptor="daisy")(features, pair[1])
+
+
+def test_the_trace_has_every_step_and_a_falling_energy(model, astronaut, hopper):
+    steps = model.trace(astronaut, hopper)
+    assert [step.kind for step in steps] == ["discrete", "continuous"] * sum(model.config.iterations)
+    assert [step.level for step in steps[::4]] == [0, 1, 2]
+    assert steps[3].energy < steps[1].energy
+    assert steps[-1].match.flow.shape == (1, 2, 240, 320)
+    assert steps[-1].segments.shape == (1, 24, 24)
+
+
+def test_the_raft_adapter_serves_torchvision_and_kornia(model, astronaut):
+    target = astronaut.roll(12, 3)
+    flow = RAFTAdapter(model)(2 * astronaut - 1, 2 * target - 1, num_flow_updates=4)[-1]
+    assert flow_to_image(flow).shape == (1, 3, 240, 320)
+    x, y = (geometry.pixel_grid((240, 320)) + flow.movedim(1, 3)).unbind(3)
+    warped = kornia.geometry.remap(target, x, y, align_corners=True)
+    assert (warped - astronaut)[..., :300].abs().mean() < 0.3 * (target - astronaut).abs().mean()
+    with pytest.raises(ValueError, match=r"image2: expected finite values in \[-1, 1\]"):
+        RAFTAdapter(model)(astronaut, 255 * astronaut)

@@ -1,0 +1,107 @@
+import os
+import re
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from helpers import match_of
+from PIL import Image
+from playwright.sync_api import sync_playwright
+
+from dctm_torch import geometry, viz
+
+MATRIX = torch.tensor([[0.8, 0.2, 30], [-0.1, 1.1, 20]])
+
+
+@pytest.fixture
+def known():
+    return match_of(MATRIX, (300, 400), (500, 450))
+
+
+def test_the_overview_has_its_five_panels(match, astronaut):
+    figure = viz.overview(match)
+    titles = [axes.get_title().split(",")[0] for axes in figure.axes]
+    assert titles == ["source", "target", "target", "flow", "confidence"]
+    shown = torch.tensor(figure.axes[0].images[0].get_array()).movedim(2, 0)[None]
+    assert (geometry.resize(shown, (240, 320)) - astronaut).abs().mean() < 0.02
+    assert figure._repr_jpeg_().startswith(b"\xff\xd8")
+
+
+def test_keypoints_are_drawn_at_their_matches(known):
+    drawn = viz.keypoints(known, torch.tensor([[100.0, 50]])).axes[1].collections[0].get_offsets()
+    np.testing.assert_allclose(drawn, [[120, 65]], atol=1e-3)
+    assert len(viz.keypoints(known).artists) == 24
+
+
+@pytest.mark.parametrize("style", ["grid", "ellipses"])
+def test_the_targets_shapes_are_the_sources_under_the_map(known, style):
+    ours, theirs = (
+        np.stack(axes.collections[0].get_segments()) for axes in viz.affine_field(known, style).axes
+    )
+    np.testing.assert_allclose(theirs, geometry.apply(MATRIX, torch.from_numpy(ours)), atol=1e-2)
+
+
+def test_the_convergence_strip_shows_every_step(small, astronaut, hopper):
+    steps = small.trace(astronaut, hopper)
+    titles = [axes.get_title() for axes in viz.convergence(steps).axes if "energy" in axes.get_title()]
+    assert [title.split()[-1] for title in titles] == [f"{step.energy[0]:.1f}" for step in steps]
+
+
+def test_the_morph_runs_from_the_source_to_the_target(match, astronaut, hopper, tmp_path):
+    with Image.open(viz.morph(match, tmp_path / "a.gif", frames=4, size=80)) as gif:
+        for frame, image in ((0, astronaut), (3, hopper)):
+            gif.seek(frame)
+            shown = torch.tensor(np.array(gif.convert("RGB"))).movedim(2, 0) / 255
+            assert (shown - geometry.resize(image, (60, 80))[0]).abs().mean() < 0.04
+
+
+@pytest.fixture
+def page():
+    browser_path = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if browser_path is None:
+        assert not os.environ.get("CI"), "CI must have a browser"
+        pytest.skip("no Chromium on PATH")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=browser_path, args=["--disable-quic"])
+        yield browser.new_page(offline=True)
+        browser.close()
+
+
+def hover_and_read(frame):
+    source = frame.locator("#source")
+    box = source.bounding_box()
+    source.hover(position={"x": box["width"] / 4, "y": box["height"] / 2})
+    return [float(number) for number in re.findall(r"-?\d+\.\d+", frame.locator("#readout").inner_text())]
+
+
+def test_the_viewer_follows_the_pointer_without_a_network(known, page, tmp_path):
+    names = "<b id='bold'>$a</b>.png", '</title></script>"é.png'
+    viz.viewer(known, path := tmp_path / "viewer.html", names=names)
+    requests, errors = [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("pageerror", lambda error: errors.append(error))
+    page.goto(path.as_uri())
+
+    x, y, *matched, confidence = hover_and_read(page)
+    assert (x, y, confidence) == pytest.approx((99.5, 149.5, 0.75), rel=0.02)
+    assert matched == pytest.approx(geometry.apply(MATRIX, torch.tensor([x, y])).tolist(), abs=0.5)
+    ours, theirs = (
+        torch.tensor(
+            [[float(v) for v in p.split(",")] for p in page.get_attribute(selector, "points").split()]
+        )
+        for selector in ("#source polygon", "#target polygon")
+    )
+    torch.testing.assert_close(theirs, geometry.apply(MATRIX, ours), atol=0.5, rtol=0)
+
+    page.locator("#blend").fill("0.8")
+    assert page.get_attribute("#warped", "opacity") == "0.8"
+    assert tuple(page.locator("figcaption").all_text_contents()) == names
+    assert ([url for url in requests if not url.startswith("data:")], errors) == ([path.as_uri()], [])
+
+
+def test_a_match_shows_itself_in_a_notebook(known, page):
+    page.set_content(known._repr_html_())
+    assert hover_and_read(page.frame_locator("iframe"))[-1] == 0.75
