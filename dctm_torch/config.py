@@ -21,6 +21,7 @@ _CHOICES = {
 _RANGES = {
     "image_size": (56, 4096),
     "extra_sizes": (56, 4096),
+    "mirrored_sizes": (56, 4096),
     "levels": (4, 1024),
     "refine_levels": (4, 1024),
     "fine_levels": (4, 1024),
@@ -44,6 +45,7 @@ class Config:
     checkpoint: str | None = "shipped"  # or a file from `dctm train`; None: seeded and untrained
     image_size: int = 336  # the backbone sees each image stretched to this square
     extra_sizes: tuple[int, ...] = ()  # more passes of the backbone, whose features are averaged in
+    mirrored_sizes: tuple[int, ...] = ()  # the same, on the mirror image
     precision: str = "float32"  # of the backbone alone
 
     # The energy.
@@ -134,10 +136,18 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
 PRESETS = {
     "default": Config(),
     "fast": Config(
-        image_size=224, levels=(8, 12, 16), iterations=(1, 1, 1), refine_levels=(16,), fine_levels=(16, 32, 48)
+        image_size=224,
+        levels=(8, 12, 16),
+        iterations=(1, 1, 1),
+        refine_levels=(16,),
+        fine_levels=(16, 32, 48),
     ),
     "accurate": Config(
-        extra_sizes=(448,), levels=(12, 20, 32), refine_levels=(32,), fine_levels=(16, 24, 32, 48, 64, 96)
+        extra_sizes=(448,),
+        mirrored_sizes=(336,),
+        levels=(12, 20, 32),
+        refine_levels=(32,),
+        fine_levels=(16, 24, 32, 48, 64, 96),
     ),
     "paper": Config(
         descriptor="affine-fcss",

@@ -3,15 +3,20 @@
 from .config import Config
 
 
+def largest_pass(config: Config) -> int:
+    """The side of the largest image that the backbone sees."""
+    return max((config.image_size, *config.extra_sizes, *config.mirrored_sizes))
+
+
 def images_at_once(config: Config, values: int | None = None) -> int:
     """Images to describe in one pass, or to resize if each has this many `values`."""
-    side = max(config.image_size, *config.extra_sizes, 0)
+    side = largest_pass(config)
     return _fitting(config, 400 * side**2 if values is None else 8 * values)
 
 
 def pairs_at_once(config: Config) -> int:
     cells = max(*config.levels, *config.refine_levels, *config.fine_levels, 0)
-    features = max(config.image_size, *config.extra_sizes, 0) ** 2
+    features = largest_pass(config) ** 2
     trials = {"upright": 0, "mirror": 3, "any": 9}[config.poses]
     return _fitting(config, 20_000 * cells**2 + 400 * features * (1 + trials / 3))
 

@@ -132,6 +132,7 @@ class DCTM(nn.Module):
             "checkpoint",
             "image_size",
             "extra_sizes",
+            "mirrored_sizes",
             "precision",
         )
         return repr([*(getattr(self.config, name) for name in names), self._pipeline.stored_size])

@@ -1,6 +1,6 @@
 """From encoded images to a field: the pose, Algorithm 1, the refinements and the confidence."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -14,6 +14,7 @@ from .config import Config
 from .descriptors import Descriptor
 from .descriptors.subspace import principal_components
 from .features import Features
+from .memory import largest_pass
 from .solver import algorithm, consistency
 from .solver.align import PIXELS_PER_CELL, align
 from .solver.noise import Noise
@@ -32,18 +33,25 @@ class Pipeline:
     @property
     def stored_size(self) -> int:
         fine = PIXELS_PER_CELL * max(self.config.fine_levels, default=0)
-        return max(_MIN_STORED_SIZE, self.config.image_size, *self.config.extra_sizes, fine)
+        return max(_MIN_STORED_SIZE, largest_pass(self.config), fine)
 
     @property
     def pair_budget(self) -> int:
         """Bytes for one cost of one pair. It ignores the batch, so that results do too."""
         return self.config.memory_budget * 2**20 // 16
 
-    def describe(self, images: Tensor, sizes: Sequence[int] | None = None) -> list[Tensor]:
-        """The descriptor's maps of square images in float32, averaged over the working sizes."""
-        sizes = sizes or (self.config.image_size, *self.config.extra_sizes)
+    def describe(self, images: Tensor, size: int | None = None) -> list[Tensor]:
+        """The descriptor's maps of square images in float32: at one `size`, or the mean of all passes."""
+        config = self.config
+
+        def at(side: int) -> Tensor:
+            return geometry.resize(images, side, "bicubic")
+
         with record_function("descriptor"):
-            passes = [self.descriptor(geometry.resize(images, size, "bicubic")) for size in sizes]
+            passes = [self.descriptor(at(size or config.image_size))]
+            if size is None:
+                passes += [self.descriptor(at(side)) for side in config.extra_sizes]
+                passes += [[m.flip(3) for m in self.descriptor(at(s).flip(3))] for s in config.mirrored_sizes]
         maps = []
         for column in zip(*passes, strict=True):
             side = max(max(values.shape[2:]) for values in column)

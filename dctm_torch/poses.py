@@ -54,9 +54,9 @@ def _best_trial(pipeline: "Pipeline", source: Tensor, target: Tensor, poses: Ten
     size = min(TRIAL_SIZE, pipeline.config.image_size)
     source, target = (geometry.resize(images, size, "bicubic") for images in (source, target))
     views = geometry.view(target.repeat_interleave(count, 0), poses.repeat(batch, 1, 1), size)
-    ours = [values.repeat_interleave(count, 0) for values in pipeline.describe(source, [size])]
+    ours = [values.repeat_interleave(count, 0) for values in pipeline.describe(source, size)]
     coarse = pipeline.coarsest()
-    pair = coarse.pair(source.repeat_interleave(count, 0), ours, views, pipeline.describe(views, [size]))
+    pair = coarse.pair(source.repeat_interleave(count, 0), ours, views, pipeline.describe(views, size))
     unmoved = geometry.identity(2 * batch * count, source.device)
     field = coarse.solve(pair, unmoved)
 

@@ -1,5 +1,6 @@
 """`dctm benchmark`."""
 
+import os
 import platform
 from argparse import Namespace
 from typing import Any
@@ -14,6 +15,7 @@ from .shared import check_output, settings, write_report
 
 
 def run(arguments: Namespace) -> None:
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # the profiler's own chatter
     check_output(arguments.output)
     device, overrides = resolve_device(arguments.device), settings(arguments)
     matchers: dict[str, Matcher] = {"baseline": NearestNeighbours(device)}

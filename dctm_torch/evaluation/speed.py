@@ -62,8 +62,9 @@ def inspect(matcher: Matcher, source: Tensor, target: Tensor) -> dict[str, Any]:
     if on_gpu:
         peak = torch.cuda.max_memory_allocated(source.device) - before
     else:
-        in_order = sorted(events, key=lambda event: event.time_range.end)
-        peak = max(accumulate(event.self_cpu_memory_usage for event in in_order))
+        records = profiler.profiler.kineto_results.events()
+        changes = sorted((r.start_ns(), r.nbytes()) for r in records if r.name() == "[memory]")
+        peak = max(accumulate(change for _, change in changes))
     return {
         "operations": sum(map(_launches, events)),
         "stage_shares": shares,
