@@ -13,6 +13,7 @@ _TEMPERATURE = 0.05  # of the softmax over the target
 _NEAR = 0.1  # in unit coordinates
 # A logistic fit to "correct at 0.1" on willow-tuning, rounded.
 _SUPPORT, _REGIONAL_SUPPORT, _ROUND_TRIP, _BIAS = 0.9, 4.5, -0.4, -2.2
+_BENDING, _USUAL_BENDING = -4.0, 0.3
 
 
 def confidence(field: Tensor, source: Tensor, target: Tensor, two_way: bool) -> Tensor:
@@ -37,4 +38,16 @@ def confidence(field: Tensor, source: Tensor, target: Tensor, two_way: bool) -> 
     logit = (
         _SUPPORT * (support + 0.01).log() + _REGIONAL_SUPPORT * regional + _ROUND_TRIP * (miss + 0.02).log()
     )
-    return torch.sigmoid(logit + _BIAS)
+    logit = logit + _BIAS
+    return torch.sigmoid(logit + _BENDING * (_bending(field, logit.sigmoid() + 1e-3) - _USUAL_BENDING))
+
+
+def _bending(field: Tensor, weights: Tensor) -> Tensor:
+    """How much (B, 1, n, n) the linear parts around a cell differ. A change of viewpoint bends the field."""
+
+    def around(values: Tensor, radius: int) -> Tensor:
+        return box_mean(values * weights, radius) / box_mean(weights, radius)
+
+    linear = field[..., :2].flatten(3).movedim(3, 1)
+    usual = around(linear, 5)
+    return around((linear - usual).norm(dim=1, keepdim=True) / (usual.norm(dim=1, keepdim=True) + 1e-6), 4)
