@@ -17,7 +17,7 @@ def run(arguments: Namespace) -> None:
     overrides = {"image_size": _IMAGE_SIZE} | settings(arguments)
     if "checkpoint" in overrides:
         raise ValueError("training starts from the data; to go on with a run, give its folder as -o")
-    config = Config.preset(**{"descriptor": arguments.descriptor, "checkpoint": None} | overrides)
+    config = Config.preset("default", **{"descriptor": arguments.descriptor, "checkpoint": None} | overrides)
     arguments.exclude = tuple(arguments.exclude)
     recipe = Recipe(**{field.name: getattr(arguments, field.name) for field in fields(Recipe)})
     with distributed.process_group(arguments.device) as device:

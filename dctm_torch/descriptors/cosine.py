@@ -7,7 +7,6 @@ from torch import Tensor
 from .. import geometry
 from ..solver.cost import Cost
 
-_MAX_TARGET_CELLS = 64
 _TRANSPORT_CELLS = 24
 TRANSPORT_TEMPERATURE = 0.03
 TRANSPORT_STRENGTH = 0.7  # under 1, as some of the target has no counterpart
@@ -24,7 +23,8 @@ class CosineCost(Cost):
         self, source: Tensor, target: Tensor, cells: int, budget: int, balanced: bool = False
     ) -> None:
         self.budget = budget
-        self.side = min(max(target.shape[-2:]), max(cells, _MAX_TARGET_CELLS))
+        # A cell averages the source, and detail far finer than that in the target would not compare.
+        self.side = min(max(target.shape[-2:]), 2 * cells)
         self.source = F.normalize(geometry.resize(source, cells), dim=1).flatten(2).mT  # (B, N, C)
         self.target = F.normalize(geometry.resize(target, self.side), dim=1)
         if balanced:  # one more channel carries the surcharge through the dot product

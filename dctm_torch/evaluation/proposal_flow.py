@@ -20,11 +20,11 @@ _PASCAL_CLASSES = (
 
 def willow(root: Path) -> list[Case]:
     """The pairs of `test_pairs.csv`, or without one, all ordered pairs of each class."""
-    pairs = []
+    pairs: list[tuple[Path, Path, Tensor, Tensor]] = []
     if (root / "test_pairs.csv").is_file():
         for row in _rows(root, "PF-WILLOW", columns=42):
             points = _numbers(root, row, row.cells[2:]).view(2, 2, -1).mT
-            pairs.append((root / row.cells[0], root / row.cells[1], *points))
+            pairs.append((root / row.cells[0], root / row.cells[1], points[0], points[1]))
     else:
         for folder in sorted((root / "PF-dataset" if (root / "PF-dataset").is_dir() else root).glob("*/")):
             images = [path for path in sorted(folder.glob("*.png")) if path.with_suffix(".mat").is_file()]

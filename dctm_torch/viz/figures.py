@@ -68,7 +68,7 @@ def keypoints(match: Match, points: Tensor | None = None) -> Figure:
     figure, (left, right) = _both(preview, match)
     colours = colormaps["turbo"](torch.linspace(0.05, 0.95, len(points)).numpy())
     for axes, places in ((left, points), (right, moved)):
-        axes.scatter(*places.T.numpy(), c=colours, s=36, edgecolors="white")
+        axes.scatter(places[:, 0].numpy(), places[:, 1].numpy(), c=colours, s=36, edgecolors="white")
     for one, other, colour in zip(points.tolist(), moved.tolist(), colours, strict=True):
         line = ConnectionPatch(
             one, other, left.transData, right.transData, color=colour, alpha=0.6, in_layout=False
