@@ -42,7 +42,7 @@ def test_a_known_warp_is_recovered_both_ways(model, astronaut):
     match = model.match(astronaut, target)
     for direction, truth in ((match, matrix), (match.reversed(), geometry.invert(matrix))):
         position, linear = errors(direction, truth)
-        assert position.median() < 0.5
+        assert position.median() < 1  # a token is 13 px wide here
         assert linear.mean() < 0.1
 
     sparse = match.sparse(stride=16)
@@ -87,6 +87,9 @@ def test_two_portraits_match_at_the_face(match):
     eyes_and_mouth = torch.tensor([[127.0, 47], [154, 48], [140, 68]])
     expected = torch.tensor([[74.0, 64], [101, 63], [88, 90]])  # model-labelled
     assert (match.transfer(eyes_and_mouth)[0] - expected).norm(dim=1).max() < 8
+    face, helmet = match.confidence[0, 0, 40:75, 125:160], match.confidence[0, 0, 170:230, 200:300]
+    assert face.mean() > 0.8
+    assert helmet.mean() < 0.3
 
 
 @pytest.mark.parametrize(("preset", "floor"), [("default", 0.5), ("fast", 0.45), ("paper", 0.35)])

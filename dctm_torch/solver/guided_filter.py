@@ -25,6 +25,13 @@ def box_mean(values: Tensor, radius: int) -> Tensor:
     return box_sum(values, radius) / box_sum(torch.ones_like(values[:1, :1]), radius)
 
 
+def _box_sums(parts: list[Tensor], radius: int) -> list[Tensor]:
+    """`box_sum` of several (B, ..., H, W) in one set of operations."""
+    flat = [part.flatten(1, -3) for part in parts]
+    sums = box_sum(torch.cat(flat, 1), radius).split([part.shape[1] for part in flat], 1)
+    return [total.unflatten(1, part.shape[1:-2]) for total, part in zip(sums, parts, strict=True)]
+
+
 class GuidedFilter:
     """Smooths within the regions of a guide (B, G, H, W), whose statistics are computed once.
 
@@ -36,10 +43,11 @@ class GuidedFilter:
         self.radius = radius
         self.guide = guide - guide.mean((2, 3), keepdim=True)  # smaller sums lose fewer bits
         self.trust = torch.ones_like(guide[:, :1]) if trust is None else trust
-        self.mass = box_sum(self.trust, radius)
-        self.total_mass = box_sum(self.mass, radius)
-        self.mean = box_sum(self.trust * self.guide, radius) / self.mass
-        second = box_sum(outer(self.trust * self.guide, self.guide), radius) / self.mass[:, None]
+        weighted = self.trust * self.guide
+        products = outer(weighted, self.guide)
+        mass, first, second = _box_sums([self.trust, weighted, products], radius)
+        self.total_mass = box_sum(mass, radius)
+        self.mean, second = first / mass, second / mass[:, None]
         eye = eye_like(second)
         covariance = second - outer(self.mean, self.mean) + epsilon * eye
         self.precision = solve_positive(covariance, eye.expand_as(covariance), floor=epsilon)
@@ -47,15 +55,12 @@ class GuidedFilter:
     def __call__(self, values: Tensor) -> Tensor:
         """Filter (B, C, H, W)."""
         weighted = values * self.trust
-        total = box_sum(weighted, self.radius)
-        cross = box_sum(outer(self.guide, weighted), self.radius) - outer(self.mean, total)
+        total, cross = _box_sums([weighted, outer(self.guide, weighted)], self.radius)
         # Slope and intercept come out times the window's mass, which is its weight in the average.
-        slope = (self.precision[:, :, :, None] * cross[:, None]).sum(2)
+        slope = (self.precision[:, :, :, None] * (cross - outer(self.mean, total))[:, None]).sum(2)
         intercept = total - (slope * self.mean[:, :, None]).sum(1)
-        fitted = (box_sum(slope, self.radius) * self.guide[:, :, None]).sum(1) + box_sum(
-            intercept, self.radius
-        )
-        return fitted / self.total_mass
+        slope, intercept = _box_sums([slope, intercept], self.radius)
+        return ((slope * self.guide[:, :, None]).sum(1) + intercept) / self.total_mass
 
     def unguided(self, values: Tensor) -> Tensor:
         """What the filter gives for a flat guide: its weights are then all positive."""

@@ -11,9 +11,8 @@ from .segments import Segments, patches
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """Rows of each item's own table: values (B, M, ...) at index (B, ...)."""
-    first = torch.arange(len(values), device=index.device) * values.shape[1]
-    rows = values.flatten(0, 1).index_select(0, (index.flatten(1) + first[:, None]).flatten())
-    return rows.unflatten(0, index.shape)
+    rows = index.flatten(1)[(..., *[None] * (values.ndim - 2))].expand(-1, -1, *values.shape[2:])
+    return values.gather(1, rows).unflatten(1, index.shape[1:])
 
 
 class Windows:

@@ -42,9 +42,15 @@ def test_each_descriptor_finds_a_shift(astronaut, options):
     assert (flow[0, :, :, 60:] - torch.tensor([-40, 0]).view(2, 1, 1)).norm(dim=0).median() < 12
 
 
-def test_a_plain_module_is_used_and_left_as_it_was(astronaut):
+def test_a_plain_module_is_used_and_left_as_it_was(astronaut, hopper):
     module = nn.Sequential(nn.Conv2d(3, 16, 8, 4), nn.BatchNorm2d(16))
-    assert DCTM(device="cpu", descriptor=module, **SMALL)(astronaut, astronaut).norm(dim=1).median() < 0.5
+
+    class SameByHand(Descriptor):
+        def forward(self, image):
+            return [nn.functional.batch_norm(module[0](image), torch.zeros(16), torch.ones(16))]
+
+    wrapped, by_hand = (DCTM(device="cpu", descriptor=d, **SMALL) for d in (module, SameByHand()))
+    torch.testing.assert_close(wrapped(astronaut, hopper), by_hand(astronaut, hopper))
     assert module.training
     assert module[0].weight.requires_grad
     with pytest.raises(ValueError, match=r"must return one \(B, C, h, w\) tensor"):
