@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import logging
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -91,6 +92,11 @@ def _decode(path: PathLike, data: bytes) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":
+                logging.getLogger(__name__).warning(
+                    "%s is not UTF-8, and was read as Windows-1252. If names look wrong, save it as CSV UTF-8",
+                    path,
+                )
             return text
     raise ValueError(f"{path} is not text in a known encoding: save it as CSV UTF-8")
 

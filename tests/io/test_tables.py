@@ -50,6 +50,12 @@ def test_what_is_wrong_or_ambiguous_is_refused_with_its_line(tmp_path, text, mes
         read_keypoints(path)
 
 
+def test_a_guessed_code_page_is_announced(tmp_path, caplog):
+    (path := tmp_path / "points.csv").write_bytes("œil,1,2\n".encode("cp1252"))
+    assert read_keypoints(path).names == ["œil"]
+    assert "read as Windows-1252" in caplog.text
+
+
 def test_written_names_stay_text_and_numbers_stay_numbers(tmp_path):
     write_table(path := tmp_path / "a.csv", [["=1+1.png", "-a.png", "@a", "007", "1-2", 'é "a",b.png', -1.5]])
     [row] = csv.reader(path.read_text("utf-8-sig").splitlines())
