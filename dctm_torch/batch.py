@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -110,30 +111,29 @@ def run_batch(
 
 def _locate(listing: Path, cell: str) -> Path:
     """Relative to the list. A path typed on Windows is understood elsewhere too."""
-    path = listing.parent / cell
-    return listing.parent / cell.replace("\\", "/") if "\\" in cell and not _is_file(path) else path
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:  # a name too long to be a file's
-        return False
+    with suppress(OSError):  # a name too long to be a file's
+        if (listing.parent / cell).is_file():
+            return listing.parent / cell
+    return listing.parent / cell.replace("\\", "/")
 
 
 def _result_name(job: Job, digests: dict[Path, str]) -> str:
     """Of safe characters only, and from the images' contents, so that an edited one is matched again."""
     for path in job.paths:
         if path not in digests:
-            try:
-                with path.open("rb") as file:
-                    digests[path] = hashlib.file_digest(file, "sha256").hexdigest()
-            except (OSError, ValueError):
-                digests[path] = ascii(path)  # matching will report why
+            digests[path] = _digest(path)
     stems = (re.sub(r"[^A-Za-z0-9_]+", "_", path.stem)[:40] for path in job.paths)
     return "-".join(
         [*stems, hashlib.sha256("/".join(digests[path] for path in job.paths).encode()).hexdigest()[:12]]
     )
+
+
+def _digest(path: Path) -> str:
+    with suppress(OSError):
+        if path.is_file():  # a device or a pipe could be read for ever
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return ascii(path)  # matching will report why it cannot be read
 
 
 def _claim(path: Path, model: DCTM) -> None:

@@ -147,7 +147,7 @@ PRESETS = {
         mirrored_sizes=(336,),
         levels=(12, 20, 32),
         refine_levels=(32,),
-        fine_levels=(16, 24, 32, 48, 64, 96),
+        fine_levels=(16, 16, 16, 24, 24, 32, 32, 48, 64, 96),
     ),
     "paper": Config(
         descriptor="affine-fcss",

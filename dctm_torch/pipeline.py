@@ -135,4 +135,4 @@ class Pair:
 
 @cache
 def _compiled_solver() -> Callable[..., Tensor]:
-    return torch.compile(algorithm.solve, fullgraph=True, dynamic=False)
+    return torch.compile(algorithm.solve, dynamic=False)

@@ -44,6 +44,12 @@ def test_a_missing_gpu_is_a_clear_error():
         DCTM(device="cuda:99" if torch.cuda.is_available() else "cuda")
 
 
+def test_another_default_device_does_not_disturb_building(small):
+    with torch.device("meta"):
+        model = DCTM(device="cpu", **SMALL)
+    torch.testing.assert_close(model.state_dict(), small.state_dict())
+
+
 def test_no_device_means_the_best():
     assert DCTM(descriptor="daisy").device.type == ("cuda" if torch.cuda.is_available() else "cpu")
 

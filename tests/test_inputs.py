@@ -1,7 +1,10 @@
+import re
+import sys
+
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL
+from helpers import SMALL, run
 from PIL import Image
 
 from dctm_torch import DCTM
@@ -86,3 +89,16 @@ def test_bad_input_names_the_argument_and_the_cause(quick, image, message):
 def test_batches_must_match(quick):
     with pytest.raises(ValueError, match="src is a batch of 2 and tgt of 3"):
         quick(GOOD.repeat(2, 1, 1, 1), GOOD.repeat(3, 1, 1, 1))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+def test_a_12_megapixel_pair_peaks_under_3_gib():
+    script = """
+import torch
+from dctm_torch import DCTM
+match = DCTM(device="cpu").match(*torch.rand(2, 3, 3000, 4000))
+assert match.flow.isfinite().all() and match.confidence.shape == (1, 1, 3000, 4000)
+print(open("/proc/self/status").read())
+"""
+    peak_kib = int(re.search(r"VmHWM:\s*(\d+)", run([sys.executable, "-c", script]))[1])
+    assert peak_kib < 3 * 2**20

@@ -28,7 +28,8 @@ def build_descriptor(config: Config, seed: int, custom: nn.Module | None = None)
 
         descriptor = Daisy()
     else:
-        descriptor = _on_backbone(config, seed)
+        with torch.device("cpu"):  # whatever the default device: the seeded generator is the CPU's
+            descriptor = _on_backbone(config, seed)
 
     if isinstance(descriptor, Trainable):
         if config.checkpoint not in ("shipped", None):
