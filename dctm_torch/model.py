@@ -81,7 +81,8 @@ class DCTM(nn.Module):
         """The flow with all that goes with it: affine maps, confidence, warping and point transfer."""
         with self._own_modes():
             source, target = self._encode_pair(src, tgt)
-            return self._match_encoded(source, target)
+            field, confidence = self._solve(source, target)
+            return Match._of(field.flatten(0, 1), confidence.flatten(0, 1), source, target)
 
     @torch.compiler.disable(recursive=True)
     def encode(self, image: ImageLike) -> Features:
@@ -188,10 +189,6 @@ class DCTM(nn.Module):
             ours, theirs = source[start : start + chunk], target[start : start + chunk]
             parts.append([x.unflatten(0, (-1, len(ours))) for x in self._pipeline.match(ours, theirs)])
         return [torch.cat(column, 1) for column in zip(*parts, strict=True)]
-
-    def _match_encoded(self, source: Features, target: Features) -> Match:
-        field, confidence = self._solve(source, target)
-        return Match._of(field.flatten(0, 1), confidence.flatten(0, 1), source, target)
 
     def _match_each(self, pairs: list[tuple[Features, Features]]) -> list[Match]:
         """Single pairs of any sizes, solved as one batch."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.profiler import record_function
 
@@ -96,9 +97,7 @@ class Pipeline:
         if self.config.guide == "colour":
             guide = images.detach()
         else:
-            guide = principal_components(
-                torch.nn.functional.normalize(maps[0].detach(), dim=1), _GUIDE_CHANNELS
-            )
+            guide = principal_components(F.normalize(maps[0].detach(), dim=1), _GUIDE_CHANNELS)
         return Pair(images, maps, target_images, target_maps, guide)
 
     @torch.no_grad()

@@ -45,6 +45,7 @@ def read_kitti(path: PathLike) -> tuple[Tensor, Tensor]:
     if 6 * width * height > _DEFLATE_RATIO * length:
         raise ValueError(f"{path}: its header says {width}x{height}, which disagrees with its {length} bytes")
     check_pixel_limit(path, width, height)
+    _check_png_name(path)
     try:
         values = kornia.io.load_image(path, kornia.io.ImageLoadType.UNCHANGED).float()
     except Exception as error:  # the decoder raises whatever it likes
@@ -60,8 +61,7 @@ def write_kitti(path: PathLike, flow: Tensor, valid: Tensor | None = None) -> No
     import kornia.io
 
     flow = _single(flow)
-    if Path(path).suffix.lower() != ".png":
-        raise ValueError(f"{path}: a KITTI flow's name must end in .png")
+    _check_png_name(path)
     if valid is None:
         valid = torch.ones_like(flow[0])
     if valid.shape[-2:] != flow.shape[1:] or valid.numel() != flow[0].numel():
@@ -86,6 +86,11 @@ def _header(path: PathLike, layout: struct.Struct) -> tuple[tuple, int]:
     if len(start) < layout.size:
         raise ValueError(f"{path}: the file is cut off within its header")
     return layout.unpack(start), Path(path).stat().st_size
+
+
+def _check_png_name(path: PathLike) -> None:
+    if Path(path).suffix.lower() != ".png":  # kornia picks its codec by the name
+        raise ValueError(f"{path}: a KITTI flow's name must end in .png")
 
 
 def _single(flow: Tensor) -> Tensor:

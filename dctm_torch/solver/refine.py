@@ -13,10 +13,10 @@ from .continuous import Smoother
 from .cost import Cost
 from .guided_filter import GuidedFilter
 
-REACH = 3
+REACH = 3  # steps each way
 STEP = 0.08  # in unit coordinates: about one token of DINOv2
-TEMPERATURE = 0.03
-SPREAD = 0.15
+TEMPERATURE = 0.03  # of the soft minimum
+SPREAD = 0.15  # of the prior around the current match
 OUTSIDE_SLOPE = 2.5  # about how fast the cost rises beside a true match
 SMOOTHNESS = 0.01
 COUPLING = 0.5
