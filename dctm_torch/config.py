@@ -136,11 +136,11 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
 PRESETS = {
     "default": Config(),
     "fast": Config(
-        image_size=224,
+        image_size=210,
         levels=(8, 12, 16),
         iterations=(1, 1, 1),
         refine_levels=(16,),
-        fine_levels=(16, 32, 48),
+        fine_levels=(16, 32),
     ),
     "accurate": Config(
         extra_sizes=(448,),

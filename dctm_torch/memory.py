@@ -1,4 +1,4 @@
-"""How much to do at once under `Config.memory_budget`. The factors are rounded up from measured peaks."""
+"""How much to do at once under `Config.memory_budget`. The factors exceed the measured peaks."""
 
 from .config import Config
 
