@@ -137,9 +137,9 @@ PRESETS = {
     "default": Config(),
     "fast": Config(
         image_size=210,
-        levels=(8, 12, 16),
+        levels=(8, 12, 15),
         iterations=(1, 1, 1),
-        refine_levels=(16,),
+        refine_levels=(15,),
         fine_levels=(16, 32),
     ),
     "accurate": Config(

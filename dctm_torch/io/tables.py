@@ -94,7 +94,7 @@ def _decode(path: PathLike, data: bytes) -> str:
         if "\0" not in text:
             if encoding == "cp1252":
                 logging.getLogger(__name__).warning(
-                    "%s is not UTF-8, and was read as Windows-1252. If names look wrong, save it as CSV UTF-8",
+                    "%s was read as Windows-1252. If names look wrong, save it as CSV UTF-8",
                     path,
                 )
             return text
