@@ -24,8 +24,9 @@ class Whitening:
         variances, directions = torch.linalg.eigh(torch.cov(vectors.T))
         variances, directions = variances.flip(0)[:width].clamp(min=1e-6), directions.flip(1)[:, :width]
         directions = directions * directions.sum(0).sign()  # eigh's signs differ between machines
-        gains = variances**-_POWER
-        weight = (directions * gains / (gains.square() * variances).mean().sqrt()).T
+        # Too few images leave directions with no variance, which are arbitrary and must not be amplified.
+        gains = variances**-_POWER * (variances > 1e-6)
+        weight = (directions * gains / (gains.square() * variances).mean().sqrt().clamp(min=1e-6)).T
         weight = F.pad(weight, (0, 0, 0, width - len(weight)))
         return cls(weight.float()[..., None, None], (-weight @ vectors.mean(0)).float())
 

@@ -14,6 +14,15 @@ from dctm_torch.training.views import ClassViews
 from dctm_torch.training.whitening import Whitening
 
 
+@pytest.fixture(scope="module", autouse=True)
+def one_thread():
+    """As under torchrun. Another count rounds differently, and the teacher's search magnifies that."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
+
+
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
     root = tmp_path_factory.mktemp("classes")
@@ -112,3 +121,8 @@ def test_whitening_centres_decorrelates_and_flattens():
     covariance = torch.cov(output)
     assert max(output.mean(1).abs().max(), covariance[0, 1].abs()) < 0.05
     assert covariance[0, 0] / covariance[1, 1] == pytest.approx(100**0.4, rel=0.1)
+
+
+def test_whitening_ignores_directions_that_the_data_does_not_span():
+    weight = Whitening.fit([torch.randn(1, 16, 5, 7)], 8).weight  # five vectors are sampled
+    assert weight.flatten(1).any(1).tolist() == [True] * 4 + [False] * 4
