@@ -1,33 +1,18 @@
 """The result of matching."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from . import geometry
-from .features import Features, as_slice
+from .features import as_slice
+from .fields.sides import Sides
+from .fields.warping import as_values, pull
 from .geometry import Size
-from .inputs import ImageLike
 from .io.atomic import PathLike
-from .io.tensors import read_tensors, write_tensors
-from .warping import as_values, pull
-
-FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True, eq=False)
-class _Side:
-    """One image of each pair, and the field that starts from it, if that direction was solved."""
-
-    size: Size
-    preview: Tensor  # (B, 3, S, S) uint8, stretched to a square
-    field: Tensor | None = None  # (B, n, n, 2, 3) in unit coordinates
-    confidence: Tensor | None = None  # (B, 1, n, n)
-
-    def tensors(self) -> dict[str, Tensor]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+from .io.inputs import ImageLike
+from .viewer.page import notebook_frame
 
 
 class Match:
@@ -36,49 +21,37 @@ class Match:
     It holds the solver's small field. Each full-size tensor is computed when it is first read.
     """
 
-    def __init__(self, source: _Side, target: _Side) -> None:
-        if source.field is None or source.confidence is None:
-            raise ValueError("this match was solved one way only: build the model with bidirectional=True")
-        self._source, self._target = source, target
-        self._field, self._confidence = source.field, source.confidence
-
-    @classmethod
-    def _of(cls, field: Tensor, confidence: Tensor, source: Features, target: Features) -> "Match":
-        """From the pipeline's results: forward, then backward if they are twice as long."""
-        sides = [_Side(x._sizes[0], x._images.detach().mul(255).round_().byte()) for x in (source, target)]
-        for k, solved in enumerate(zip(field.split(len(source)), confidence.split(len(source)), strict=True)):
-            sides[k] = replace(sides[k], field=solved[0], confidence=solved[1])
-        return cls(*sides)
+    def __init__(self, sides: Sides) -> None:
+        self.sides = sides  # for the rest of this package: not a public interface
 
     @property
     def source_size(self) -> Size:
         """(height, width)."""
-        return self._source.size
+        return self.sides.source.size
 
     @property
     def target_size(self) -> Size:
         """(height, width)."""
-        return self._target.size
+        return self.sides.target.size
 
     @cached_property
     def flow(self) -> Tensor:
         """(B, 2, H, W): source pixel p matches target position p + flow(p). Channel 0 is x."""
         with torch.enable_grad():  # a first read under no_grad must not cost later ones their graph
-            return geometry.flow_from_field(self._field, self.source_size, self.target_size)
+            return self.sides.forward.flow(self.source_size, self.target_size)
 
     @cached_property
     def affine(self) -> Tensor:
         """(B, H, W, 2, 3): affine @ [x, y, 1] is the position in the target of source pixel (x, y)."""
         with torch.enable_grad():
-            linear = geometry.linear_to_pixels(self._field[..., :2], self.source_size, self.target_size)
-            linear = geometry.resize(linear.flatten(3).movedim(3, 1), self.source_size).movedim(1, 3)
+            linear = self.sides.forward.linear(self.source_size, self.target_size)
             pixels = geometry.pixel_grid(self.source_size, linear.device)
-            return geometry.through(linear.unflatten(3, (2, 2)), pixels, pixels + self.flow.movedim(1, 3))
+            return geometry.through(linear, pixels, pixels + self.flow.movedim(1, 3))
 
     @cached_property
     def confidence(self) -> Tensor:
         """(B, 1, H, W) in [0, 1]: low where a pixel has no counterpart, or its match is likely wrong."""
-        return geometry.resize(self._confidence, self.source_size).clamp(0, 1) * self.valid
+        return geometry.resize(self.sides.forward.confidence, self.source_size).clamp(0, 1) * self.valid
 
     @cached_property
     def valid(self) -> Tensor:
@@ -88,7 +61,8 @@ class Match:
     @property
     def grid(self) -> Tensor:
         """(B, H, W, 2), to read the target with `grid_sample(..., align_corners=False)`."""
-        return self._grid(self.source_size)
+        pixels = geometry.pixel_grid(self.source_size, self.flow.device)
+        return geometry.to_unit(pixels + self.flow.movedim(1, 3), self.target_size)
 
     @property
     def backward_flow(self) -> Tensor:
@@ -97,7 +71,7 @@ class Match:
 
     def reversed(self) -> "Match":
         """The match from the target to the source, which a bidirectional model has already solved."""
-        return Match(self._target, self._source)
+        return Match(self.sides.reversed())
 
     def warp(
         self, x: ImageLike, mode: str | None = None, *, size: Size | None = None, fill: float = 0
@@ -111,23 +85,24 @@ class Match:
             size: of the result. None means the source's, scaled as `x` is against the target.
             fill: the value of pixels that land outside the target.
         """
-        values = as_values(x, labels=mode == "nearest").to(self._field.device)
+        values = as_values(x, labels=mode == "nearest").to(self.sides.forward.field.device)
         self._check_batch(len(values), "x")
         if size is None:
             ratios = zip(self.source_size, values.shape[2:], self.target_size, strict=True)
             height, width = (max(1, round(ours * given / theirs)) for ours, given, theirs in ratios)
             size = height, width
-        return pull(values, self._grid(size), mode, fill)
+        return pull(
+            values, self.grid if size == self.source_size else self.sides.forward.grid(size), mode, fill
+        )
 
     def transfer(self, points: Tensor) -> Tensor:
         """Source (x, y), as (B, N, 2) or (N, 2) -> target (x, y), as (B, N, 2)."""
-        points = torch.as_tensor(points, dtype=torch.float32, device=self._field.device)
+        points = torch.as_tensor(points, dtype=torch.float32, device=self.sides.forward.field.device)
         if points.ndim not in (2, 3) or points.shape[-1] != 2:
             raise ValueError(f"points: expected shape (B, N, 2) or (N, 2), got {tuple(points.shape)}")
         points = points if points.ndim == 3 else points[None]
-        batch = self._check_batch(len(points), "points")
-        unit = geometry.to_unit(points, self.source_size).expand(batch, -1, -1)
-        moved = geometry.transfer(self._field.expand(batch, -1, -1, -1, -1), unit)
+        self._check_batch(len(points), "points")
+        moved = self.sides.forward.transfer(geometry.to_unit(points, self.source_size))
         return geometry.to_pixels(moved, self.target_size)
 
     def sparse(self, *, stride: int = 8, min_confidence: float = 0.5) -> dict[str, Tensor]:
@@ -150,58 +125,30 @@ class Match:
 
     def save(self, path: PathLike) -> None:
         """Write the whole match to one versioned safetensors file, atomically."""
-        sides = {"source": self._source, "target": self._target}
-        tensors = {
-            f"{name}.{key}": value for name, side in sides.items() for key, value in side.tensors().items()
-        }
-        write_tensors(
-            path, "match", FORMAT_VERSION, tensors, source=self.source_size, target=self.target_size
-        )
+        self.sides.save(path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Match":
         """Read what `save` wrote, onto the CPU."""
-        tensors, sizes = read_tensors(path, "match", FORMAT_VERSION)
-
-        def side(name: str) -> _Side:
-            height, width = sizes[name]
-            parts = [tensors.get(f"{name}.{key}") for key in ("field", "confidence")]
-            return _Side((height, width), tensors[f"{name}.preview"], *parts)
-
-        try:
-            return cls(side("source"), side("target"))
-        except (KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"{path}: the match file is damaged ({error!r})") from error
+        return cls(Sides.load(path))
 
     def to(self, device: torch.device | str) -> "Match":
-        sides = (self._source, self._target)
-        return Match(*(_Side(s.size, **{k: v.to(device) for k, v in s.tensors().items()}) for s in sides))
+        return Match(self.sides.map(lambda values: values.to(device)))
 
     def __len__(self) -> int:
-        return len(self._field)
+        return len(self.sides.forward)
 
     def __getitem__(self, index: int | slice) -> "Match":
         """Some of the batch. One pair is still a batch, of one."""
-        part, sides = as_slice(index, len(self)), (self._source, self._target)
-        return Match(*(_Side(s.size, **{k: v[part] for k, v in s.tensors().items()}) for s in sides))
+        part = as_slice(index, len(self))
+        return Match(self.sides.map(lambda values: values[part]))
 
     def __repr__(self) -> str:
         return f"Match(batch={len(self)}, source_size={self.source_size}, target_size={self.target_size})"
 
     def _repr_html_(self) -> str:
-        from .viz.viewer import notebook_frame
+        return notebook_frame(self.sides)
 
-        return notebook_frame(self)
-
-    def _grid(self, size: Size) -> Tensor:
-        flow = (
-            self.flow
-            if size == self.source_size
-            else geometry.flow_from_field(self._field, size, self.target_size)
-        )
-        return geometry.to_unit(geometry.pixel_grid(size, flow.device) + flow.movedim(1, 3), self.target_size)
-
-    def _check_batch(self, count: int, name: str) -> int:
+    def _check_batch(self, count: int, name: str) -> None:
         if count != len(self) and 1 not in (count, len(self)):
             raise ValueError(f"{name} is a batch of {count}, and the match of {len(self)}")
-        return max(count, len(self))

@@ -1,21 +1,20 @@
 """The matcher."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from . import geometry
 from .config import Config
 from .descriptors.build import build_descriptor
-from .features import Features, broadcast, concatenate
-from .inputs import ImageLike, as_batch, to_rgb
+from .features import Features, broadcast
+from .fields.sides import Sides
+from .fields.solution import Solution
+from .io.inputs import ImageLike, as_batch
 from .match import Match
-from .memory import images_at_once, pairs_at_once
-from .pipeline import Pipeline
+from .matching.encoder import Encoder
+from .matching.pipeline import Pipeline
 from .solver.algorithm import Level
 from .solver.noise import noise_table
 
@@ -79,16 +78,15 @@ class DCTM(nn.Module):
     @torch.compiler.disable(recursive=True)
     def match(self, src: ImageLike | Features, tgt: ImageLike | Features) -> Match:
         """The flow with all that goes with it: affine maps, confidence, warping and point transfer."""
-        with self._own_modes():
+        with self.pipeline.own_modes():
             source, target = self._encode_pair(src, tgt)
-            field, confidence = self._solve(source, target)
-            return Match._of(field.flatten(0, 1), confidence.flatten(0, 1), source, target)
+            return Match(Sides.of(source, target, self.pipeline.match(source, target)))
 
     @torch.compiler.disable(recursive=True)
     def encode(self, image: ImageLike) -> Features:
         """Run the backbone once for an image, or a batch, that is part of many pairs."""
-        with self._own_modes():
-            return self._encode([as_batch(image, "image", self.config.check_inputs)])
+        with self.pipeline.own_modes():
+            return self.pipeline.encoder([as_batch(image, "image", self.config.check_inputs)])
 
     @torch.compiler.disable(recursive=True)
     def trace(self, src: ImageLike | Features, tgt: ImageLike | Features) -> list[Step]:
@@ -100,7 +98,9 @@ class DCTM(nn.Module):
             if level not in levels:
                 levels.append(level)
             own_cost = level.data.of_field(field).view(-1, 1, level.cells, level.cells)
-            match = Match._of(field, (1 - own_cost).clamp(0, 1), source, target)
+            match = Match(
+                Sides.of(source, target, Solution(field, (1 - own_cost).clamp(0, 1)).split(len(source)))
+            )
             energy, segments = (
                 level.energy(field),
                 level.windows.segments.label.unflatten(1, (level.cells, -1)),
@@ -109,9 +109,9 @@ class DCTM(nn.Module):
                 Step(len(levels) - 1, iteration, kind, energy[: len(match)], segments[: len(match)], match)
             )
 
-        with self._own_modes():
+        with self.pipeline.own_modes():
             source, target = self._encode_pair(src, tgt)
-            self._pipeline.match(source, target, record)
+            self.pipeline.match_at_once(source, target, record)
         return steps
 
     def train(self, mode: bool = True) -> Self:
@@ -121,32 +121,9 @@ class DCTM(nn.Module):
         return self
 
     @property
-    def _pipeline(self) -> Pipeline:
-        return Pipeline(self.descriptor, self.config, self._noise)
-
-    @property
-    def _encoder(self) -> str:
-        names = (
-            "descriptor",
-            "backbone",
-            "backbone_weights",
-            "checkpoint",
-            "image_size",
-            "extra_sizes",
-            "mirrored_sizes",
-            "precision",
-        )
-        return repr([*(getattr(self.config, name) for name in names), self._pipeline.stored_size])
-
-    @contextmanager
-    def _own_modes(self) -> Iterator[None]:
-        """No graph unless differentiable, and float32 coordinates under a caller's autocast."""
-        kind = self.device.type
-        no_autocast = (
-            torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
-        )
-        with no_autocast, torch.set_grad_enabled(self.config.differentiable and torch.is_grad_enabled()):
-            yield
+    def pipeline(self) -> Pipeline:
+        """The stages behind `match`, for the rest of this package. Not a public interface."""
+        return Pipeline(Encoder(self.descriptor, self.config, self.device), self._noise)
 
     def _encode_pair(self, src: ImageLike | Features, tgt: ImageLike | Features) -> tuple[Features, Features]:
         source, target = self._checked(src, "src"), self._checked(tgt, "tgt")
@@ -156,46 +133,19 @@ class DCTM(nn.Module):
                 f"src is a batch of {len(source)} and tgt of {len(target)}: they must match, or one must be 1"
             )
         if isinstance(source, Tensor) and isinstance(target, Tensor):
-            both = self._encode([source, target])
+            both = self.pipeline.encoder([source, target])
             source, target = both[: len(source)], both[len(source) :]
-        source, target = (self._encode([x]) if isinstance(x, Tensor) else x for x in (source, target))
+        source, target = (
+            self.pipeline.encoder([x]) if isinstance(x, Tensor) else x for x in (source, target)
+        )
         return broadcast(source, batch), broadcast(target, batch)
 
     def _checked(self, image: ImageLike | Features, name: str) -> Tensor | Features:
         if not isinstance(image, Features):
             return as_batch(image, name, self.config.check_inputs)
-        if image._encoder != self._encoder:
+        if image.encoder != self.pipeline.encoder.settings:
             raise ValueError(f"{name}: these features come from a model with other settings; encode it again")
         return image.to(self.device)
-
-    def _encode(self, batches: list[Tensor]) -> Features:
-        """Batches of images, each of its own size, as one batch of features."""
-        pipeline, squares = self._pipeline, []
-        for batch in batches:
-            for part in batch.split(images_at_once(self.config, batch[0].numel())):
-                squares.append(geometry.resize(to_rgb(part, self.device), pipeline.stored_size, "bicubic"))
-        images = torch.cat(squares).clamp_(0, 1)
-        del squares
-        sizes = tuple((batch.shape[2], batch.shape[3]) for batch in batches for _ in range(len(batch)))
-        parts = [pipeline.describe(part) for part in images.split(images_at_once(self.config))]
-        return Features(
-            images, tuple(torch.cat(column) for column in zip(*parts, strict=True)), sizes, self._encoder
-        )
-
-    def _solve(self, source: Features, target: Features) -> list[Tensor]:
-        """The field and the confidence, each (directions, B, ...), in chunks that fit the memory budget."""
-        chunk, parts = pairs_at_once(self.config), []
-        for start in range(0, len(source), chunk):
-            ours, theirs = source[start : start + chunk], target[start : start + chunk]
-            parts.append([x.unflatten(0, (-1, len(ours))) for x in self._pipeline.match(ours, theirs)])
-        return [torch.cat(column, 1) for column in zip(*parts, strict=True)]
-
-    def _match_each(self, pairs: list[tuple[Features, Features]]) -> list[Match]:
-        """Single pairs of any sizes, solved as one batch."""
-        sources, targets = zip(*pairs, strict=True)
-        with self._own_modes():
-            fields, confidences = self._solve(concatenate(sources), concatenate(targets))
-        return list(map(Match._of, fields.unbind(1), confidences.unbind(1), sources, targets))
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:

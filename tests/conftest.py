@@ -1,9 +1,8 @@
 import pytest
 import torch
-from helpers import DATA, SMALL, photo
+from helpers import DATA, SMALL, photo, shared_model
 from hypothesis import settings
 
-from dctm_torch import DCTM
 from dctm_torch.samples import portraits
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
@@ -39,13 +38,13 @@ def hopper():
 
 @pytest.fixture(scope="session")
 def model():
-    return DCTM(device="cpu")
+    return shared_model()
 
 
 @pytest.fixture(scope="session")
 def small():
     """Every stage of the default, at a fraction of its size."""
-    return DCTM(device="cpu", **SMALL)
+    return shared_model(**SMALL)
 
 
 @pytest.fixture(scope="session")

@@ -1,16 +1,20 @@
+import json
 import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import torch
 
-from dctm_torch import Match, geometry
-from dctm_torch.features import Features
+from dctm_torch import DCTM, Match, geometry
+from dctm_torch.fields.sides import Side, Sides
+from dctm_torch.fields.solution import Solution
 from dctm_torch.io import read_image
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("DCTM_DATA", ROOT.parent / "shared" / "data"))
+RELEASED = ROOT / "tests" / "released"
 
 SMALL = {
     "image_size": 112,
@@ -24,6 +28,21 @@ SMALL_FLAGS = [part for name, value in SMALL.items() for part in ("--set", f"{na
 QUICK_FLAGS = [*SMALL_FLAGS, "--set", "descriptor=daisy", "--device", "cpu"]
 
 
+@cache
+def shared_model(preset="default", **overrides):
+    """One CPU model for all the tests that ask for these settings. They must leave it as it is."""
+    return DCTM(preset, device="cpu", **overrides)
+
+
+def released(name):
+    return json.loads((RELEASED / f"{name}.json").read_text())
+
+
+def missing_outputs(command, folder):
+    """The files that the released command wrote, and that `folder` lacks."""
+    return [name for name in released("surface")["outputs"][command] if not any(folder.glob(name))]
+
+
 def photo(path, size):
     return geometry.resize(read_image(path)[None] / 255, size).clamp(0, 1)
 
@@ -33,8 +52,8 @@ def match_of(matrix, source_size, target_size):
     corners = geometry.to_pixels(torch.tensor([[0.0, 0], [1, 0], [0, 1]]), source_size)
     origin, x, y = geometry.to_unit(geometry.apply(torch.as_tensor(matrix).float(), corners), target_size)
     field = torch.stack([x - origin, y - origin, origin], 1).expand(1, 4, 4, 2, 3)
-    sides = (Features(torch.rand(1, 3, 32, 32), (), (size,), "") for size in (source_size, target_size))
-    return Match._of(field, torch.full((1, 1, 4, 4), 0.75), *sides)
+    sides = (Side(size, torch.randint(256, (1, 3, 32, 32)).byte()) for size in (source_size, target_size))
+    return Match(Sides(*sides, Solution(field, torch.full((1, 1, 4, 4), 0.75))))
 
 
 def dctm_command(*arguments, processes=1):

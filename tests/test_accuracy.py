@@ -4,10 +4,11 @@ from functools import partial
 
 import pytest
 import torch
+from helpers import shared_model
 from kornia.geometry import RANSAC, transform_points, warp_affine
 from skimage import data as pictures
 
-from dctm_torch import DCTM, geometry
+from dctm_torch import geometry
 from dctm_torch.evaluation import homographies, proposal_flow, tss
 from dctm_torch.evaluation.methods import with_model
 from dctm_torch.evaluation.report import evaluate, select
@@ -32,7 +33,7 @@ def errors(match, matrix):
 
 @pytest.mark.parametrize("preset", ["default", "fast", "accurate", "paper"])
 def test_an_image_matched_with_itself_stays_put(preset, astronaut):
-    model = DCTM(preset, device="cpu")
+    model = shared_model(preset)
     features = model.encode(astronaut)
     assert model(features, features).norm(dim=1).mean() < 0.5
 
@@ -59,7 +60,7 @@ def test_a_known_warp_is_recovered_both_ways(model, astronaut):
 )
 def test_the_affine_maps_carry_the_pose(astronaut, poses, how):
     target, matrix = warp(astronaut, **how)
-    position, linear = errors(DCTM(device="cpu", poses=poses).match(astronaut, target), matrix)
+    position, linear = errors(shared_model(poses=poses).match(astronaut, target), matrix)
     assert (position < 16).float().mean() > 0.9
     assert linear.median() < 0.1
 
@@ -95,13 +96,13 @@ def test_two_portraits_match_at_the_face(match):
 @pytest.mark.parametrize(("preset", "floor"), [("default", 0.5), ("fast", 0.45), ("paper", 0.35)])
 def test_floor_on_willow_tuning(data, preset, floor):
     cases = select(proposal_flow.willow(data / "willow-tuning"), None, 3)
-    report = evaluate(partial(with_model, DCTM(preset, device="cpu")), cases, preset)
+    report = evaluate(partial(with_model, shared_model(preset)), cases, preset)
     assert report["groups"]["all"]["PCK@0.1"] > floor
 
 
 def test_floor_on_tss_with_its_mirrored_pair(data):
     cases = [case for case in tss.tss(data / "TSS_CVPR2016") if case.group == "PASCAL"]
-    report = evaluate(partial(with_model, DCTM(device="cpu", poses="mirror")), cases, "tss")
+    report = evaluate(partial(with_model, shared_model(poses="mirror")), cases, "tss")
     assert min(pair["T5"] for pair in report["pairs"].values()) > 0.85
 
 

@@ -5,7 +5,7 @@ import shutil
 import sys
 
 import pytest
-from helpers import ROOT, run
+from helpers import ROOT, SMALL_FLAGS, missing_outputs, run
 
 from dctm_torch.io import read_flo
 
@@ -17,7 +17,9 @@ OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 def test_the_demo_runs(tmp_path, route):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
-        ROOT, source, ignore=shutil.ignore_patterns(".venv", ".git", ".*_cache", "out", "__pycache__")
+        ROOT,
+        source,
+        ignore=shutil.ignore_patterns(".venv", ".git", ".*_cache", "out", "__pycache__", "tests"),
     )
     if route == "wheel":
         run([*PIP, "wheel", *OFFLINE, "-w", tmp_path, source])
@@ -40,5 +42,6 @@ def test_the_demo_runs(tmp_path, route):
     assert run([sys.executable, "-c", "import dctm_torch; print(dctm_torch.__file__)"], **outside).startswith(
         str(site)
     )
-    run([sys.executable, site / "bin" / "dctm", "demo", "-o", "out"], **outside)
+    run([sys.executable, site / "bin" / "dctm", "demo", "-o", "out", *SMALL_FLAGS], **outside)
+    assert not missing_outputs("demo", tmp_path / "out")
     assert read_flo(tmp_path / "out" / "flow.flo").shape == (2, 512, 512)

@@ -1,9 +1,8 @@
-from pathlib import Path
 
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import match_of
+from helpers import RELEASED, match_of
 
 from dctm_torch import Match, geometry
 from dctm_torch.io.tensors import write_tensors
@@ -85,7 +84,7 @@ def test_a_match_is_saved_whole(match, tmp_path):
 
 
 def test_format_1_still_opens():
-    match = Match.load(Path(__file__).parent / "formats" / "match-1.dctm")
+    match = Match.load(RELEASED / "match-1.dctm")
     torch.testing.assert_close(match.affine, MATRIX.expand(1, 20, 30, 2, 3), atol=1e-4, rtol=0)
     assert (match.target_size, float(match.confidence[0, 0, 5, 5])) == ((50, 40), 0.75)
 

@@ -3,14 +3,16 @@
 import copy
 import pickle
 import random
+from collections import Counter
 
 import kornia
 import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from helpers import SMALL
+from helpers import SMALL, shared_model
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 from torchvision.utils import flow_to_image
 
 from dctm_torch import DCTM, RAFTAdapter, geometry
@@ -67,14 +69,14 @@ def test_fine_tuning_lowers_a_flow_loss(pair):
 
 
 @pytest.mark.parametrize(
-    "options", [{"preset": "paper", "refine_levels": ()}, {"descriptor": "dinov2"}], ids=str
+    "options", [{}, {"preset": "paper", "refine_levels": ()}, {"descriptor": "dinov2"}], ids=str
 )
 def test_the_gradient_reaches_everything_that_is_trainable(pair, options):
     model = DCTM(device="cpu", differentiable=True, **SMALL | options)
     model(*pair).square().mean().backward()
     gradients = [parameter.grad for parameter in model.parameters() if parameter.requires_grad]
     assert gradients
-    assert all(gradient is not None and gradient.isfinite().all() for gradient in gradients)
+    assert all(gradient is not None and 0 < gradient.abs().sum() < float("inf") for gradient in gradients)
 
 
 def test_copies_give_the_same_flow(small, pair, flow):
@@ -135,7 +137,7 @@ def test_the_solver_compiles_as_one_graph(pair):
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"poses": "mirror"}], ids=str)
 def test_a_result_does_not_depend_on_its_batch(pair, options):
-    model = DCTM(device="cpu", **SMALL | options)
+    model = shared_model(**SMALL | options)
     sources = torch.cat([pair[1].flip(3), pair[0], torch.rand_like(pair[0])])
     torch.testing.assert_close(model(sources, pair[1])[1:2], model(*pair), atol=0.02, rtol=0)
 
@@ -151,11 +153,29 @@ def test_a_small_memory_budget_gives_the_same_flow_in_less_memory(small, pair):
     assert peak(frugal) < 0.7 * peak(small)
 
 
-def test_the_operations_do_not_grow_with_the_batch(small, pair):
-    one, four = (
-        inspect(small, *(image.repeat(batch, 1, 1, 1) for image in pair))["operations"] for batch in (1, 4)
-    )
-    assert 0 < four <= one
+class Launches(TorchDispatchMode):
+    """Counts the operators that do more than view or copy: layouts, and so copies, differ with sizes."""
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, operator, types, arguments=(), options=None):
+        if not operator.is_view and operator.overloadpacket.__name__ not in ("clone", "_unsafe_view"):
+            self.counts[operator.overloadpacket.__name__] += 1
+        return operator(*arguments, **options or {})
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"poses": "mirror"}], ids=str)
+def test_the_operations_do_not_grow_with_the_batch(pair, options):
+    def launches(batch):
+        with Launches() as mode:
+            match = model.match(*(image.repeat(batch, 1, 1, 1) for image in pair))
+            _ = match.affine, match.confidence, match.warp(pair[1]), match.transfer(torch.zeros(1, 2))
+        return mode.counts
+
+    model = shared_model(**SMALL | options)
+    assert launches(2) == launches(3) != {}
 
 
 def test_no_global_state_is_touched(pair):

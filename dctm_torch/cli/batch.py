@@ -3,14 +3,16 @@
 import sys
 from argparse import Namespace
 
-from .. import distributed
-from ..batch import read_jobs, run_batch
+from ..jobs import distributed
+from ..jobs.batch import read_jobs, run_batch
+from ..jobs.folder import inherited_settings
 from .shared import build_model, check_output
 
 
 def run(arguments: Namespace) -> int:
     check_output(arguments.output)
     jobs = read_jobs(arguments.pairs)
+    arguments.set = [*inherited_settings(arguments.output).items(), *arguments.set]
     with distributed.process_group(arguments.device) as arguments.device:
         outcomes = run_batch(
             build_model(arguments),

@@ -6,26 +6,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .. import distributed
 from ..config import Config
-from ..evaluation import caltech, homographies, methods, pascal_parts, proposal_flow, tss, warps
+from ..evaluation import methods, tss
 from ..evaluation.ablation import ablate
 from ..evaluation.baseline import NearestNeighbours
+from ..evaluation.catalogue import read_cases
 from ..evaluation.report import evaluate, format_table, select
 from ..io.atomic import atomic_path
+from ..jobs import distributed
 from ..model import resolve_device
 from .shared import build_model, check_output, settings, write_report
-
-READERS = {
-    "pf-willow": proposal_flow.willow,
-    "pf-pascal": proposal_flow.pascal,
-    "tss": tss.tss,
-    "pascal-parts": pascal_parts.pascal_parts,
-    "homography": homographies.sequences,
-    "caltech": caltech.caltech_masks,
-    "warps": warps.affine_warps,
-    "poses": warps.pose_warps,
-}
 
 
 def run(arguments: Namespace) -> None:
@@ -37,7 +27,7 @@ def run(arguments: Namespace) -> None:
         if is_ablation:
             results = ablate(arguments.root, partial(build_model, arguments), config, arguments.limit)
         else:
-            cases = select(READERS[arguments.benchmark](arguments.root), arguments.groups, arguments.limit)
+            cases = select(read_cases(arguments.benchmark, arguments.root), arguments.groups, arguments.limit)
             results = {name: evaluate(method, cases, name) for name, method in _methods(arguments).items()}
         if distributed.rank() > 0:
             return

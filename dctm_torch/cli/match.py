@@ -8,10 +8,10 @@ import numpy as np
 from PIL import Image
 
 from .. import geometry, viz
-from ..inputs import as_batch
 from ..io.atomic import atomic_path, refuse_to_replace
 from ..io.flow import write_flo, write_kitti
 from ..io.images import read_image, read_labels, to_pil, write_png
+from ..io.inputs import as_batch
 from ..io.keypoints import Keypoints, read_keypoints
 from ..io.tables import write_table
 from ..match import Match

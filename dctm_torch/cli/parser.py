@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ..config import PRESETS
-
-BENCHMARKS = ("pf-willow", "pf-pascal", "tss", "pascal-parts", "homography", "caltech", "warps", "poses")
+from ..evaluation.catalogue import BENCHMARKS
 
 
 class _Parser(argparse.ArgumentParser):

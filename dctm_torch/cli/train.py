@@ -3,8 +3,8 @@
 from argparse import Namespace
 from dataclasses import fields
 
-from .. import distributed
 from ..config import Config
+from ..jobs import distributed
 from ..model import resolve_device
 from ..training.trainer import Recipe, train
 from .shared import check_output, settings

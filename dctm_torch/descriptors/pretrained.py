@@ -92,15 +92,18 @@ class TokensAndSelfSimilarity(BackboneDescriptor):
 
 
 class _Blend(Cost):
-    def __init__(self, tokens: Cost, fcss: Cost) -> None:
-        self.screen = self.tokens = tokens
-        self.fcss = fcss
+    """Mostly the cost of `screen`, and a share of affine-FCSS's."""
+
+    screen: Cost
+
+    def __init__(self, screen: Cost, fcss: Cost) -> None:
+        self.screen, self.fcss = screen, fcss
 
     def __call__(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
-        return self.tokens(maps, cells, positions).lerp(self.fcss(maps, cells, positions), FCSS_SHARE)
+        return self.screen(maps, cells, positions).lerp(self.fcss(maps, cells, positions), FCSS_SHARE)
 
     def nearest(self) -> tuple[Tensor, Tensor] | None:
-        return self.tokens.nearest()
+        return self.screen.nearest()
 
 
 def plain_features(activations: list[Tensor]) -> Tensor:

@@ -10,7 +10,7 @@ from .. import geometry
 from ..descriptors.backbones import DINOV2
 from ..descriptors.weights import load_dinov2
 from ..geometry import Size
-from ..inputs import to_rgb
+from ..io.inputs import to_rgb
 
 _LONGER_SIDE = 448
 _PATCH = 14

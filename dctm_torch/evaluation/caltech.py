@@ -11,8 +11,8 @@ from scipy.io import loadmat
 from torch import Tensor
 
 from .. import geometry
+from ..fields.warping import pull
 from ..geometry import Size
-from ..warping import pull
 from .case import Case, Prediction, Score, pair_name, wrong_layout
 
 _IMAGE_FOLDERS = {

@@ -9,8 +9,8 @@ from torch import Tensor
 from .. import geometry
 from ..geometry import Size
 from ..io.flow import read_flo
+from ..jobs.streaming import match_pairs, through_cache
 from ..model import DCTM
-from ..streaming import match_pairs, through_cache
 from .baseline import NearestNeighbours
 from .case import Case, Prediction, load_picture
 

@@ -10,7 +10,7 @@ from scipy.io import loadmat
 from torch import Tensor
 
 from .. import geometry
-from ..warping import pull
+from ..fields.warping import pull
 from .case import Case, Prediction, Score, keypoint_score, pair_name, wrong_layout
 
 

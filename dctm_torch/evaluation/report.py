@@ -8,7 +8,7 @@ from typing import Any
 from scipy.stats import mannwhitneyu
 from tqdm import tqdm
 
-from .. import distributed
+from ..jobs import distributed
 from .case import Case, Score
 from .methods import Method
 

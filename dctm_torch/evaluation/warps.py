@@ -11,8 +11,8 @@ from kornia.geometry import warp_affine
 from torch import Tensor
 
 from ..geometry import Size
-from ..inputs import to_rgb
 from ..io.images import IMAGE_SUFFIXES, read_image
+from ..io.inputs import to_rgb
 from .case import Case, Prediction, Score, wrong_layout
 from .homographies import homography_score
 

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
-from .. import distributed
 from ..config import Config
 from ..descriptors.build import build_descriptor
 from ..descriptors.checkpoint import Trainable, file_name, save_checkpoint
 from ..descriptors.head import GENERAL_WIDTH
 from ..io.tensors import read_tensors, write_tensors
+from ..jobs import distributed
 from .learner import Learner
 from .samples import Batch, draw_batch
 from .teacher import Labels, cached_labels, deep_tokens

@@ -18,7 +18,7 @@ from .. import geometry
 from ..geometry import Size
 from ..match import Match
 from ..model import Step
-from .previews import Preview
+from ..viewer.previews import Preview
 
 _PANEL_INCHES = 2.6
 _RINGS = 12  # lines of the grid, or ellipses, along the source's longer side
@@ -35,14 +35,14 @@ class Picture(Figure):
 
 def overview(match: Match) -> Figure:
     """The source, the target, the warp, the flow with its colour key, and the confidence."""
-    preview = Preview.of(match)
+    preview = Preview.of(match.sides)
     ours, theirs = match.source_size, match.target_size
     figure, axes = _panels([ours, theirs, ours, ours, ours])
     _show(axes[0], preview.source, ours, "source")
     _show(axes[1], preview.target, theirs, "target")
     _show(axes[2], preview.warped, ours, "target, warped to the source")
 
-    points = _spread(ours, preview.match.source_size)
+    points = _spread(ours, preview.size)
     flow = (_transfer(match, points) - points).movedim(2, 0)
     _show(axes[3], flow_to_image(flow), ours, f"flow, up to {flow.norm(dim=0).max():.0f} px")
     wheel = geometry.centres(48).movedim(2, 0)
@@ -51,17 +51,17 @@ def overview(match: Match) -> Figure:
     key.imshow(torch.cat([flow_to_image(wheel * disc), 255 * disc.byte()]).movedim(0, 2).numpy())
     key.set(xticks=[], yticks=[], facecolor="0.35")
 
-    shown = _show(axes[4], preview.match.confidence[0], ours, "confidence", vmin=0, vmax=1)
+    shown = _show(axes[4], preview.confidence[0], ours, "confidence", vmin=0, vmax=1)
     figure.colorbar(shown, axes[4].inset_axes((1.03, 0, 0.04, 1)), ticks=[0, 0.5, 1])
     return figure
 
 
 def keypoints(match: Match, points: Tensor | None = None) -> Figure:
     """Lines from source `points` (N, 2) to their matches. Without any, from two dozen confident places."""
-    preview = Preview.of(match)
+    preview = Preview.of(match.sides)
     if points is None:
         places = _spread(match.source_size, (8, 8)).flatten(0, 1)
-        points = places[geometry.resize(preview.match.confidence, 8).flatten().topk(24).indices.sort().values]
+        points = places[geometry.resize(preview.confidence, 8).flatten().topk(24).indices.sort().values]
     points = torch.as_tensor(points, dtype=torch.float32).detach().cpu()
     points = points[0] if points.ndim == 3 else points
     moved = _transfer(match, points)
@@ -84,7 +84,7 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
     """
     if style not in ("grid", "ellipses"):
         raise ValueError(f"style must be 'grid' or 'ellipses', got {style!r}")
-    preview, size = Preview.of(match), match.source_size
+    preview, size = Preview.of(match.sides), match.source_size
     rows, columns = (max(2, round(_RINGS * side / max(size))) for side in size)
     if style == "grid":
         nodes = _spread(size, (4 * rows + 1, 4 * columns + 1))
@@ -100,7 +100,7 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
             * max(size)
             / (2.8 * _RINGS)
         )
-        linear = geometry.linear_to_pixels(preview.match._field.detach()[..., :2], size, match.target_size)
+        linear = geometry.linear_to_pixels(preview.solution.field[..., :2], size, match.target_size)
         linear = _read(linear.flatten(3).movedim(3, 1), places, size).view(-1, 1, 2, 2)
         ours, theirs = (
             places[:, None] + ring,
@@ -108,7 +108,7 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
         )
 
     colours = colormaps["spring"](((geometry.to_unit(places, size).mean(1) + 1) / 2).numpy())
-    colours[:, 3] = 0.2 + 0.8 * _read(preview.match.confidence, places, size)[:, 0].clamp(0, 1).numpy()
+    colours[:, 3] = 0.2 + 0.8 * _read(preview.confidence, places, size)[:, 0].clamp(0, 1).numpy()
     figure, panels = _both(preview, match)
     for axes, shapes in zip(panels, (ours, theirs), strict=True):
         axes.add_collection(LineCollection(list(shapes.numpy()), colors=colours, linewidths=1.4))
@@ -128,14 +128,14 @@ def convergence(steps: Sequence[Step]) -> Figure:
     grid = figure.subplots(len(levels), columns, squeeze=False)
     for axes in grid.flat:
         axes.set_axis_off()
-    first = Preview.of(steps[0].match)
+    first = Preview.of(steps[0].match.sides)
     _show(grid[0, 0], first.source, (height, width), "source")
     if len(levels) > 1:
         _show(grid[1, 0], first.target, steps[0].match.target_size, "target")
     for row, level in zip(grid, levels, strict=True):
         for axes, step in zip(row[1:], level, strict=False):
             title = f"level {step.level + 1}, {step.kind} {step.iteration + 1}\nenergy {step.energy[0]:.1f}"
-            _show(axes, Preview.of(step.match, 224).warped, (height, width), title)
+            _show(axes, Preview.of(step.match.sides, 224).warped, (height, width), title)
     return figure
 
 

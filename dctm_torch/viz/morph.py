@@ -9,7 +9,7 @@ from .. import geometry
 from ..io.atomic import PathLike, write_bytes
 from ..io.images import encode_image, to_pil
 from ..match import Match
-from .previews import Preview
+from ..viewer.previews import Preview
 
 _INVERSION_ROUNDS = 12
 
@@ -19,10 +19,10 @@ def morph(match: Match, path: PathLike, *, frames: int = 16, size: int = 320) ->
     """Write a GIF, `size` pixels on its longer side, that goes from the source to the target and back."""
     if frames < 2:
         raise ValueError(f"frames must be at least 2, got {frames}")
-    preview = Preview.of(match, size)
-    canvas = geometry.to_unit(geometry.pixel_grid(preview.match.source_size), preview.match.source_size)[None]
+    preview = Preview.of(match.sides, size)
+    canvas = geometry.to_unit(geometry.pixel_grid(preview.size), preview.size)[None]
     # Smoothed, since a fold in the flow would flicker.
-    moves = geometry.resize(geometry.resize((preview.match.grid - canvas).movedim(3, 1), 16), 64, "bicubic")
+    moves = geometry.resize(geometry.resize((preview.grid - canvas).movedim(3, 1), 16), 64, "bicubic")
 
     pictures = []
     for frame in range(frames):

@@ -1,61 +1,15 @@
-"""The interactive viewer: one HTML page that holds all it needs."""
+"""The interactive viewer, as text or a file."""
 
-import base64
-import html
-import json
-from importlib.resources import files
-from string import Template
-
-import torch
-from torch import Tensor
-
-from .. import geometry
 from ..io.atomic import PathLike, write_bytes
-from ..io.images import encode_image, to_pil
 from ..match import Match
-from .previews import Preview
-
-_CELLS = 64
-_FIXED_POINT = 2048  # the field travels as 16-bit integers, in unit coordinates times this
+from ..viewer.page import render
 
 
 def viewer(
     match: Match, path: PathLike | None = None, *, names: tuple[str, str] = ("source", "target")
 ) -> str:
     """The page as text, also written to `path` if one is given. `names` are the images' captions."""
-    preview = Preview.of(match)
-    field = geometry.resize_field(preview.match._field.detach(), _CELLS)[0]
-    confidence = geometry.resize(preview.match.confidence, _CELLS)[0, 0]
-    cells = (
-        torch.cat([field.flatten(2), confidence[..., None]], 2).mul(_FIXED_POINT).round().clamp(-32767, 32767)
-    )
-    data = {
-        "cells": _CELLS,
-        "scale": _FIXED_POINT,
-        "field": base64.b64encode(cells.numpy().astype("<i2").tobytes()).decode(),
-        "source": match.source_size,
-        "target": match.target_size,
-    }
-    page = Template((files("dctm_torch.viz") / "viewer.html").read_text("utf-8")).substitute(
-        source_name=html.escape(names[0]),
-        target_name=html.escape(names[1]),
-        source=_data_url(preview.source),
-        target=_data_url(preview.target),
-        warped=_data_url(preview.warped),
-        data=json.dumps(data),
-    )
+    page = render(match.sides, names)
     if path is not None:
         write_bytes(path, page.encode("utf-8", "replace"))
     return page
-
-
-def notebook_frame(match: Match) -> str:
-    """The page in a frame of its own, apart from the notebook's scripts and styles."""
-    style = "width:100%;max-width:940px;height:470px;border:0"
-    return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{html.escape(viewer(match))}"></iframe>'
-
-
-def _data_url(image: Tensor) -> str:
-    return (
-        "data:image/jpeg;base64," + base64.b64encode(encode_image(to_pil(image), "JPEG", quality=82)).decode()
-    )

@@ -3,14 +3,14 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import QUICK_FLAGS, SMALL, dctm_command, run
+from helpers import QUICK_FLAGS, SMALL, dctm_command, missing_outputs, run
 
 from dctm_torch import DCTM, Match
-from dctm_torch.batch import read_jobs
 from dctm_torch.cli import main
 from dctm_torch.io import read_flo
 from dctm_torch.io.images import to_pil
-from dctm_torch.streaming import through_cache
+from dctm_torch.jobs.batch import read_jobs
+from dctm_torch.jobs.streaming import through_cache
 
 PAIRS = [("a.png", "b é.png"), ("a.png", "=c.png"), ("=c.png", "../d.png"), ("../d.png", "a.png")]
 
@@ -52,6 +52,7 @@ def test_each_pair_equals_a_single_match_and_each_image_is_encoded_once(listing,
     output = tmp_path / "out"
     assert batch(listing, output, "--workers", "1", "--batch-size", "3") == 0
     assert len(encoded) == 4
+    assert not missing_outputs("batch", output)
     model = DCTM(device="cpu", descriptor="daisy", **SMALL)
     for row, pair in zip(rows(output), PAIRS, strict=True):
         flow = Match.load(output / row["match"]).flow

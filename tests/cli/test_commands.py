@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import QUICK_FLAGS, SMALL_FLAGS, dctm_command, run
+from helpers import QUICK_FLAGS, SMALL_FLAGS, dctm_command, missing_outputs, run
 from PIL import Image
 
 from dctm_torch import Match
@@ -32,6 +32,7 @@ def test_match_writes_everything(folder):
     extras = ["--keypoints", "points.csv", "--mask", "mask.png", "--kitti", "--morph"]
     assert main(["match", "src.png", "tgt.png", "-o", "out", *extras, *QUICK_FLAGS]) == 0
 
+    assert not missing_outputs("match", folder / "out")
     flow = read_flo("out/flow.flo")
     assert flow[0].median() == pytest.approx(-20, abs=2)
     assert torch.equal(Match.load("out/match.dctm").flow[0], flow)
@@ -82,6 +83,7 @@ def test_help_imports_nothing_heavy():
 def test_evaluate_prints_groups_and_writes_json_and_curves(data, tmp_path, capsys):
     root = data / "TSS_CVPR2016"
     assert main(["evaluate", "tss", "--root", str(root), "--flows", str(root), "-o", str(tmp_path)]) == 0
+    assert not missing_outputs("evaluate", tmp_path)
     assert "PASCAL, not mirrored" in capsys.readouterr().out
     assert json.loads((tmp_path / "tss.json").read_text())["results"]["flows"]["groups"]["all"]["T1"] == 1
     assert Image.open(tmp_path / "tss.png").width > 1000
@@ -109,6 +111,7 @@ def test_the_ablation_table_has_a_distinct_row_for_each_variant(data, tmp_path):
 def test_benchmark_reports_every_figure(tmp_path, capsys):
     options = ["--presets", "fast", "--size", "320x20", "--repeats", "1", "--batch-sizes", "2", *QUICK_FLAGS]
     assert main(["benchmark", *options, "-o", str(tmp_path)]) == 0
+    assert not missing_outputs("benchmark", tmp_path)
     assert "of baseline" in capsys.readouterr().out
     fast = json.loads((tmp_path / "benchmark.json").read_text())["results"]["fast"]
     assert set(fast["pairs_per_second"]) == {"1", "2"}

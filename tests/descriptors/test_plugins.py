@@ -72,10 +72,16 @@ def test_our_dinov2_gives_the_tokens_of_transformers(astronaut):
 
 
 def test_dinov2_of_another_size_loads_from_a_folder(tmp_path, astronaut):
-    Dinov2Model(Dinov2Config(hidden_size=48, num_hidden_layers=4, num_attention_heads=2)).save_pretrained(
-        tmp_path
-    )
-    assert DCTM(device="cpu", backbone=tmp_path, **SMALL)(astronaut, astronaut).norm(dim=1).median() < 1
+    network = Dinov2Model(Dinov2Config(hidden_size=48, num_hidden_layers=8, num_attention_heads=2)).eval()
+    network.save_pretrained(tmp_path)
+    model = DCTM(device="cpu", backbone=tmp_path, **BARE | {"image_size": 224})
+    backbone, image = model.descriptor.backbone, astronaut[..., :56, :84]
+    hidden = network((image - backbone.mean) / backbone.std, output_hidden_states=True).hidden_states
+    for ours, layer in zip(backbone(image), (6, 7, 8), strict=True):
+        expected = network.layernorm(hidden[layer][:, 1:])
+        torch.testing.assert_close(ours.flatten(2).mT, expected, atol=1e-4, rtol=0)
+    square = astronaut[..., :224, 48:272]
+    assert model(square, square.roll(28, 3))[0, 0, :, :190].median() == pytest.approx(28, abs=4)
     (tmp_path / "model.safetensors").rename(tmp_path / "pytorch_model.bin")
     with pytest.raises(FileNotFoundError, match=r"has no model\.safetensors"):
         DCTM(device="cpu", backbone=tmp_path)

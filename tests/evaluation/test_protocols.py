@@ -8,10 +8,10 @@ from PIL import Image
 from scipy.io import savemat
 
 from dctm_torch import geometry
-from dctm_torch.cli.evaluate import READERS
 from dctm_torch.evaluation import caltech, homographies, pascal_parts, proposal_flow, tss, warps
 from dctm_torch.evaluation.baseline import NearestNeighbours
 from dctm_torch.evaluation.case import Prediction
+from dctm_torch.evaluation.catalogue import BENCHMARKS, read_cases
 from dctm_torch.evaluation.methods import from_folder, without_matching
 from dctm_torch.evaluation.report import auroc, evaluate
 from dctm_torch.io import write_flo
@@ -84,7 +84,7 @@ def test_the_real_samples_are_read_whole(data):
     samples = {"pascal-parts": ("pascal-parts", 380), "pf-pascal": ("PF-PASCAL-sample", 14)}
     samples |= {"homography": ("oxford-affine", 10), "caltech": ("caltech101", 717 - 24)}
     for benchmark, (folder, count) in samples.items():
-        cases = READERS[benchmark](data / folder)
+        cases = read_cases(benchmark, data / folder)
         assert len(cases) == count
         assert 0 < max(evaluate(without_matching, cases[-10:], "")["pairs"][cases[-10].name].values()) < 1
 
@@ -122,11 +122,11 @@ def test_a_generated_warp_shows_what_its_matrix_says(tmp_path):
     ).norm() < 1
 
 
-@pytest.mark.parametrize("benchmark", READERS)
+@pytest.mark.parametrize("benchmark", BENCHMARKS)
 def test_a_wrong_folder_shows_the_expected_layout(tmp_path, benchmark):
     for folder in (tmp_path, tmp_path / "missing"):
         with pytest.raises(FileNotFoundError, match=r"is not a .* folder; expected "):
-            READERS[benchmark](folder)
+            read_cases(benchmark, folder)
 
 
 def test_flows_of_the_wrong_size_are_refused(data, tmp_path):

@@ -8,9 +8,9 @@ import pytest
 import torch
 from PIL import Image
 
-from dctm_torch.inputs import to_rgb
 from dctm_torch.io import read_image
 from dctm_torch.io.images import to_pil
+from dctm_torch.io.inputs import to_rgb
 
 
 @pytest.fixture
@@ -34,11 +34,25 @@ def test_the_content_decides_the_format(clean, tmp_path, file_format, name):
 
 
 @pytest.mark.parametrize(
-    ("mode", "suffix"), [*((mode, "png") for mode in ("L", "LA", "P", "RGBA", "1")), ("CMYK", "tif")]
+    ("mode", "stored", "options", "seen"),
+    [
+        ("1", 1, {}, (255, 255, 255)),
+        ("L", 70, {}, (70, 70, 70)),
+        ("LA", (55, 51), {}, (215, 215, 215)),
+        ("P", 1, {}, (40, 50, 60)),
+        ("P", 1, {"transparency": 1}, (255, 255, 255)),
+        ("RGB", (9, 8, 7), {"transparency": (9, 8, 7)}, (255, 255, 255)),
+        ("RGBA", (255, 5, 105, 102), {}, (255, 155, 195)),
+        ("CMYK", (255, 0, 55, 0), {}, (0, 255, 200)),
+    ],
+    ids=str,
 )
-def test_every_mode_reads_as_it_looks(clean, tmp_path, mode, suffix):
-    clean.convert(mode).save(path := tmp_path / f"a.{suffix}")
-    assert distance(path, clean.convert(mode)) < 1e-3
+def test_every_mode_reads_as_it_looks(tmp_path, mode, stored, options, seen):
+    image = Image.new(mode, (3, 2), stored)
+    if mode == "P":
+        image.putpalette([10, 20, 30, 40, 50, 60])
+    image.save(path := tmp_path / ("a.tif" if mode == "CMYK" else "a.png"), **options)
+    assert read_image(path).movedim(0, 2).tolist() == [[list(seen)] * 3] * 2
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import SMALL, dctm_command, run
+from helpers import SMALL, dctm_command, missing_outputs, run
 from skimage import data as pictures
 
 from dctm_torch import DCTM, geometry
@@ -44,6 +44,7 @@ def arguments(root, output, *more):
 def trained(root, tmp_path_factory):
     output = tmp_path_factory.mktemp("run")
     assert main(arguments(root, output)) == 0
+    assert not missing_outputs("train", output)
     return read_tensors(output / "dinov2-fcss.safetensors", "checkpoint", 1)[0]
 
 

@@ -1,6 +1,6 @@
 """How much to do at once under `Config.memory_budget`. The factors exceed the measured peaks."""
 
-from .config import Config
+from ..config import Config
 
 
 def largest_pass(config: Config) -> int:
@@ -19,6 +19,11 @@ def pairs_at_once(config: Config) -> int:
     features = largest_pass(config) ** 2
     trials = {"upright": 0, "mirror": 3, "any": 9}[config.poses]
     return _fitting(config, 20_000 * cells**2 + 400 * features * (1 + trials / 3))
+
+
+def cost_budget(config: Config) -> int:
+    """Bytes for one cost of one pair. It ignores the batch, so that results do too."""
+    return config.memory_budget * 2**20 // 16
 
 
 def _fitting(config: Config, each: float) -> int:

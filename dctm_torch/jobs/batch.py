@@ -1,32 +1,22 @@
 """`dctm batch`: a list of pairs in, a folder of results out, resumable at any point."""
 
 import hashlib
-import json
 import re
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from tqdm import tqdm
 
-from . import distributed
-from .io.atomic import refuse_to_replace, write_bytes
-from .io.flow import write_flo
-from .io.tables import read_table, write_table
-from .model import DCTM
+from ..io.atomic import refuse_to_replace
+from ..io.flow import write_flo
+from ..io.tables import read_table, write_table
+from ..model import DCTM
+from . import distributed, folder
 from .streaming import match_pairs
 
-_SETTINGS_VERSION = 1
 _SOURCE_COLUMNS = ("source", "src", "sourceimage", "sourcepath", "imagea", "image1")
 _TARGET_COLUMNS = ("target", "tgt", "targetimage", "targetpath", "imageb", "image2")
-_NO_EFFECT_ON_RESULTS = (
-    "check_inputs",
-    "compile",
-    "memory_budget",
-    "backbone",
-    "backbone_weights",
-    "checkpoint",
-)
 
 
 @dataclass(frozen=True)
@@ -76,9 +66,9 @@ def run_batch(
     cache_size: int,
 ) -> list[Outcome]:
     """Match what `output` does not hold yet, and write `results.csv`. Returns every row's outcome."""
-    index, settings = output / "results.csv", output / "settings.json"
+    index, settings = output / "results.csv", output / folder.FILE_NAME
     refuse_to_replace([listing, *(path for job in jobs for path in job.paths)], [index, settings])
-    _claim(settings, model)
+    folder.claim(output, model)
 
     digests: dict[Path, str] = {}
     mine = [(job, _result_name(job, digests)) for job in distributed.share(jobs)]
@@ -134,27 +124,3 @@ def _digest(path: Path) -> str:
             with path.open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
     return ascii(path)  # matching will report why it cannot be read
-
-
-def _claim(path: Path, model: DCTM) -> None:
-    """Record the settings and weights in the folder, or refuse a folder that holds others' results."""
-    weights = hashlib.sha256()
-    for value in model.state_dict().values():  # the seed's noise is among them
-        weights.update(value.float().cpu().contiguous().numpy().tobytes())
-    config = {key: value for key, value in asdict(model.config).items() if key not in _NO_EFFECT_ON_RESULTS}
-    ours = json.loads(
-        json.dumps({"version": _SETTINGS_VERSION, **config, "weights or seed": weights.hexdigest()})
-    )
-    if path.exists():
-        try:
-            theirs = dict(json.loads(path.read_bytes()))
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"{path} is not from `dctm batch`: choose another folder") from error
-        if changed := [key for key in ours if theirs.get(key) != ours[key]]:
-            raise ValueError(
-                f"{path.parent} holds results of other settings ({', '.join(changed)}): choose another folder"
-            )
-    elif any(path.parent.glob("*.dctm")):
-        raise ValueError(f"{path.parent} holds matches of unknown settings: choose another folder")
-    else:
-        write_bytes(path, json.dumps(ours, indent=1).encode())

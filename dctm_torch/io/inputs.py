@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .io.images import from_pil, read_image
+from .images import from_pil, read_image
 
 ImageLike = Tensor | np.ndarray | Image.Image | str | os.PathLike[str]
 

@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from .features import Features
-from .inputs import as_batch
-from .io.images import read_image
-from .match import Match
-from .model import DCTM
+from ..features import Features, concatenate
+from ..fields.sides import Sides
+from ..io.images import read_image
+from ..io.inputs import as_batch
+from ..match import Match
+from ..model import DCTM
 
 Value = TypeVar("Value")
 Pair = tuple[Hashable, Hashable]
@@ -41,7 +42,7 @@ def match_pairs(
 
     for batch in through_cache(batches, encode, cache_size):
         good = [(src, tgt) for src, tgt in batch if isinstance(src, Features) and isinstance(tgt, Features)]
-        matches = iter(model._match_each(good) if good else [])
+        matches = iter(_match_together(model, good) if good else [])
         for pair in batch:
             errors = [side for side in pair if isinstance(side, Exception)]
             yield errors[0] if errors else next(matches)
@@ -61,6 +62,17 @@ def through_cache(
 
     for batch in batches:
         yield [(get(source), get(target)) for source, target in batch]
+
+
+def _match_together(model: DCTM, pairs: list[tuple[Features, Features]]) -> list[Match]:
+    """Single pairs of any sizes, solved as one batch."""
+    sources, targets = zip(*pairs, strict=True)
+    with model.pipeline.own_modes():
+        directions = model.pipeline.match(concatenate(sources), concatenate(targets))
+    return [
+        Match(Sides.of(source, target, [solution[k : k + 1] for solution in directions]))
+        for k, (source, target) in enumerate(pairs)
+    ]
 
 
 class _Images(Dataset):

@@ -4,9 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import geometry
-from .solver import consistency
-from .solver.guided_filter import box_mean
+from .. import geometry
+from ..solver import consistency
+from ..solver.guided_filter import box_mean
 
 _CELLS = 24
 _TEMPERATURE = 0.05  # of the softmax over the target

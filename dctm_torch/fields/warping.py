@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from . import geometry
-from .inputs import ImageLike, from_numpy
-from .io.images import from_pil, read_image, read_labels
+from .. import geometry
+from ..io.images import from_pil, read_image, read_labels
+from ..io.inputs import ImageLike, from_numpy
 
 _MODES = ("bilinear", "bicubic", "nearest")
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}

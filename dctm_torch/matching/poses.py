@@ -1,42 +1,42 @@
 """Mirrored and rotated objects: try each pose of the target at the coarsest level, and keep the best."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from . import geometry
+from .. import geometry
+from ..features import Features
+from ..solver.start import fit_affine
 from .confidence import confidence
-from .features import Features
-from .solver.start import fit_affine
-
-if TYPE_CHECKING:
-    from .pipeline import Pipeline
+from .encoder import Encoder
+from .pair import Pair
 
 TRIAL_SIZE = 196  # pixels of the images that the poses are tried on
 UPRIGHT_BONUS = 1.15  # a symmetric object scores about the same mirrored
 
 
-def find_pose(pipeline: "Pipeline", source: Features, target: Features) -> tuple[Tensor, Features]:
+def find_pose(
+    encoder: Encoder, noise_table: Tensor, source: Features, target: Features
+) -> tuple[Tensor, Features]:
     """Maps (B, 2, 3) that roughly relate the objects, and the target with its features taken in that pose.
 
     Backbones are not invariant to rotation, so the target is encoded as the source would see it. Its
     features then go back onto its own grid, and the solver's maps carry the pose.
     """
-    turns = pipeline.config.poses == "any"
+    turns = encoder.config.poses == "any"
     with torch.no_grad():
         pose, residual = _best_trial(
-            pipeline, source._images, target._images, _candidates(turns, source._images)
+            encoder, noise_table, source.images, target.images, _candidates(turns, source.images)
         )
         if turns:
             pose = geometry.compose(pose, residual)
-    posed = pipeline.describe(geometry.view(target._images, pose, target._images.shape[-1]))
+    posed = encoder.describe(geometry.view(target.images, pose, target.images.shape[-1]))
     back, maps = geometry.invert(pose), []
-    for upright, turned in zip(target._maps, posed, strict=True):
+    for upright, turned in zip(target.maps, posed, strict=True):
         places = geometry.apply(back[:, None, None], geometry.centres(upright.shape[-1], back.device))
         maps.append(geometry.sample(turned, places).where(geometry.inside(places)[:, None], upright))
-    return pose, replace(target, _maps=tuple(maps))
+    return pose, replace(target, maps=tuple(maps))
 
 
 def _candidates(turns: bool, like: Tensor) -> Tensor:
@@ -48,17 +48,24 @@ def _candidates(turns: bool, like: Tensor) -> Tensor:
     )
 
 
-def _best_trial(pipeline: "Pipeline", source: Tensor, target: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
+def _best_trial(
+    encoder: Encoder, noise_table: Tensor, source: Tensor, target: Tensor, poses: Tensor
+) -> tuple[Tensor, Tensor]:
     """For each pair, the best of `poses`, and the affine map that is left to apply before it."""
     batch, count = len(source), len(poses)
-    size = min(TRIAL_SIZE, pipeline.config.image_size)
+    size = min(TRIAL_SIZE, encoder.config.image_size)
     source, target = (geometry.resize(images, size, "bicubic") for images in (source, target))
     views = geometry.view(target.repeat_interleave(count, 0), poses.repeat(batch, 1, 1), size)
-    ours = [values.repeat_interleave(count, 0) for values in pipeline.describe(source, size)]
-    coarse = pipeline.coarsest()
-    pair = coarse.pair(source.repeat_interleave(count, 0), ours, views, pipeline.describe(views, size))
+    maps = tuple(values.repeat_interleave(count, 0) for values in encoder.describe(source, size))
+    ours = Features(source.repeat_interleave(count, 0), maps, ((size, size),) * len(views), encoder.settings)
+    theirs = replace(ours, images=views, maps=tuple(encoder.describe(views, size)))
+    levels, iterations = encoder.config.levels[:1], encoder.config.iterations[:1]
+    coarsest = replace(
+        encoder.config, levels=levels, iterations=iterations, bidirectional=True, compile=False
+    )
+    pair = Pair(encoder.descriptor, coarsest, ours, theirs)
     unmoved = geometry.identity(2 * batch * count, source.device)
-    field = coarse.solve(pair, unmoved)
+    field = pair.solve(unmoved, noise_table)
 
     # The confidence joins the two things that tell poses apart: how well features match, and consistency.
     trusted = confidence(field, pair.source[0], pair.target[0], two_way=True)

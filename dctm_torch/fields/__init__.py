@@ -1,0 +1,1 @@
+"""A solved field, and what is read from it at full size."""

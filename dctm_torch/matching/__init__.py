@@ -1,0 +1,1 @@
+"""From images to a field: encoding, the order of the stages, poses and confidence."""

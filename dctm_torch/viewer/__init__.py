@@ -1,0 +1,1 @@
+"""The interactive page. It lies below `Match`, which shows it in a notebook."""
