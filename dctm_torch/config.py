@@ -11,7 +11,17 @@ from typing import Any, get_origin
 CELL_PIXELS = 8
 
 _CHOICES = {
-    "descriptor": ("dinov2+fcss", "affine-fcss", "fcss", "dinov2", "resnet", "vgg", "daisy", "custom"),
+    "descriptor": (
+        "dinov2+head",
+        "dinov2+fcss",
+        "affine-fcss",
+        "fcss",
+        "dinov2",
+        "resnet",
+        "vgg",
+        "daisy",
+        "custom",
+    ),
     "precision": ("float32", "bfloat16", "float16"),
     "guide": ("features", "colour"),
     "start": ("nearest", "identity"),
@@ -39,10 +49,10 @@ class Config:
     """The defaults are the `default` preset. The paper's symbols are in brackets."""
 
     # What is compared.
-    descriptor: str = "dinov2+fcss"
+    descriptor: str = "dinov2+head"
     backbone: str | None = None  # a DINOv2 name or folder, resnet18, resnet50 or vgg19; None: the usual one
     backbone_weights: str | None = None  # a local file, for vgg19 and the ResNets
-    checkpoint: str | None = "shipped"  # or a file from `dctm train`; None: seeded and untrained
+    checkpoint: str | None = "shipped"  # "self-supervised", a file from `dctm train`, or None: untrained
     image_size: int = 336  # the backbone sees each image stretched to this square
     extra_sizes: tuple[int, ...] = ()  # more passes of the backbone, whose features are averaged in
     mirrored_sizes: tuple[int, ...] = ()  # the same, on the mirror image
@@ -74,6 +84,7 @@ class Config:
     continuous: bool = True  # False: no continuous step
 
     # Additions to the paper.
+    piecewise: bool = True  # parts may move apart; False gives a smooth field without tears
     start: str = "nearest"  # a robust fit to nearest neighbours, which also supply candidates
     bidirectional: bool = True  # solve both ways, and weight the filter by their consistency
     round_trip_tolerance: float = 0.15  # in half sides of the image
@@ -161,6 +172,7 @@ PRESETS = {
         window_samples=4,
         random_candidates=10,
         search_radius=32.0,
+        piecewise=False,
         start="identity",
         bidirectional=False,
         refine_levels=(),

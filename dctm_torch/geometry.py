@@ -107,6 +107,14 @@ def resize_field(field: Tensor, cells: int) -> Tensor:
     return resize(field.flatten(3).movedim(3, 1), cells).movedim(1, 3).unflatten(3, (2, 3))
 
 
+def nearest_cells(values: Tensor, cells: int) -> Tensor:
+    """Values (B, n, n, ...) on another lattice, each cell taking those of the one that holds its centre."""
+    if values.shape[1] == cells:
+        return values
+    index = (2 * torch.arange(cells, device=values.device) + 1) * values.shape[1] // (2 * cells)
+    return values.index_select(1, index).index_select(2, index)
+
+
 def view(image: Tensor, maps: Tensor, cells: int, padding: str = "border") -> Tensor:
     """The square picture (B, C, cells, cells) whose point x shows `image` at maps (B, 2, 3) of x."""
     return sample(image, apply(maps[:, None, None], centres(cells, image.device)), padding)

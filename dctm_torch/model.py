@@ -15,7 +15,7 @@ from .io.inputs import ImageLike, as_batch
 from .match import Match
 from .matching.encoder import Encoder
 from .matching.pipeline import Pipeline
-from .solver.algorithm import Level
+from .solver.algorithm import Observed
 from .solver.noise import noise_table
 
 
@@ -92,24 +92,17 @@ class DCTM(nn.Module):
     def trace(self, src: ImageLike | Features, tgt: ImageLike | Features) -> list[Step]:
         """The match and its energy after every discrete and continuous step, before any refinement."""
         steps: list[Step] = []
-        levels: list[Level] = []
+        levels: list[Observed] = []
 
-        def record(level: Level, iteration: int, kind: str, field: Tensor) -> None:
+        def record(level: Observed, iteration: int, kind: str, field: Tensor) -> None:
             if level not in levels:
                 levels.append(level)
-            own_cost = level.data.of_field(field).view(-1, 1, level.cells, level.cells)
-            match = Match(
-                Sides.of(source, target, Solution(field, (1 - own_cost).clamp(0, 1)).split(len(source)))
-            )
-            energy, segments = (
-                level.energy(field),
-                level.windows.segments.label.unflatten(1, (level.cells, -1)),
-            )
-            steps.append(
-                Step(len(levels) - 1, iteration, kind, energy[: len(match)], segments[: len(match)], match)
-            )
+            likeness = (1 - level.own_cost(field)).clamp(0, 1).view(len(field), 1, *field.shape[1:3])
+            match = Match(Sides.of(source, target, Solution(field, likeness).split(len(source))))
+            energy, segments = level.energy(field)[: len(match)], level.segment_labels[: len(match)]
+            steps.append(Step(len(levels) - 1, iteration, kind, energy, segments, match))
 
-        with self.pipeline.own_modes():
+        with torch.no_grad(), self.pipeline.own_modes():
             source, target = self._encode_pair(src, tgt)
             self.pipeline.match_at_once(source, target, record)
         return steps

@@ -11,6 +11,7 @@ from dctm_torch import DCTM, Match, geometry
 from dctm_torch.fields.sides import Side, Sides
 from dctm_torch.fields.solution import Solution
 from dctm_torch.io import read_image
+from dctm_torch.io.images import to_pil
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("DCTM_DATA", ROOT.parent / "shared" / "data"))
@@ -45,6 +46,24 @@ def missing_outputs(command, folder):
 
 def photo(path, size):
     return geometry.resize(read_image(path)[None] / 255, size).clamp(0, 1)
+
+
+def write_coco(folder, portrait, count):
+    """Crops of the astronaut (1, 3, 240, 320), with four model-labelled points each. Returns the file."""
+    points = {"right_eye": (127, 47), "left_eye": (154, 48), "mouth": (140, 68), "badge": (105, 163)}
+    (folder / "photos").mkdir()
+    images, annotations = [], []
+    for k in range(1, count + 1):
+        x0, y0 = 23 * k % 80, 11 * k % 35
+        to_pil(portrait[0, :, y0 : y0 + 190, x0 : x0 + 200]).save(folder / "photos" / f"{k}.png")
+        images.append({"id": k, "file_name": f"photos/{k}.png"})
+        keypoints = [value for x, y in points.values() for value in (x - x0, y - y0, 2)]
+        annotations.append({"id": k, "image_id": k, "category_id": 1, "keypoints": keypoints})
+    categories = [{"id": 1, "name": "portrait", "keypoints": list(points)}]
+    (path := folder / "labels.json").write_text(
+        json.dumps({"images": images, "categories": categories, "annotations": annotations})
+    )
+    return path
 
 
 def match_of(matrix, source_size, target_size):

@@ -10,7 +10,8 @@ from skimage import data as pictures
 
 from dctm_torch import geometry
 from dctm_torch.evaluation import homographies, proposal_flow, tss
-from dctm_torch.evaluation.methods import with_model
+from dctm_torch.evaluation.labelled import labelled_pairs
+from dctm_torch.evaluation.methods import with_model, with_nearest
 from dctm_torch.evaluation.report import evaluate, select
 from dctm_torch.evaluation.warps import Warped
 
@@ -35,7 +36,8 @@ def errors(match, matrix):
 def test_an_image_matched_with_itself_stays_put(preset, astronaut):
     model = shared_model(preset)
     features = model.encode(astronaut)
-    assert model(features, features).norm(dim=1).mean() < 0.5
+    moved = model(features, features).norm(dim=1)
+    assert (moved.mean() if preset == "paper" else moved.max()) < (0.5 if preset == "paper" else 0.1)
 
 
 def test_a_known_warp_is_recovered_both_ways(model, astronaut):
@@ -65,13 +67,44 @@ def test_the_affine_maps_carry_the_pose(astronaut, poses, how):
     assert linear.median() < 0.1
 
 
-def test_flow_edges_follow_an_object_that_moves(model, astronaut):
+@pytest.fixture(scope="module")
+def moved_face(astronaut):
+    """A face of 96 px that moves 40 px to the right over a still background."""
     background = geometry.resize(torch.from_numpy(pictures.coffee()).movedim(2, 0)[None] / 255, SIZE)
     source, target = background.clone(), background.clone()
-    source[..., 60:180, 90:210] = target[..., 60:180, 102:222] = astronaut[..., 10:130, 90:210]
-    flow = model(source, target)[0, 0]
-    assert (flow[72:168, 102:198] - 12).abs().median() < 1
-    assert flow[30:48, 100:200].abs().median() < 1
+    source[..., 70:166, 90:186] = target[..., 70:166, 130:226] = astronaut[..., 5:101, 92:188]
+    return source, target
+
+
+def test_an_object_moves_and_its_background_stays(model, moved_face):
+    match = model.match(*moved_face)
+    inside = torch.zeros(SIZE, dtype=torch.bool)
+    inside[70:166, 90:186] = True
+    missed = (match.flow[0] - inside * torch.tensor([40, 0]).view(2, 1, 1)).norm(dim=0)
+    assert (missed[inside] < 3).float().mean() > 0.93
+    assert (missed[~inside] < 1).float().mean() > 0.97
+    assert (match.affine[0, 70:166, 86:94, :, :2] - torch.eye(2)).abs().mean() < 0.05  # astride the break
+
+
+def test_without_piecewise_the_flow_has_no_tear(moved_face):
+    flow = shared_model(piecewise=False)(*moved_face)
+    assert max(flow.diff(dim=axis).abs().max() for axis in (2, 3)) < 4
+    assert flow[0, 0, 100:136, 120:156].median() == pytest.approx(40, abs=8)
+
+
+def test_another_seed_finds_the_same_flow(data, model):
+    cars = [model.encode(path) for path in sorted(data.glob("willow-tuning/*/car/*.png"))[:2]]
+    assert (model(*cars) - shared_model(seed=1)(*cars)).norm(dim=1).median() < 0.5
+
+
+def test_the_solver_beats_its_own_nearest_neighbours(data):
+    pairs = labelled_pairs(data / "keypoints/tuning.json", data / "keypoints/tuning-pairs.csv")
+    cases = [case for case in pairs if case.group in ("aeroplane", "dog")]
+    model = shared_model("fast")
+    ours, plain = (
+        evaluate(partial(way, model), cases, "")["groups"]["all"] for way in (with_model, with_nearest)
+    )
+    assert ours["PCK@0.1"] > plain["PCK@0.1"]
 
 
 def test_confidence_is_low_on_an_occlusion_and_on_unrelated_images(model, astronaut):
@@ -107,5 +140,5 @@ def test_floor_on_tss_with_its_mirrored_pair(data):
 
 
 def test_floor_on_graf(data, model):
-    cases = homographies.sequences(data / "oxford-affine" / "graf")[:3]
-    assert evaluate(partial(with_model, model), cases, "graf")["groups"]["all"]["within 1%"] > 0.6
+    cases = homographies.sequences(data / "oxford-affine" / "graf")[:2]
+    assert evaluate(partial(with_model, model), cases, "graf")["groups"]["all"]["within 1%"] > 0.95

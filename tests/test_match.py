@@ -1,4 +1,3 @@
-
 import pytest
 import torch
 import torch.nn.functional as F
@@ -92,7 +91,7 @@ def test_format_1_still_opens():
 def test_other_files_are_refused_by_name(shift, tmp_path):
     shift.save(cut := tmp_path / "cut")
     cut.write_bytes(cut.read_bytes()[:-9])
-    write_tensors(tmp_path / "newer", "match", 2, {})
+    write_tensors(tmp_path / "newer", "match", 99, {})
     write_tensors(tmp_path / "other", "checkpoint", 1, {})
     write_tensors(tmp_path / "hollow", "match", 1, {})
     causes = {

@@ -1,6 +1,6 @@
 """Programs written against a release keep working, and what it stored still opens."""
 
-import json
+import re
 import shutil
 
 import pytest
@@ -13,13 +13,19 @@ from torch import nn
 from dctm_torch import DCTM, Match
 from dctm_torch.cli import main
 from dctm_torch.io import read_flo
-from dctm_torch.jobs import folder
 
 SURFACE = released("surface")
 RESULTS = load_file(RELEASED / "results.safetensors")
 PAIR = RELEASED / "batch-1" / "a.png", RELEASED / "batch-1" / "b.png"
 # The settings that the stored flows were found with.
-THEN = {"image_size": 112, "levels": (6, 8), "iterations": (2, 1), "refine_levels": (8,), "fine_levels": ()}
+THEN = {
+    "image_size": 112,
+    "levels": (6, 8),
+    "iterations": (2, 1),
+    "refine_levels": (8,),
+    "fine_levels": (),
+    "piecewise": False,
+}
 
 
 def only_adds(old, new):
@@ -111,22 +117,21 @@ def contents(stopped):
     return {path: path.read_bytes() for path in (stopped / "out").iterdir() if path.suffix != ".flo"}
 
 
-def test_a_half_finished_batch_goes_on(stopped):
+def test_a_half_finished_batch_goes_on_with_the_weights_that_it_began_with(stopped, capsys):
     before = contents(stopped)
-    assert go_on(stopped) == 0
+    assert go_on(stopped) == 1
+    [flag] = re.findall(r"shipped weights have changed.* add (--set \S+);", capsys.readouterr().err)
+    assert contents(stopped) == before
+    assert go_on(stopped, *flag.split()) == 0
     assert before.items() < contents(stopped).items()
     [second] = (stopped / "out").glob("b-a-*.dctm")
     then = read_flo(RELEASED / "batch-1" / "out" / second.with_suffix(".flo").name)
     assert (Match.load(second).flow[0] - then).norm(dim=0).median() < 0.5
 
 
-def test_a_setting_that_an_old_folder_lacks_takes_its_old_value(stopped, monkeypatch):
-    settings = json.loads((path := stopped / "out" / "settings.json").read_text())
-    del settings["continuous"]
-    path.write_text(json.dumps(settings))
-    monkeypatch.setitem(folder._WHEN_ABSENT, "continuous", False)
-    assert go_on(stopped, "--set", "continuous=True") == 1
-    assert go_on(stopped) == 0
+def test_a_setting_that_an_old_folder_lacks_cannot_be_changed_in_it(stopped, capsys):
+    assert go_on(stopped, "--set", "piecewise=True") == 1
+    assert "other settings (piecewise" in capsys.readouterr().err
 
 
 def test_a_newer_folder_is_refused(stopped, capsys):

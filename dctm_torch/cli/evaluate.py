@@ -10,6 +10,7 @@ from ..config import Config
 from ..evaluation import methods, tss
 from ..evaluation.ablation import ablate
 from ..evaluation.baseline import NearestNeighbours
+from ..evaluation.case import Case
 from ..evaluation.catalogue import read_cases
 from ..evaluation.report import evaluate, format_table, select
 from ..io.atomic import atomic_path
@@ -27,7 +28,7 @@ def run(arguments: Namespace) -> None:
         if is_ablation:
             results = ablate(arguments.root, partial(build_model, arguments), config, arguments.limit)
         else:
-            cases = select(read_cases(arguments.benchmark, arguments.root), arguments.groups, arguments.limit)
+            cases = select(_cases(arguments), arguments.groups, arguments.limit, arguments.exclude)
             results = {name: evaluate(method, cases, name) for name, method in _methods(arguments).items()}
         if distributed.rank() > 0:
             return
@@ -40,13 +41,26 @@ def run(arguments: Namespace) -> None:
             _write_curves(arguments.output / "tss.png", results)
 
 
+def _cases(arguments: Namespace) -> list[Case]:
+    options = {"pairs": arguments.pairs, "images": arguments.images}
+    if arguments.benchmark == "keypoints":
+        return read_cases("keypoints", arguments.root, seed=arguments.seed, count=arguments.limit, **options)
+    if any(options.values()):
+        raise ValueError("--pairs and --images are for `dctm evaluate keypoints`")
+    return read_cases(arguments.benchmark, arguments.root)
+
+
 def _methods(arguments: Namespace) -> dict[str, methods.Method]:
     wanted = arguments.methods or ([] if arguments.flows else ["dctm", "baseline"])
     chosen: dict[str, methods.Method] = {}
     if arguments.flows:
         chosen["flows"] = partial(methods.from_folder, arguments.flows)
-    if "dctm" in wanted:
-        chosen[arguments.preset] = partial(methods.with_model, build_model(arguments))
+    if "dctm" in wanted or "nearest" in wanted:
+        model = build_model(arguments)
+        if "dctm" in wanted:
+            chosen[arguments.preset] = partial(methods.with_model, model)
+        if "nearest" in wanted:
+            chosen["nearest"] = partial(methods.with_nearest, model)
     if "baseline" in wanted:
         chosen["baseline"] = partial(
             methods.with_baseline, NearestNeighbours(resolve_device(arguments.device))
@@ -57,7 +71,7 @@ def _methods(arguments: Namespace) -> dict[str, methods.Method]:
 
 
 def _tables(results: dict[str, Any], arguments: Namespace) -> str:
-    columns = ["pairs", "T1", "T5", "T10"] if arguments.benchmark == "tss" else None
+    columns = ["pairs", "T1", "T5", "T10", "folded"] if arguments.benchmark == "tss" else None
     parts = []
     for name, result in results.items():
         parts.append(

@@ -49,7 +49,13 @@ def build_parser() -> argparse.ArgumentParser:
     _match(command("match", "Match two images, and write the flow, the warp, an overview and a viewer."))
     _batch(command("batch", "Match every pair in a list. Run it again to go on after a stop."))
     _evaluate(command("evaluate", "Score a method on a benchmark.", needs_output=False))
-    _train(command("train", "Train a descriptor on folders of images. Run it again to go on.", preset=False))
+    _train(
+        command(
+            "train",
+            "Train a descriptor on labelled keypoints, or on folders of images. Run it again to go on.",
+            preset=False,
+        )
+    )
     _benchmark(
         command("benchmark", "Time the presets against the baseline.", needs_output=False, preset=False)
     )
@@ -77,30 +83,67 @@ def _batch(sub: argparse.ArgumentParser) -> None:
 
 def _evaluate(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("benchmark", choices=(*BENCHMARKS, "ablation"))
-    sub.add_argument("--root", type=Path, required=True, metavar="DIR", help="the benchmark's folder")
+    sub.add_argument(
+        "--root",
+        type=Path,
+        required=True,
+        metavar="PATH",
+        help="the benchmark's folder, or a COCO keypoints file",
+    )
+    sub.add_argument(
+        "--pairs",
+        type=Path,
+        metavar="CSV",
+        help="for keypoints: pairs of annotation ids; default: random pairs",
+    )
+    sub.add_argument(
+        "--images",
+        type=Path,
+        metavar="DIR",
+        help="for keypoints: where the images are; default: beside the file",
+    )
     sub.add_argument(
         "--methods",
         nargs="+",
-        choices=("dctm", "baseline", "unmatched"),
+        choices=("dctm", "nearest", "baseline", "unmatched"),
         help="default: dctm and baseline, or neither with --flows",
     )
     sub.add_argument("--flows", type=Path, metavar="DIR", help="score another method's .flo files")
     sub.add_argument("--groups", nargs="+", metavar="NAME", help="only these classes or sequences")
+    sub.add_argument("--exclude", nargs="+", default=[], metavar="NAME", help="all classes but these")
     sub.add_argument("--limit", type=_positive, metavar="N", help="at most N pairs of each group")
     sub.add_argument("--per-pair", action="store_true", help="also print every pair's figures")
 
 
 def _train(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--root", type=Path, required=True, metavar="DIR", help="a folder of class folders")
+    sub.add_argument(
+        "--keypoints", type=Path, metavar="FILE.json", help="labelled objects, as COCO keypoints"
+    )
+    sub.add_argument(
+        "--images", type=Path, metavar="DIR", help="where its images are; default: beside the file"
+    )
+    sub.add_argument("--root", type=Path, metavar="DIR", help="a folder of class folders, without labels")
     sub.add_argument(
         "--descriptor",
         choices=("affine-fcss", "dinov2+fcss"),
         default="dinov2+fcss",
-        help="the paper preset's, or by default the others'",
+        help="without --keypoints: the paper preset's, or by default the others'",
     )
-    sub.add_argument("--steps", type=_positive, default=1200, help="default: 1200")
-    sub.add_argument("--pairs-per-step", type=_positive, default=4, help="over all processes; default: 4")
-    sub.add_argument("--learning-rate", type=_rate, default=2e-3, help="default: 0.002")
+    sub.add_argument(
+        "--steps",
+        type=_positive,
+        default=0,
+        help="default: 1200; with --keypoints, one for each object, from 150 to 3000",
+    )
+    sub.add_argument(
+        "--pairs-per-step",
+        type=_positive,
+        default=4,
+        help="over all processes; with --keypoints, groups of five images; default: 4",
+    )
+    sub.add_argument(
+        "--learning-rate", type=_rate, default=0, help="default: 0.002; for a new keypoint head, 0.006"
+    )
     sub.add_argument("--images-per-class", type=_positive, default=18, help="at most; default: 18")
     sub.add_argument("--validate-every", type=_positive, default=100, help="steps; also when state is saved")
     sub.add_argument("--exclude", nargs="+", default=[], metavar="CLASS", help="classes to keep out")

@@ -53,6 +53,8 @@ class DINOv2(Backbone):
         self.layers = (depth * 3 // 4, depth - 1, depth)
         self.channels = (config.hidden_size,) * 3
         self.signature = f"dinov2-{config.hidden_size}x{depth}"
+        if getattr(config, "num_register_tokens", 0):
+            self.signature += "-registers"
 
     def activations(self, image: Tensor) -> list[Tensor]:
         rows, columns = (side // self.patch for side in image.shape[-2:])

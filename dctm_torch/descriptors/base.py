@@ -15,6 +15,11 @@ class Descriptor(nn.Module):
     the price depend on the candidate's linear part, as affine-FCSS's does.
     """
 
+    @property
+    def handed_channels(self) -> int:
+        """How many of the first map's last channels tell left from right. Mirrored passes skip them."""
+        return 0
+
     def forward(self, image: Tensor) -> list[Tensor]:
         """Square RGB images (B, 3, S, S) in [0, 1] -> maps (B, C, h, w), each over the whole image.
 

@@ -1,6 +1,7 @@
 """From a config to a descriptor."""
 
 import copy
+import warnings
 
 import torch
 from torch import nn
@@ -8,8 +9,9 @@ from torch import nn
 from ..config import Config
 from .backbones import DINOV2, load_backbone
 from .base import Descriptor, ModuleDescriptor
-from .checkpoint import SHIPPED_BACKBONE, Trainable, load_checkpoint, shipped_path
-from .pretrained import PlainFeatures, SelfSimilarity, TokensAndSelfSimilarity
+from .checkpoint import SHIPPED_BACKBONE, SHIPPED_NAMES, Trainable, load_checkpoint, shipped_path
+from .pretrained import PlainFeatures, SelfSimilarity
+from .tokens import Tokens
 
 _USUAL_BACKBONE = {"resnet": "resnet18", "vgg": "vgg19"}
 
@@ -32,11 +34,8 @@ def build_descriptor(config: Config, seed: int, custom: nn.Module | None = None)
             descriptor = _on_backbone(config, seed)
 
     if isinstance(descriptor, Trainable):
-        if config.checkpoint not in ("shipped", None):
-            load_checkpoint(str(config.checkpoint), descriptor)
-        elif config.checkpoint and descriptor.backbone.signature == SHIPPED_BACKBONE:
-            load_checkpoint(shipped_path(descriptor), descriptor)
-    elif config.checkpoint not in ("shipped", None):
+        _load_weights(descriptor, config)
+    elif config.checkpoint not in (*SHIPPED_NAMES, None):
         raise ValueError(f"checkpoint: the {config.descriptor} descriptor has nothing to load it into")
 
     tunable = list(descriptor.tunable_parameters()) if config.differentiable else []
@@ -46,14 +45,33 @@ def build_descriptor(config: Config, seed: int, custom: nn.Module | None = None)
     return descriptor.eval()
 
 
+def _load_weights(descriptor: Trainable, config: Config) -> None:
+    if config.checkpoint is None:
+        return
+    if config.checkpoint not in SHIPPED_NAMES:
+        load_checkpoint(config.checkpoint, descriptor)
+    elif descriptor.backbone.signature == SHIPPED_BACKBONE:
+        load_checkpoint(shipped_path(descriptor, config.checkpoint), descriptor)
+    else:
+        instead = "the descriptor starts from random weights"
+        if isinstance(descriptor, Tokens) and not config.differentiable:
+            descriptor.set_parts(general=False, keypoints=False)
+            instead = "its plain features are used"
+        warnings.warn(
+            f"The shipped weights are for {DINOV2}, not for backbone={config.backbone!r}, so {instead}. "
+            "`dctm train` makes a checkpoint for it.",
+            stacklevel=4,
+        )
+
+
 def _on_backbone(config: Config, seed: int) -> Descriptor:
     name = config.backbone or _USUAL_BACKBONE.get(config.descriptor, DINOV2)
     backbone = load_backbone(name, config.backbone_weights)
     if config.precision != "float32":
         backbone.compute_dtype = getattr(torch, config.precision)
     generator = torch.Generator().manual_seed(seed)
-    if config.descriptor == "dinov2+fcss":
-        return TokensAndSelfSimilarity(backbone, generator)
+    if config.descriptor in ("dinov2+head", "dinov2+fcss"):
+        return Tokens(backbone, config.descriptor == "dinov2+fcss", seed)
     if config.descriptor in ("affine-fcss", "fcss"):
         return SelfSimilarity(backbone, config.descriptor == "affine-fcss", generator)
     if not backbone.signature.startswith(config.descriptor):

@@ -5,22 +5,27 @@ from typing import Any
 
 from ..io.atomic import PathLike
 from ..io.tensors import read_tensors, write_tensors
-from .pretrained import SelfSimilarity, TokensAndSelfSimilarity
+from .pretrained import SelfSimilarity
+from .tokens import Tokens
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 has no keypoint head
 SHIPPED_BACKBONE = "dinov2-384x12"
+SHIPPED_NAMES = ("shipped", "self-supervised")
+KEYPOINTS_FILE = "dinov2-keypoints.safetensors"
 
-Trainable = SelfSimilarity | TokensAndSelfSimilarity
+Trainable = SelfSimilarity | Tokens
 
 
-def shipped_path(descriptor: Trainable) -> Path:
+def shipped_path(descriptor: Trainable, name: str = "shipped") -> Path:
     """A wheel has the folder inside the package, and a checkout has it beside."""
     package = Path(__file__).resolve().parents[1]
     folder = package / "checkpoints" if (package / "checkpoints").is_dir() else package.parent / "checkpoints"
-    return folder / file_name(descriptor)
+    has_keypoints = isinstance(descriptor, Tokens) and name == "shipped"
+    return folder / (KEYPOINTS_FILE if has_keypoints else file_name(descriptor))
 
 
 def file_name(descriptor: Trainable) -> str:
+    """Of the weights that are trained without labels."""
     return f"{descriptor.kind.replace('+', '-')}.safetensors"
 
 
@@ -32,8 +37,12 @@ def save_checkpoint(path: PathLike, descriptor: Trainable, **training: Any) -> N
 def load_checkpoint(path: PathLike, descriptor: Trainable) -> None:
     state, details = read_tensors(path, "checkpoint", FORMAT_VERSION)
     found = f"{details.get('descriptor')} on {details.get('backbone')}"
-    if found != (wanted := f"{descriptor.kind} on {descriptor.backbone.signature}"):
+    wanted = f"{descriptor.kind} on {descriptor.backbone.signature}"
+    # Version 1 did not say whether a DINOv2 has registers.
+    if found != wanted and (details["version"] > 1 or found != wanted.removesuffix("-registers")):
         raise ValueError(f"checkpoint {path} is for {found}, and this model is {wanted}")
+    if isinstance(descriptor, Tokens):
+        descriptor.prepare_for(state)
     shapes = {name: value.shape for name, value in descriptor.learned_state().items()}
     if {name: value.shape for name, value in state.items()} != shapes:
         raise ValueError(f"checkpoint {path} is damaged: its tensors are not those of {wanted}")

@@ -22,18 +22,26 @@ class CosineCost(Cost):
     def __init__(
         self, source: Tensor, target: Tensor, cells: int, budget: int, balanced: bool = False
     ) -> None:
-        self.budget = budget
+        self.budget, self.cells, self.balanced, self.maps = budget, cells, balanced, (source, target)
         # A cell averages the source, and detail far finer than that in the target would not compare.
         self.side = min(max(target.shape[-2:]), 2 * cells)
-        self.source = F.normalize(geometry.resize(source, cells), dim=1).flatten(2).mT  # (B, N, C)
-        self.target = F.normalize(geometry.resize(target, self.side), dim=1)
-        if balanced:  # one more channel carries the surcharge through the dot product
+        self._is_prepared = False
+
+    def _prepare(self) -> None:
+        """On first use, since `table` needs none of it."""
+        if self._is_prepared:
+            return
+        self._is_prepared, (source, target) = True, self.maps
+        self.source = _unit_vectors(source, self.cells).flatten(2).mT  # (B, N, C)
+        self.target = _unit_vectors(target, self.side)
+        if self.balanced:  # one more channel carries the surcharge through the dot product
             self.source = F.pad(self.source, (0, 1), value=-1.0)
             self.target = torch.cat([self.target, geometry.resize(crowding(source, target), self.side)], 1)
-        fits = 4 * (cells * self.side) ** 2 <= budget
+        fits = 4 * (self.cells * self.side) ** 2 <= self.budget
         self.volume = self.source @ self.target.flatten(2) if fits else None
 
     def __call__(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
+        self._prepare()
         if self.volume is None:
             return 1 - self._read_features(cells, positions)
         # The cells' correlation maps, stacked into one tall picture.
@@ -45,6 +53,7 @@ class CosineCost(Cost):
 
     def nearest(self) -> tuple[Tensor, Tensor]:
         """Nearest neighbours, weighted by how near they are to being mutual."""
+        self._prepare()
         if self.volume is None:
             rows = max(1, self.budget // (4 * self.side**2))
             volumes = (part @ self.target.flatten(2) for part in self.source.split(rows, 1))
@@ -56,6 +65,11 @@ class CosineCost(Cost):
         weight = best.clamp(min=0).square() * ((best - rival.gather(1, index)) / 0.05).exp()
         return geometry.centres(self.side, index.device).flatten(0, 1)[index], weight
 
+    def table(self, centres: Tensor, places: Tensor, linear: Tensor) -> Tensor:
+        """Without the surcharge, which is the solver's to add once it has the whole table."""
+        ours, theirs = map(_unit_vectors, self.maps, (self.cells, len(places)))
+        return 1 - ours.flatten(2).mT @ theirs.flatten(2)
+
     def _read_features(self, cells: Tensor, positions: Tensor) -> Tensor:
         per_segment = 8 * self.target.shape[1] * positions.shape[2] * positions.shape[3]
         rows = max(1, self.budget // per_segment)
@@ -66,6 +80,10 @@ class CosineCost(Cost):
         return torch.cat(parts, 1)
 
 
+def _unit_vectors(features: Tensor, side: int) -> Tensor:
+    return F.normalize(geometry.resize(features, side), dim=1)
+
+
 @torch.no_grad()
 def crowding(source: Tensor, target: Tensor) -> Tensor:
     """A surcharge (B, 1, s, s) on the target's places that many source cells want.
@@ -73,7 +91,7 @@ def crowding(source: Tensor, target: Tensor) -> Tensor:
     It is the target's potential in unbalanced optimal transport, after a few Sinkhorn rounds.
     """
     side = min(_TRANSPORT_CELLS, max(target.shape[-2:]))
-    ours, theirs = (F.normalize(geometry.resize(x, side), dim=1).flatten(2) for x in (source, target))
+    ours, theirs = (_unit_vectors(x, side).flatten(2) for x in (source, target))
     similarity = ours.mT @ theirs
     affinity = (
         ((similarity - similarity.amax(2, keepdim=True)) / TRANSPORT_TEMPERATURE).clamp_(min=-30).exp_()

@@ -93,6 +93,12 @@ class FCSSCost(Cost):
         parts = zip(maps.split(rows, 1), cells.split(rows), positions.split(rows, 1), strict=True)
         return torch.cat([self._price(*part) for part in parts], 1)
 
+    def table(self, centres: Tensor, places: Tensor, linear: Tensor) -> Tensor:
+        positions = places.flatten(0, 1).expand(len(linear), 1, -1, -1)
+        theirs = self.fcss.describe(self.target, positions, linear[:, None] if self.affine else None)
+        distance = torch.cdist(self.source.flatten(1, 2).mT, theirs.flatten(3).flatten(1, 2).mT, p=1)
+        return distance / self.fcss.unrelated_distance
+
     def _price(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
         linear = maps[..., :2].flatten(1, 2) if self.affine else None
         theirs = self.fcss.describe(self.target, positions.flatten(1, 2), linear).unflatten(

@@ -1,4 +1,4 @@
-"""The descriptors that stand on a backbone."""
+"""A backbone's own activations, and their self-similarity."""
 
 from collections.abc import Iterator
 
@@ -10,11 +10,7 @@ from .. import geometry
 from ..solver.cost import Cost
 from .backbones import VGG19, Backbone
 from .base import Descriptor
-from .cosine import CosineCost
 from .fcss import AffineFCSS, FCSSCost
-from .head import WIDTH, TokenHead
-
-FCSS_SHARE = 0.1  # of the default descriptor's cost
 
 
 class BackboneDescriptor(Descriptor):
@@ -63,47 +59,6 @@ class SelfSimilarity(BackboneDescriptor):
 
     def tunable_parameters(self) -> Iterator[nn.Parameter]:
         return self.fcss.parameters()
-
-
-class TokensAndSelfSimilarity(BackboneDescriptor):
-    """The default: the head's features, and affine-FCSS of 16 patterns on them."""
-
-    kind = "dinov2+fcss"
-
-    def __init__(self, backbone: Backbone, generator: torch.Generator) -> None:
-        super().__init__(backbone)
-        self.head = TokenHead(backbone.channels, generator)
-        self.fcss = AffineFCSS([WIDTH], taps=4, rank=8, generator=generator)
-
-    def describe(self, activations: list[Tensor]) -> list[Tensor]:
-        side = activations[-1].shape[-1]
-        features = self.head([geometry.resize(depth, side) for depth in activations])
-        return [features, *self.fcss([features.detach()])]
-
-    def cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
-        tokens = self.refinement_cost(source, target, cells, budget)
-        return _Blend(tokens, FCSSCost(self.fcss, source[1:], target[1:], cells, True, budget))
-
-    def refinement_cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
-        return CosineCost(source[0], target[0], cells, budget, balanced=True)
-
-    def tunable_parameters(self) -> Iterator[nn.Parameter]:
-        return self.head.parameters()
-
-
-class _Blend(Cost):
-    """Mostly the cost of `screen`, and a share of affine-FCSS's."""
-
-    screen: Cost
-
-    def __init__(self, screen: Cost, fcss: Cost) -> None:
-        self.screen, self.fcss = screen, fcss
-
-    def __call__(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
-        return self.screen(maps, cells, positions).lerp(self.fcss(maps, cells, positions), FCSS_SHARE)
-
-    def nearest(self) -> tuple[Tensor, Tensor] | None:
-        return self.screen.nearest()
 
 
 def plain_features(activations: list[Tensor]) -> Tensor:

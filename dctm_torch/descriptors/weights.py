@@ -72,12 +72,20 @@ def load_dinov2(name: str) -> Any:
     showed_progress = logging.is_progress_bar_enabled()
     logging.disable_progress_bar()
     try:
-        return AutoModel.from_pretrained(folder, config=config, use_safetensors=True, dtype=torch.float32)
+        network, loading = AutoModel.from_pretrained(
+            folder, config=config, use_safetensors=True, dtype=torch.float32, output_loading_info=True
+        )
     except SafetensorError as error:
         raise ValueError(f"backbone {name}: {_WEIGHTS} is damaged ({error})") from error
     finally:
         if showed_progress:
             logging.enable_progress_bar()
+    # transformers fills what a file lacks with random values. Only training reads the mask token.
+    if lacking := sorted(key for key in loading["missing_keys"] if "mask_token" not in key):
+        raise ValueError(
+            f"backbone {name}: {_WEIGHTS} lacks {len(lacking)} of its tensors, such as {lacking[0]}"
+        )
+    return network
 
 
 def load_into(module: nn.Module, path: str, unused: tuple[str, ...] = ()) -> None:

@@ -25,20 +25,28 @@ _IMAGE_FOLDERS = {
 
 def caltech_masks(root: Path) -> list[Case]:
     """Each outlined image against the next of its class."""
-    cases = []
+    return [
+        Case(group, pair_name(group, one, other), one, other, partial(_score, outlines[one], outlines[other]))
+        for group, outlines in outlined_images(root).items()
+        for one, other in pairwise(outlines)
+    ]
+
+
+def outlined_images(root: Path) -> dict[str, dict[Path, Path]]:
+    """For each class with two or more, its outlined images and their outlines' files."""
+    classes = {}
     for folder in sorted((root / "Annotations").glob("*/")):
         group = _IMAGE_FOLDERS.get(folder.name, folder.name)
         outlines = {
             root / "101_ObjectCategories" / group / f"{path.stem.replace('annotation', 'image')}.jpg": path
             for path in sorted(folder.glob("annotation_*.mat"))
         }
-        for one, other in pairwise(filter(Path.is_file, outlines)):
-            score = partial(_score, outlines[one], outlines[other])
-            cases.append(Case(group, pair_name(group, one, other), one, other, score))
-    if not cases:
+        if len(found := {image: path for image, path in outlines.items() if image.is_file()}) > 1:
+            classes[group] = found
+    if not classes:
         layout = "101_ObjectCategories/<class>/image_NNNN.jpg and Annotations/<class>/annotation_NNNN.mat"
         raise wrong_layout(root, "Caltech-101", layout)
-    return cases
+    return classes
 
 
 def outline_mask(path: Path, size: Size) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import torch
@@ -11,16 +12,35 @@ from .. import geometry
 from ..geometry import Size
 from ..io.images import read_image
 
+ALPHAS = (0.05, 0.1, 0.15)
 
-@dataclass(frozen=True)
+
 class Prediction:
-    flow: Tensor  # (2, H, W), on the CPU
-    target_size: Size
-    confidence: Tensor | None = None  # (1, H, W)
+    """A method's answer for one pair, on the CPU. Full-size tensors are computed only if a score reads them.
 
-    @property
-    def size(self) -> Size:
-        return self.flow.shape[1], self.flow.shape[2]
+    A method that can answer for single points gives `transfer`. Otherwise they are read from the flow.
+    """
+
+    def __init__(
+        self,
+        flow: Callable[[], Tensor],
+        size: Size,
+        target_size: Size,
+        confidence: Tensor | None = None,
+        transfer: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self._flow, self.size, self.target_size = flow, size, target_size
+        self.confidence = confidence  # (1, H, W)
+        self.transfer = transfer or self._read_flow  # points (N, 2) -> (N, 2)
+
+    @classmethod
+    def of_flow(cls, flow: Tensor, target_size: Size) -> "Prediction":
+        return cls(lambda: flow, (flow.shape[1], flow.shape[2]), target_size)
+
+    @cached_property
+    def flow(self) -> Tensor:
+        """(2, H, W)."""
+        return self._flow()
 
     @property
     def positions(self) -> Tensor:
@@ -31,7 +51,7 @@ class Prediction:
         """Values (C, H, W) on the source's grid, at points (N, 2), as (N, C)."""
         return geometry.sample(values[None], geometry.to_unit(points, self.size)[None, None])[0, :, 0].T
 
-    def transfer(self, points: Tensor) -> Tensor:
+    def _read_flow(self, points: Tensor) -> Tensor:
         return points + self.read(self.flow, points)
 
 
@@ -39,6 +59,7 @@ class Prediction:
 class Score:
     metrics: dict[str, float]
     judged_points: list[tuple[float, bool]] = field(default_factory=list)  # confidence, and whether correct
+    points: int = 0  # how many were scored, where the mean over points is reported too
 
 
 @dataclass(frozen=True)
@@ -52,6 +73,7 @@ class Case:
     score: Callable[[Prediction], Score]
     mirrored: bool = False
     opposite: str | None = None  # the name of the case that goes the other way
+    tags: tuple[str, ...] = ()  # more rows of the report that it counts in
 
 
 def load_picture(key: Hashable) -> Tensor:

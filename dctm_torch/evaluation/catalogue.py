@@ -2,7 +2,7 @@
 
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .case import Case
@@ -10,14 +10,17 @@ if TYPE_CHECKING:
 BENCHMARKS = {
     "pf-willow": "proposal_flow:willow",
     "pf-pascal": "proposal_flow:pascal",
+    "spair": "spair:spair",
+    "keypoints": "labelled:labelled_pairs",
     "tss": "tss:tss",
     "pascal-parts": "pascal_parts:pascal_parts",
     "homography": "homographies:sequences",
     "caltech": "caltech:caltech_masks",
+    "moving": "moving:moving_objects",
     "warps": "warps:affine_warps",
     "poses": "warps:pose_warps",
 }
 
 
-def read_cases(benchmark: str, root: Path) -> "list[Case]":
-    return resolve_name(f"{__package__}.{BENCHMARKS[benchmark]}")(root)
+def read_cases(benchmark: str, root: Path, **options: Any) -> "list[Case]":
+    return resolve_name(f"{__package__}.{BENCHMARKS[benchmark]}")(root, **options)

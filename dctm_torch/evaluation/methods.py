@@ -10,9 +10,11 @@ from .. import geometry
 from ..geometry import Size
 from ..io.flow import read_flo
 from ..jobs.streaming import match_pairs, through_cache
+from ..match import Match
 from ..model import DCTM
 from .baseline import NearestNeighbours
 from .case import Case, Prediction, load_picture
+from .nearest import nearest
 
 Method = Callable[[Sequence[Case]], Iterator[Prediction]]
 
@@ -24,21 +26,36 @@ def with_model(model: DCTM, cases: Sequence[Case]) -> Iterator[Prediction]:
     for match in match_pairs(model, pairs, load=load_picture, cache_size=_CACHED_IMAGES):
         if isinstance(match, Exception):
             raise match
-        yield Prediction(match.flow[0].cpu(), match.target_size, match.confidence[0].cpu())
+        yield prediction_of(match)
+
+
+def prediction_of(match: Match) -> Prediction:
+    return Prediction(
+        lambda: match.flow[0].cpu(),
+        match.source_size,
+        match.target_size,
+        match.confidence[0].cpu(),
+        lambda points: match.transfer(points)[0].cpu(),
+    )
+
+
+def with_nearest(model: DCTM, cases: Sequence[Case]) -> Iterator[Prediction]:
+    for [pair] in through_cache(_singly(cases), lambda key: model.encode(load_picture(key)), _CACHED_IMAGES):
+        yield nearest(*pair)
 
 
 def with_baseline(baseline: NearestNeighbours, cases: Sequence[Case]) -> Iterator[Prediction]:
     for [(source, target)] in through_cache(
         _singly(cases), lambda key: baseline.encode(load_picture(key)[None]), _CACHED_IMAGES
     ):
-        yield Prediction(baseline.flow(source, target)[0].cpu(), target.size)
+        yield Prediction.of_flow(baseline.flow(source, target)[0].cpu(), target.size)
 
 
 def without_matching(cases: Sequence[Case]) -> Iterator[Prediction]:
     """Every point keeps its relative position."""
     field = geometry.identity(1)[:, None, None].expand(1, 2, 2, 2, 3)
     for [(source, target)] in through_cache(_singly(cases), _size, _CACHED_IMAGES):
-        yield Prediction(geometry.flow_from_field(field, source, target)[0], target)
+        yield Prediction.of_flow(geometry.flow_from_field(field, source, target)[0], target)
 
 
 def from_folder(folder: Path, cases: Sequence[Case]) -> Iterator[Prediction]:
@@ -51,12 +68,12 @@ def from_folder(folder: Path, cases: Sequence[Case]) -> Iterator[Prediction]:
             flow = _at_full_size(flow, read_flo(folder / f"{case.opposite}.flo"), source, target)
         if flow.shape[1:] != source:
             raise ValueError(f"{path} is {tuple(flow.shape[1:])}, and its source image is {source}")
-        yield Prediction(flow, target)
+        yield Prediction.of_flow(flow, target)
 
 
 def _at_full_size(flow: Tensor, opposite: Tensor, source: Size, target: Size) -> Tensor:
     """A flow between resized images, as the TSS kit takes it: the opposite flow shows the target's size."""
-    small = Prediction(flow, (opposite.shape[1], opposite.shape[2]))
+    small = Prediction.of_flow(flow, (opposite.shape[1], opposite.shape[2]))
     unit = geometry.to_unit(small.positions, small.target_size).movedim(2, 0)
     unit = F.interpolate(unit[None], source, mode="bilinear", align_corners=False)[0].movedim(0, 2)
     return (geometry.to_pixels(unit, target) - geometry.pixel_grid(source)).movedim(2, 0)

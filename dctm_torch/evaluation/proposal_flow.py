@@ -9,9 +9,8 @@ from scipy.io import loadmat
 from torch import Tensor
 
 from ..io.tables import Row, read_table
-from .case import Case, Prediction, Score, keypoint_score, pair_name, wrong_layout
+from .case import ALPHAS, Case, Prediction, Score, keypoint_score, pair_name, wrong_layout
 
-ALPHAS = (0.05, 0.1, 0.15)
 _PASCAL_CLASSES = (
     "aeroplane bicycle bird boat bottle bus car cat chair cow diningtable dog horse motorbike person "
     "pottedplant sheep sofa train tvmonitor"

@@ -15,16 +15,20 @@ from .methods import Method
 ALL, NOT_MIRRORED = "all", ", not mirrored"
 
 
-def select(cases: list[Case], groups: Sequence[str] | None, limit: int | None) -> list[Case]:
+def select(
+    cases: list[Case], groups: Sequence[str] | None, limit: int | None, exclude: Sequence[str] = ()
+) -> list[Case]:
     """The cases of some groups, and at most `limit` of each, spread evenly."""
     by_group: dict[str, list[Case]] = defaultdict(list)
     for case in cases:
         by_group[case.group].append(case)
-    if unknown := sorted(set(groups or ()) - set(by_group)):
+    if unknown := sorted({*(groups or ()), *exclude} - set(by_group)):
         raise ValueError(f"no group is called {unknown[0]!r}: there are {', '.join(by_group)}")
+    if not (wanted := set(groups or by_group) - set(exclude)):
+        raise ValueError("every group is excluded")
     if limit is None:
-        return [case for case in cases if not groups or case.group in groups]
-    chosen = [members for group, members in by_group.items() if not groups or group in groups]
+        return [case for case in cases if case.group in wanted]
+    chosen = [members for group, members in by_group.items() if group in wanted]
     return [case for members in chosen for case in members[:: max(1, len(members) // limit)][:limit]]
 
 
@@ -37,9 +41,12 @@ def evaluate(method: Method, cases: Sequence[Case], label: str) -> dict[str, Any
     )
 
     rows: dict[str, list[Score]] = {}
-    for group in [*dict.fromkeys(case.group for case in cases), ALL]:
+    tags = sorted({tag for case in cases for tag in case.tags})
+    for group in [*dict.fromkeys(case.group for case in cases), *tags, ALL]:
         members = [
-            (case, score) for case, score in zip(cases, scores, strict=True) if group in (case.group, ALL)
+            (case, score)
+            for case, score in zip(cases, scores, strict=True)
+            if group in (case.group, *case.tags, ALL)
         ]
         rows[group] = [score for _, score in members]
         if any(case.mirrored for case in cases):
@@ -75,7 +82,10 @@ def format_table(title: str, rows: dict[str, dict[str, Any]], columns: Sequence[
 def _means(scores: list[Score]) -> dict[str, float]:
     """A pair that cannot be scored on a metric, such as one with no shared keypoint, is left out of it."""
     names = dict.fromkeys(name for score in scores for name in score.metrics)
-    return {"pairs": len(scores)} | {n: fmean(s.metrics[n] for s in scores if n in s.metrics) for n in names}
+    means = {name: fmean(s.metrics[name] for s in scores if name in s.metrics) for name in names}
+    if any(points := [score.points for score in scores]):
+        means["PCK@0.1 over points"] = fmean((score.metrics["PCK@0.1"] for score in scores), points)
+    return {"pairs": len(scores)} | means
 
 
 def _cell(value: object) -> str:

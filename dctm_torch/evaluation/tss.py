@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from ..io.flow import read_flo
 from .case import Case, Prediction, Score, shares_within, wrong_layout
@@ -27,7 +28,9 @@ def tss(root: Path) -> list[Case]:
             name, opposite = (f"{group}/{folder.name}/flow{index}" for index in (one, other))
             images = folder / f"image{one}.png", folder / f"image{other}.png"
             cases.append(
-                Case(group, name, *images, partial(_score, root / f"{name}.flo"), mirrored, opposite)
+                Case(
+                    group, name, *images, partial(_score, root / f"{name}.flo", mirrored), mirrored, opposite
+                )
             )
     if not cases:
         raise wrong_layout(
@@ -36,10 +39,19 @@ def tss(root: Path) -> list[Case]:
     return cases
 
 
-def _score(truth_path: Path, prediction: Prediction) -> Score:
+def _score(truth_path: Path, mirrored: bool, prediction: Prediction) -> Score:
     truth = read_flo(truth_path)
-    errors = torch.linalg.vector_norm(prediction.flow - truth, dim=0)[(truth.abs() < _UNKNOWN).all(0)]
-    return Score(shares_within(errors * 100 / max(prediction.target_size), {f"T{t}": t for t in THRESHOLDS}))
+    known = (truth.abs() < _UNKNOWN).all(0)
+    errors = torch.linalg.vector_norm(prediction.flow - truth, dim=0)[known]
+    shares = shares_within(errors * 100 / max(prediction.target_size), {f"T{t}": t for t in THRESHOLDS})
+    return Score(shares | {"folded": _folded(prediction.positions, known, mirrored)})
+
+
+def _folded(positions: Tensor, where: Tensor, mirrored: bool) -> float:
+    """The share of the pixels `where` (H, W) at which the map (H, W, 2) turns the surface over."""
+    down, across = torch.gradient(positions, dim=(0, 1))
+    area = across[..., 0] * down[..., 1] - across[..., 1] * down[..., 0]
+    return float(((-area if mirrored else area)[where] < 0).double().mean())
 
 
 def accuracy_curves(results: dict[str, Any]) -> Figure:

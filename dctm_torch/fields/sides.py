@@ -12,7 +12,7 @@ from ..io.atomic import PathLike
 from ..io.tensors import read_tensors, write_tensors
 from .solution import Solution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 has no owners
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ import csv
 import logging
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from io import StringIO
 from pathlib import Path
@@ -44,9 +45,7 @@ class Table:
 
 def read_table(path: PathLike, delimiter: str | None = None) -> Table:
     """Read a file in whatever encoding it marks, and with the delimiter that splits most rows."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"{path}: no such file")
-    text = _decode(path, Path(path).read_bytes()).rstrip("\x1a")
+    text = read_text(path)
     declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
     try:
         if delimiter:
@@ -62,6 +61,23 @@ def read_table(path: PathLike, delimiter: str | None = None) -> Table:
     if not table.rows:
         raise ValueError(f"{path} has no rows")
     return table
+
+
+def read_text(path: PathLike) -> str:
+    """A text file, in whatever encoding it marks."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(
+            f"{path}: {'a folder, not a file' if Path(path).is_dir() else 'no such file'}"
+        )
+    return _decode(path, Path(path).read_bytes()).rstrip("\x1a")
+
+
+def locate(folder: Path, name: str) -> Path:
+    """A file that a list names. A path typed on Windows is understood elsewhere too."""
+    with suppress(OSError):  # a name too long to be a file's
+        if (folder / name).is_file():
+            return folder / name
+    return folder / name.replace("\\", "/")
 
 
 def write_table(path: PathLike, rows: Iterable[Sequence[str | float]]) -> None:
@@ -94,11 +110,11 @@ def _decode(path: PathLike, data: bytes) -> str:
         if "\0" not in text:
             if encoding == "cp1252":
                 logging.getLogger(__name__).warning(
-                    "%s was read as Windows-1252. If names look wrong, save it as CSV UTF-8",
+                    "%s was read as Windows-1252. If names look wrong, save it as UTF-8",
                     path,
                 )
             return text
-    raise ValueError(f"{path} is not text in a known encoding: save it as CSV UTF-8")
+    raise ValueError(f"{path} is not text in a known encoding: save it as UTF-8")
 
 
 def _split(text: str, delimiter: str) -> Table:

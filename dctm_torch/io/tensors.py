@@ -21,7 +21,7 @@ def write_tensors(
 
 
 def read_tensors(path: PathLike, kind: str, version: int) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The tensors and details in a file of this kind, written at up to `version`."""
+    """The tensors and details, with its "version", in a file of this kind, written at up to `version`."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"{path}: no such {kind} file")
     try:
@@ -35,6 +35,7 @@ def read_tensors(path: PathLike, kind: str, version: int) -> tuple[dict[str, Ten
                     f"{version}: upgrade dctm-torch"
                 )
             names = file.keys()
-            return {name: file.get_tensor(name) for name in names}, json.loads(metadata["details"])
-    except (SafetensorError, KeyError, json.JSONDecodeError) as error:
+            details = json.loads(metadata["details"]) | {"version": int(metadata["version"])}
+            return {name: file.get_tensor(name) for name in names}, details
+    except (SafetensorError, KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is cut off, or not a DCTM {kind} file ({error})") from error

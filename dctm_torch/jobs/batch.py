@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from ..io.atomic import refuse_to_replace
 from ..io.flow import write_flo
-from ..io.tables import read_table, write_table
+from ..io.tables import locate, read_table, write_table
 from ..model import DCTM
 from . import distributed, folder
 from .streaming import match_pairs
@@ -44,7 +44,7 @@ def read_jobs(path: Path) -> list[Job]:
         Job(
             row.line,
             (row.at(first), row.at(second)),
-            (_locate(path, row.at(first)), _locate(path, row.at(second))),
+            (locate(path.parent, row.at(first)), locate(path.parent, row.at(second))),
         )
         for row in rows
         if not (row.at(0).startswith("#") and not any(row.cells[1:]))
@@ -97,14 +97,6 @@ def run_batch(
         rows = [(o.job.line, *o.job.cells, "" if o.error else f"{o.name}.dctm", o.error) for o in outcomes]
         write_table(index, [("line", "source", "target", "match", "error"), *rows])
     return outcomes
-
-
-def _locate(listing: Path, cell: str) -> Path:
-    """Relative to the list. A path typed on Windows is understood elsewhere too."""
-    with suppress(OSError):  # a name too long to be a file's
-        if (listing.parent / cell).is_file():
-            return listing.parent / cell
-    return listing.parent / cell.replace("\\", "/")
 
 
 def _result_name(job: Job, digests: dict[Path, str]) -> str:

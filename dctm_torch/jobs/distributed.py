@@ -43,6 +43,11 @@ def share(items: Sequence[Item]) -> Sequence[Item]:
     return items[len(items) * rank() // world_size() : len(items) * (rank() + 1) // world_size()]
 
 
+def check_divisible(count: int, name: str) -> None:
+    if count % world_size():
+        raise ValueError(f"{name} must be a multiple of the {world_size()} processes")
+
+
 def gather(items: list[Item]) -> list[Item]:
     """Every process's list, joined in order of rank. It also waits for them all."""
     if not _joined():

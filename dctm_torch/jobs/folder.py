@@ -2,15 +2,18 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+
+from torch import Tensor
 
 from ..io.atomic import write_bytes
 from ..model import DCTM
 
 FILE_NAME = "settings.json"
-_VERSION = 1
+_VERSION = 2
 _WEIGHTS = "weights or seed"
 _NO_EFFECT_ON_RESULTS = (
     "check_inputs",
@@ -21,28 +24,52 @@ _NO_EFFECT_ON_RESULTS = (
     "checkpoint",
 )
 # Each setting that is newer than the first release, with the value that behaves as if it were not there.
-_WHEN_ABSENT: dict[str, Any] = {}
+_WHEN_ABSENT: dict[str, Any] = {"piecewise": False}
+# For each older version of the file, the presets' values that have changed since.
+_EARLIER_DEFAULTS: dict[int, dict[str, Any]] = {1: {"descriptor": "dinov2+fcss"}}
 
 
 def inherited_settings(folder: Path) -> dict[str, Any]:
     """The overrides with which a run goes on as an earlier release began it."""
-    recorded = _read(folder)
-    return {} if recorded is None else {key: old for key, old in _WHEN_ABSENT.items() if key not in recorded}
+    if (recorded := _read(folder)) is None:
+        return {}
+    inherited = {key: old for key, old in _WHEN_ABSENT.items() if key not in recorded}
+    earlier = _EARLIER_DEFAULTS.get(recorded["version"], {})
+    return inherited | {key: old for key, old in earlier.items() if recorded.get(key) == old}
 
 
 def claim(folder: Path, model: DCTM) -> None:
     """Record the settings and weights in the folder, or refuse a folder that holds others' results."""
     config = {key: value for key, value in asdict(model.config).items() if key not in _NO_EFFECT_ON_RESULTS}
-    ours = json.loads(json.dumps({**config, _WEIGHTS: _digest(model)}))
-    recorded = _read(folder)
-    if recorded is None:
+    state = model.state_dict()
+    ours = json.loads(json.dumps({**config, _WEIGHTS: weights_digest(state)}))
+    if (recorded := _read(folder)) is None:
         if any(folder.glob("*.dctm")):
             raise ValueError(f"{folder} holds matches of unknown settings: choose another folder")
         write_bytes(folder / FILE_NAME, json.dumps({"version": _VERSION, **ours}, indent=1).encode())
-    elif changed := [key for key in ours if (_WHEN_ABSENT | recorded).get(key) != ours[key]]:
+        return
+    changed = [key for key in ours if (_WHEN_ABSENT | recorded).get(key) != ours[key]]
+    if changed == [_WEIGHTS] and model.config.checkpoint == "shipped":
+        # The shipped weights are the self-supervised ones, and a keypoint head beside them.
+        earlier = {key: value for key, value in state.items() if not key.startswith("descriptor.keypoints.")}
+        if weights_digest(earlier) == recorded.get(_WEIGHTS):
+            raise ValueError(
+                f"{folder} was begun with the self-supervised weights, and the shipped weights have changed "
+                "since. To go on with the old ones, add --set checkpoint=self-supervised; for the new ones, "
+                "choose another folder"
+            )
+    if changed:
         raise ValueError(
             f"{folder} holds results of other settings ({', '.join(changed)}): choose another folder"
         )
+
+
+def weights_digest(state: Mapping[str, Tensor]) -> str:
+    """Of a model's `state_dict`, which also holds its seed's noise."""
+    weights = hashlib.sha256()
+    for value in state.values():
+        weights.update(value.float().cpu().contiguous().numpy().tobytes())
+    return weights.hexdigest()
 
 
 def _read(folder: Path) -> dict[str, Any] | None:
@@ -56,10 +83,3 @@ def _read(folder: Path) -> dict[str, Any] | None:
     if is_newer:
         raise ValueError(f"{path} is from a newer release: upgrade dctm-torch")
     return recorded
-
-
-def _digest(model: DCTM) -> str:
-    weights = hashlib.sha256()
-    for value in model.state_dict().values():  # the seed's noise is among them
-        weights.update(value.float().cpu().contiguous().numpy().tobytes())
-    return weights.hexdigest()

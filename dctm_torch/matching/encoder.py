@@ -11,7 +11,7 @@ from ..config import Config
 from ..descriptors import Descriptor
 from ..features import Features
 from ..io.inputs import to_rgb
-from ..solver.align import PIXELS_PER_CELL
+from ..solver.patches import PIXELS_PER_CELL
 from .memory import images_at_once, largest_pass
 
 _MIN_STORED_SIZE = 448  # the stored images are also what the viewer shows
@@ -41,7 +41,13 @@ class Encoder:
     @property
     def settings(self) -> str:
         """What features depend on."""
-        return repr([*(getattr(self.config, name) for name in _SETTINGS), self.stored_size])
+        return repr(
+            [
+                *(getattr(self.config, name) for name in _SETTINGS),
+                self.stored_size,
+                self.descriptor.handed_channels,
+            ]
+        )
 
     def __call__(self, batches: list[Tensor]) -> Features:
         """Batches of images, each of its own size, as one batch of features."""
@@ -65,12 +71,16 @@ class Encoder:
             return geometry.resize(images, side, "bicubic")
 
         with record_function("descriptor"):
-            passes = [self.descriptor(at(size or config.image_size))]
+            sides = (size,) if size else (config.image_size, *config.extra_sizes)
+            passes = [self.descriptor(at(side)) for side in sides]
             if size is None:
-                passes += [self.descriptor(at(side)) for side in config.extra_sizes]
                 passes += [[m.flip(3) for m in self.descriptor(at(s).flip(3))] for s in config.mirrored_sizes]
-        maps = []
+        maps: list[Tensor] = []
         for column in zip(*passes, strict=True):
             side = max(max(values.shape[2:]) for values in column)
-            maps.append(torch.stack([geometry.resize(values.float(), side) for values in column]).mean(0))
+            stack = torch.stack([geometry.resize(values.float(), side) for values in column])
+            mean, handed = stack.mean(0), self.descriptor.handed_channels
+            if handed and not maps and len(passes) > len(sides):
+                mean = torch.cat([mean[:, :-handed], stack[: len(sides), :, -handed:].mean(0)], 1)
+            maps.append(mean)
         return maps

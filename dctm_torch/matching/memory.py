@@ -1,6 +1,7 @@
 """How much to do at once under `Config.memory_budget`. The factors exceed the measured peaks."""
 
 from ..config import Config
+from ..solver.piecewise import MOST_TARGET_CELLS
 
 
 def largest_pass(config: Config) -> int:
@@ -18,7 +19,9 @@ def pairs_at_once(config: Config) -> int:
     cells = max(*config.levels, *config.refine_levels, *config.fine_levels, 0)
     features = largest_pass(config) ** 2
     trials = {"upright": 0, "mirror": 3, "any": 9}[config.poses]
-    return _fitting(config, 20_000 * cells**2 + 400 * features * (1 + trials / 3))
+    solved = max(config.levels[-1], *config.refine_levels, 0) * config.piecewise
+    table = (solved * min(solved, MOST_TARGET_CELLS)) ** 2
+    return _fitting(config, 20_000 * cells**2 + 200 * table + 400 * features * (1 + trials / 3))
 
 
 def cost_budget(config: Config) -> int:

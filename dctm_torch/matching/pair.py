@@ -13,7 +13,10 @@ from ..descriptors import Cost, Descriptor
 from ..descriptors.subspace import principal_components
 from ..features import Features
 from ..solver import algorithm, consistency
+from ..solver.algorithm import Observer
 from ..solver.noise import Noise
+from ..solver.piecewise import PiecewiseLevel
+from ..solver.refine import refine
 from .memory import cost_budget
 
 _GUIDE_CHANNELS = 3
@@ -36,23 +39,46 @@ class Pair:
         else:
             self.guide = principal_components(F.normalize(self.source[0].detach(), dim=1), _GUIDE_CHANNELS)
 
-    def refinement_cost(self, cells: int) -> Cost:
-        return self.descriptor.refinement_cost(self.source, self.target, cells, cost_budget(self.config))
-
     @torch.no_grad()
-    def solve(self, pose: Tensor, noise_table: Tensor, observe: algorithm.Observer | None = None) -> Tensor:
+    def solve_smooth(self, pose: Tensor, noise_table: Tensor, observe: Observer | None = None) -> Tensor:
         """The field from Algorithm 1, for objects related by about `pose` (B, 2, 3)."""
         config = self.config
+        schedule = list(zip(config.levels, config.iterations, strict=True))
+        if (
+            config.piecewise
+        ):  # the last level is `solve_piecewise`'s. Without another, only the start is fitted
+            schedule = schedule[:-1] or [(config.levels[0], 0)]
         problems = [
             algorithm.Problem(
                 self.descriptor.cost(self.source, self.target, cells, cost_budget(config)),
                 geometry.resize(self.guide, cells),
                 iterations,
             )
-            for cells, iterations in zip(config.levels, config.iterations, strict=True)
+            for cells, iterations in schedule
         ]
         solver = _compiled_solver() if config.compile and observe is None else algorithm.solve
         return solver(problems, pose, config, Noise(noise_table), observe)
+
+    def solve_piecewise(self, smooth: Tensor, observe: Observer | None = None) -> Tensor:
+        """The last level and the refinement, in which parts may break away from the `smooth` field."""
+        config = self.config
+        level = PiecewiseLevel(*self._cost_and_guide(config.levels[-1]), smooth, config)
+        field, trust = level.solve(config.iterations[-1], observe=observe)
+        for cells in config.refine_levels:
+            if cells != level.cells:
+                level = PiecewiseLevel(*self._cost_and_guide(cells), smooth, config)
+                field, trust = level.solve(1, (field, trust))
+        return level.refine(field, trust) if config.refine_levels else field
+
+    def refine_smooth(self, field: Tensor) -> Tensor:
+        # A differentiable model needs one refinement at least, as gradients pass through nothing else.
+        for cells in self.config.refine_levels or self.config.levels[-1:] * self.config.differentiable:
+            field = refine(field, *self._cost_and_guide(cells), self.config)
+        return field
+
+    def _cost_and_guide(self, cells: int) -> tuple[Cost, Tensor]:
+        cost = self.descriptor.refinement_cost(self.source, self.target, cells, cost_budget(self.config))
+        return cost, geometry.resize(self.guide, cells)
 
 
 @cache

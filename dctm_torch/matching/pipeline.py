@@ -13,7 +13,6 @@ from ..features import Features
 from ..fields.solution import Solution
 from ..solver.algorithm import Observer
 from ..solver.align import align
-from ..solver.refine import refine
 from .confidence import confidence
 from .encoder import Encoder
 from .memory import pairs_at_once
@@ -59,16 +58,18 @@ class Pipeline:
             pose = torch.cat([pose, geometry.invert(pose)])
 
         with record_function("solver"):
-            field = pair.solve(pose, self.noise_table, observe)
-        with record_function("refinement"):
-            for cells in config.refine_levels or config.levels[-1:] * config.differentiable:
-                field = refine(field, pair.refinement_cost(cells), geometry.resize(pair.guide, cells), config)
+            field = pair.solve_smooth(pose, self.noise_table, observe)
+            if config.piecewise:
+                field = pair.solve_piecewise(field, observe)
+        if not config.piecewise:
+            with record_function("refinement"):
+                field = pair.refine_smooth(field)
         with record_function("alignment"):
-            verified = torch.zeros_like(pair.guide[:, :1, :1, :1])
-            for cells in config.fine_levels:
-                field, verified = align(field, pair.source_images, pair.target_images, cells)
+            aligned = align(field, pair.source_images, pair.target_images, config)
         with torch.no_grad(), record_function("confidence"):
-            likely = confidence(field, pair.source[0], pair.target[0], config.bidirectional)
+            likely = confidence(aligned.field, pair.source[0], pair.target[0], config.bidirectional)
             # Features cannot vouch for a repeated texture, but pixels that correlate can.
-            trusted = torch.maximum(*(geometry.resize(x, field.shape[1]) for x in (likely, verified)))
-        return Solution(field, trusted).split(len(source))
+            trusted = torch.maximum(
+                *(geometry.resize(x, aligned.field.shape[1]) for x in (likely, aligned.verified))
+            )
+        return Solution(aligned.field, trusted, aligned.owners).split(len(source))

@@ -61,11 +61,16 @@ def _best_trial(
     theirs = replace(ours, images=views, maps=tuple(encoder.describe(views, size)))
     levels, iterations = encoder.config.levels[:1], encoder.config.iterations[:1]
     coarsest = replace(
-        encoder.config, levels=levels, iterations=iterations, bidirectional=True, compile=False
+        encoder.config,
+        levels=levels,
+        iterations=iterations,
+        bidirectional=True,
+        piecewise=False,
+        compile=False,
     )
     pair = Pair(encoder.descriptor, coarsest, ours, theirs)
     unmoved = geometry.identity(2 * batch * count, source.device)
-    field = pair.solve(unmoved, noise_table)
+    field = pair.solve_smooth(unmoved, noise_table)
 
     # The confidence joins the two things that tell poses apart: how well features match, and consistency.
     trusted = confidence(field, pair.source[0], pair.target[0], two_way=True)

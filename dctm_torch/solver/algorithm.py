@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -28,8 +29,19 @@ class Problem:
     iterations: int
 
 
+class Observed(Protocol):
+    """What an observer may ask of a level."""
+
+    @property
+    def segment_labels(self) -> Tensor: ...
+
+    def own_cost(self, field: Tensor) -> Tensor: ...
+
+    def energy(self, field: Tensor) -> Tensor: ...
+
+
 # Told of each step: the level, the iteration, "discrete" or "continuous", and the field.
-Observer = Callable[["Level", int, str, Tensor], None]
+Observer = Callable[[Observed, int, str, Tensor], None]
 
 
 def solve(
@@ -108,6 +120,14 @@ class Level:
         if self.config.bidirectional:
             moved = torch.maximum(moved, consistency.opposite(moved))
         return (moved < self.config.tolerance).view(-1, 1, 1, 1, 1)
+
+    @property
+    def segment_labels(self) -> Tensor:
+        """(B, n, n): the segment of each cell."""
+        return self.windows.segments.label.unflatten(1, (self.cells, -1))
+
+    def own_cost(self, field: Tensor) -> Tensor:
+        return self.data.of_field(field)
 
     def energy(self, field: Tensor) -> Tensor:
         """Eq. 2 (B,), averaged over the cells, with windows cut at one radius."""

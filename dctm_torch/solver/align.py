@@ -1,82 +1,124 @@
-"""The last level: alignment on pixels, for regions where both images show the same scene.
+"""The last stage: alignment on pixels, where both images show the same surface.
 
-The target is warped by the field first, so plain correlation of patches serves for any affine map.
-Where patches do not correlate, as between two different cars, the field is left as it was.
+Better maps are proposed from patches that correlate: locally, as one plane for most of the image, and as
+one more for an object that moves against it. A cell takes a proposal only if its colours then agree with
+the target's, so between two different cars the field is left as it was.
 """
 
+from dataclasses import dataclass
+
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
-from .continuous import Smoother
-from .guided_filter import GuidedFilter, box_mean
-from .refine import shifted, soft_minimum, stencil
+from ..config import Config
+from . import consistency, proposals
+from .breaks import BrokenField, choose_owners
+from .guided_filter import box_mean
+from .patches import Correlation, Patches
 
-PIXELS_PER_CELL = 2
-REACH = 2  # pixels each way
-PATCH_RADIUS = 2  # cells
-SMOOTHING_RADIUS = 3  # cells
-EPSILON = 0.01
-TEMPERATURE = 0.04
-GOOD_MATCH = 0.35  # 1 - correlation
-SAME_SCENE = (0.3, 0.5)  # the share of a region's texture that matches: from ignored to followed in full
-MIN_CONTRAST = 0.01
+_GIVEN, _PLANE, _OBJECT = 0, 1, 2  # their places among the fields to choose from
+
+SMALL_MOVE = 1.5  # in cells. A larger one puts a cell on another surface, and needs more evidence
+BORROW_FROM = 2  # cells away, on each side: the maps that let a break move to the object's edge
+
+# Of the differences that `Patches` gives.
+SAME_SURFACE = 0.08  # the most under which a proposal is believed
+PLANE_BONUS, OBJECT_BONUS = 0.006, 0.004  # settle blank areas, where all proposals are equal
+LARGE_MOVE_FACTOR = 1.3
+KEEPING_FACTOR = 1.1  # on the given field's difference. It is a factor, so that an exact field stays
+
+# If the plane has this share of the cells, a region off it joins it unless that share returns this near.
+PLANE_SHARE, RETURNING_SHARE, LOOSE_ROUND_TRIP = 0.4, 0.25, 0.06
 
 
-def align(field: Tensor, source: Tensor, target: Tensor, cells: int) -> tuple[Tensor, Tensor]:
-    """Align images (B, 3, S, S) on a lattice of `cells`.
+@dataclass(frozen=True)
+class Aligned:
+    field: Tensor  # on the finest lattice so far
+    owners: Tensor | None  # of a piecewise field
+    verified: Tensor  # (B, 1, m, m): the share of the texture around each cell that matched
 
-    Returns the field, on that lattice or on its own if that is finer, and the share of the texture
-    (B, 1, cells, cells) around each cell that matched.
+
+def align(field: Tensor, source: Tensor, target: Tensor, config: Config) -> Aligned:
+    """Align images (B, 3, S, S) on each lattice of `config.fine_levels`.
+
+    Gradients pass as if the correction were a constant.
     """
-    given, field = field, geometry.resize_field(field, cells)
-    side = PIXELS_PER_CELL * cells
-    source = geometry.resize(source, side)
-    costs, texture = _patch_costs(_detail(source), _detail(_warped(target, field, side)))
-
-    lands = geometry.inside(geometry.positions(field))[:, None]
-    matched = torch.sigmoid((GOOD_MATCH - costs.detach().amin(1, keepdim=True)) / 0.04) * lands
-    shift = soft_minimum(costs, stencil(REACH, field.device), TEMPERATURE, REACH) * (2 / side)
-    guided = GuidedFilter(geometry.resize(source.detach(), cells), SMOOTHING_RADIUS, EPSILON, matched + 0.02)
-    aligned = Smoother(guided, smoothness=0.01)(shifted(field, shift * matched.movedim(1, 3)), coupling=0.1)
-
-    share = _regional(matched) / (_regional(texture * lands) + 0.02)
-    same_scene = ((share - SAME_SCENE[0]) / (SAME_SCENE[1] - SAME_SCENE[0])).clamp(0, 1)
-    finest = max(cells, given.shape[1])
-    given, aligned = (geometry.resize_field(x, finest) for x in (given, aligned))
-    blend = geometry.resize(same_scene, finest)[:, 0, :, :, None, None]
-    return given.lerp(aligned, blend), (same_scene * box_mean(matched, PATCH_RADIUS)).clamp(0, 1)
+    source, target = source.detach(), target.detach()
+    verified, evidence = torch.zeros_like(source[:, :1, :1, :1]), None
+    for number, cells in enumerate(config.fine_levels, 1):
+        if cells > field.shape[1] and config.piecewise:
+            field = BrokenField(field, choose_owners(source, field.shape[1])).resized(cells)
+        elif cells > field.shape[1]:
+            field = geometry.resize_field(field, cells)
+        given, patches = field.detach(), Patches(source, target, cells)
+        found = patches.correlate(given)
+        aligned = _improve(given, found, patches, number == len(config.fine_levels), config)
+        field, verified = aligned + (field - given), found.verified
+        evidence = aligned, target, found.same_scene
+    owners = choose_owners(source, field.shape[1], evidence) if config.piecewise else None
+    return Aligned(field, owners, verified)
 
 
-def _warped(target: Tensor, field: Tensor, side: int) -> Tensor:
-    # Warping at twice the size and shrinking after keeps a reduction from aliasing.
-    dense = min(2 * side, target.shape[-1])
-    moves = geometry.flow_from_field(field, (dense, dense), (dense, dense)).movedim(1, 3) * (2 / dense)
-    positions = moves + geometry.centres(dense, field.device)
-    return geometry.resize(geometry.sample(geometry.resize(target, dense), positions), side)
+def _improve(given: Tensor, found: Correlation, patches: Patches, is_last: bool, config: Config) -> Tensor:
+    finest, may_tear = given.shape[1], config.piecewise and is_last
+    plane = proposals.main_plane(found, patches, polish=is_last).field(finest)
+    local = geometry.nearest_cells(proposals.local_fit(found), finest)
+    others = [local]
+    if may_tear:
+        borrowed = (local.roll(step, axis) for step in (-BORROW_FROM, BORROW_FROM) for axis in (1, 2))
+        others = [proposals.moving_object(given, plane, found, patches).field(finest), local, *borrowed]
+    fields = torch.stack([given, plane, *others], 1)
+
+    differences = geometry.nearest_cells(patches.differences(fields, found.matched).movedim(1, 3), finest)
+    choice = _Choice(fields, differences.movedim(3, 1), 2 / patches.cells, may_tear)
+    if may_tear and config.bidirectional:
+        choice.put_unseen_on_plane()
+    same_scene = geometry.resize(found.same_scene, finest)
+    if config.piecewise:
+        return choice.field.where(same_scene[:, 0, :, :, None, None] > 0.5, given)
+    change = box_mean((choice.field - given).flatten(3).movedim(3, 1) * same_scene, 1)
+    return given + change.movedim(1, 3).unflatten(3, (2, 3))
 
 
-def _detail(image: Tensor) -> Tensor:
-    """Grey values (B, 1, S, S) less their local mean, with contrast evened out."""
-    grey = image.mean(1, keepdim=True)
-    detail = grey - box_mean(grey, 2)
-    return detail * (box_mean(detail.square(), 2).clamp(min=0) + MIN_CONTRAST**2).rsqrt()
+class _Choice:
+    """Which of the fields (B, C, n, n, 2, 3) each cell takes, by their differences (B, C, n, n)."""
 
+    def __init__(self, fields: Tensor, differences: Tensor, cell_width: float, may_tear: bool) -> None:
+        self.fields, self.differences, self.cell_width = fields, differences, cell_width
+        self.positions = geometry.apply(fields, geometry.centres(fields.shape[2], fields.device))
+        is_large = self._far_from(_GIVEN)
+        barred = differences > SAME_SURFACE if may_tear else (differences > SAME_SURFACE) | is_large
+        prices = (differences * LARGE_MOVE_FACTOR).where(is_large, differences) + barred * 10
+        prices[:, _GIVEN].copy_(differences[:, _GIVEN] * KEEPING_FACTOR)
+        prices[:, _PLANE].sub_(PLANE_BONUS)
+        if may_tear:
+            prices[:, _OBJECT].sub_(OBJECT_BONUS)
+        self.index = prices.min(1, keepdim=True).indices
 
-def _patch_costs(source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """1 - correlation (B, D, n, n) at each offset of `stencil`, and the source's texture (B, 1, n, n)."""
+    @property
+    def field(self) -> Tensor:
+        return self.fields.gather(1, self.index[..., None, None].expand(-1, -1, -1, -1, 2, 3))[:, 0]
 
-    def patch_mean(values: Tensor) -> Tensor:
-        return box_mean(F.avg_pool2d(values, PIXELS_PER_CELL), PATCH_RADIUS)
+    def put_unseen_on_plane(self) -> None:
+        """What only one image shows has no match of its own. The best guess is that it lies on the plane."""
+        miss, off_plane = (
+            consistency.round_trip_error(self.field),
+            self._far_from(_PLANE).gather(1, self.index),
+        )
+        is_seen = (self.differences.gather(1, self.index) < SAME_SURFACE / 2) & (miss < self.cell_width)
+        is_seen = is_seen | ((self.index == _OBJECT) & (miss < self.cell_width / 2))
+        objects = box_mean((is_seen & off_plane).float(), 2)
+        is_covered = geometry.sample(consistency.opposite(objects), self.positions[:, _PLANE], "zeros") > 0.1
 
-    side = source.shape[-1]
-    moved = F.unfold(F.pad(target, (REACH,) * 4, "replicate"), 2 * REACH + 1).unflatten(2, (side, side))
-    texture = patch_mean(source.square()).clamp(min=0)
-    lengths = texture * patch_mean(moved.square()).clamp(min=0)
-    return 1 - patch_mean(source * moved) * (lengths + 1e-3).rsqrt(), (texture.detach() / 0.3).clamp(max=1)
+        reach = max(1, miss.shape[-1] // 16)
+        returning = box_mean((off_plane & (miss < LOOSE_ROUND_TRIP)).float(), reach)
+        is_stray = (
+            off_plane & (returning < RETURNING_SHARE * box_mean(off_plane.float(), reach)) & (objects < 0.3)
+        )
+        is_planar = (self.index == _PLANE).float().mean((2, 3), keepdim=True) > PLANE_SHARE
+        self.index = self.index.masked_fill((is_covered & ~is_seen) | (is_stray & is_planar), _PLANE)
 
-
-def _regional(values: Tensor) -> Tensor:
-    radius = max(1, values.shape[-1] // 5)
-    return box_mean(box_mean(values, radius), radius)
+    def _far_from(self, index: int) -> Tensor:
+        gaps = self.positions - self.positions[:, index, None]
+        return gaps.square().sum(4) > (SMALL_MOVE * self.cell_width) ** 2

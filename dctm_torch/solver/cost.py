@@ -5,6 +5,8 @@ from torch import Tensor
 
 from .. import geometry
 
+_CANDIDATES_AT_ONCE = 2**16
+
 
 class Cost:
     """Prices affine candidates between one lattice of the source and the target.
@@ -25,6 +27,19 @@ class Cost:
     def nearest(self) -> tuple[Tensor, Tensor] | None:
         """If it is cheap: each cell's best position (B, N, 2), and its weight (B, N) in [0, 1]."""
         return None
+
+    def table(self, centres: Tensor, places: Tensor, linear: Tensor) -> Tensor:
+        """The cost (B, N, M) of taking every cell (n, n, 2) to every place (m, m, 2) of the target.
+
+        All of a pair's maps have its one linear part in `linear` (B, 2, 2). This prices each of them
+        by a call: override it where there is a quicker way.
+        """
+        centres, places = centres.flatten(0, 1), places.flatten(0, 1)
+        cells, parts = torch.arange(len(centres), device=centres.device), []
+        for some in cells.split(max(1, _CANDIDATES_AT_ONCE // len(places))):
+            maps = geometry.through(linear[:, None, None], centres[some, None], places)
+            parts.append(self(maps, some[:, None], places.expand_as(maps[..., 2])[:, :, :, None])[..., 0])
+        return torch.cat(parts, 1)
 
 
 class DataTerm:

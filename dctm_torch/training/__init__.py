@@ -1,1 +1,1 @@
-"""Training the descriptors without labels, behind `dctm train`. Not a public interface."""
+"""Training the descriptors, behind `dctm train`. Not a public interface."""

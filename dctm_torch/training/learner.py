@@ -1,12 +1,13 @@
 """A descriptor's trainable part, with its starting point and its loss."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from ..descriptors.checkpoint import Trainable
-from ..descriptors.head import GENERAL_WIDTH, LEARNED_WIDTH, standardised
+from ..descriptors.fcss import AffineFCSS
+from ..descriptors.head import GENERAL_WIDTH, LEARNED_WIDTH, TokenHead, standardised
 from ..descriptors.pretrained import SelfSimilarity
 from .losses import cosine_loss, fcss_loss
 from .samples import Batch
@@ -32,11 +33,13 @@ class Learner(nn.Module):
             maps = self.descriptor.describe(batch.activations)
         maps = [values.float() for values in maps]
         if isinstance(self.descriptor, SelfSimilarity):
-            return fcss_loss(self.descriptor.fcss, maps, batch)
+            return fcss_loss(self.fcss, maps, batch)
         # The learned branch is trained alone, so that its mistakes are not the general one's.
-        return cosine_loss(maps[0][:, GENERAL_WIDTH:], batch) + fcss_loss(
-            self.descriptor.fcss, maps[1:], batch
-        )
+        return cosine_loss(maps[0][:, GENERAL_WIDTH:], batch) + fcss_loss(self.fcss, maps[1:], batch)
+
+    @property
+    def fcss(self) -> AffineFCSS:
+        return cast(AffineFCSS, self.descriptor.fcss)
 
     def trained(self) -> dict[str, nn.Parameter]:
         return {
@@ -55,13 +58,13 @@ class Learner(nn.Module):
         ]
 
     def _start_from_principal_components(self, classes: list[ClassViews], whitening: Whitening) -> None:
-        projections = self.descriptor.fcss.projections
+        projections = self.fcss.projections
         if isinstance(self.descriptor, SelfSimilarity):
             for depth, projection in enumerate(reversed(projections)):
                 maps = (standardised([views.activations[depth][:8, 0].float()]) for views in classes)
                 projection.copy_(Whitening.fit(maps, len(projection)).weight)
         else:
-            head = self.descriptor.head
+            head = cast(TokenHead, self.descriptor.head)
             head.whitening.copy_(whitening.weight)
             head.centring.copy_(whitening.bias)
             head.projection.copy_(0.5 * whitening.weight[:LEARNED_WIDTH])

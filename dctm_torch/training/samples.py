@@ -14,6 +14,8 @@ POINTS = 96
 WARP_SHARE = 0.2  # of the pairs are two views of one image
 _MAX_LINKS = 2
 
+Classes = list[tuple[ClassViews, Labels]]
+
 
 @dataclass(frozen=True)
 class Batch:

@@ -21,7 +21,7 @@ _FIXED_POINT = 2048  # the field travels as 16-bit integers, in unit coordinates
 def render(sides: Sides, names: tuple[str, str] = ("source", "target")) -> str:
     """The page for the first pair. `names` are the images' captions."""
     preview = Preview.of(sides)
-    field = geometry.resize_field(preview.solution.field, _CELLS)[0]
+    field = preview.solution.field_on(_CELLS)[0]
     confidence = geometry.resize(preview.confidence, _CELLS)[0, 0]
     cells = (
         torch.cat([field.flatten(2), confidence[..., None]], 2).mul(_FIXED_POINT).round().clamp(-32767, 32767)

@@ -100,7 +100,7 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
             * max(size)
             / (2.8 * _RINGS)
         )
-        linear = geometry.linear_to_pixels(preview.solution.field[..., :2], size, match.target_size)
+        linear = geometry.linear_to_pixels(preview.solution.field_on(64)[..., :2], size, match.target_size)
         linear = _read(linear.flatten(3).movedim(3, 1), places, size).view(-1, 1, 2, 2)
         ours, theirs = (
             places[:, None] + ring,

@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from references import cell_centres, read_bilinear
 
+from dctm_torch import geometry
+from dctm_torch.descriptors import Cost
 from dctm_torch.descriptors.cosine import CosineCost, crowding
 
 
@@ -11,9 +13,9 @@ from dctm_torch.descriptors.cosine import CosineCost, crowding
 def test_both_routes_give_the_interpolated_dot_product(budget):
     source, target = F.normalize(torch.randn(2, 5, 4, 4), dim=1), F.normalize(torch.randn(2, 5, 7, 7), dim=1)
     cost = CosineCost(source, target, 4, budget)
-    assert (cost.volume is None) == (budget == 100)
     cells, positions = torch.tensor([[0, 5], [7, 9], [15, 3]]), 2.2 * torch.rand(2, 3, 4, 2, 2) - 1.1
     priced = cost(torch.empty(2, 3, 4, 2, 3), cells, positions)
+    assert (cost.volume is None) == (budget == 100)
     for b, k, c, s in np.ndindex(*priced.shape):
         similarity = source[b].flatten(1)[:, cells[k, s]].numpy() @ read_bilinear(
             target[b], positions[b, k, c, s]
@@ -39,3 +41,9 @@ def test_the_surcharge_matches_sinkhorn_in_the_log_domain():
         potential = potential + 0.7 * ((logits - potential).softmax(1).sum(0) + 1e-4).log()
     expected = 0.03 * (potential - potential.mean())
     torch.testing.assert_close(crowding(source, target).flatten(), expected.float(), atol=1e-4, rtol=0)
+
+
+def test_the_table_is_what_pricing_every_place_gives():
+    cost = CosineCost(torch.randn(2, 5, 4, 4), torch.randn(2, 5, 4, 4), 4, 2**30)
+    arguments = geometry.centres(4), geometry.centres(4), torch.eye(2).expand(2, 2, 2)
+    torch.testing.assert_close(cost.table(*arguments), Cost.table(cost, *arguments))

@@ -6,7 +6,7 @@ from references import cell_centres, fcss_at
 from dctm_torch import geometry
 from dctm_torch.descriptors.fcss import AffineFCSS, FCSSCost
 from dctm_torch.descriptors.subspace import principal_components
-from dctm_torch.solver.cost import DataTerm
+from dctm_torch.solver.cost import Cost, DataTerm
 
 
 @pytest.fixture
@@ -80,3 +80,10 @@ def test_principal_components_keep_as_much_as_an_svd():
     torch.testing.assert_close(
         principal_components(features, 4).square().sum((1, 2, 3)), best, rtol=0.01, atol=0
     )
+
+
+def test_the_table_is_what_pricing_every_place_gives(fcss):
+    source, target = (list(depths) for depths in torch.rand(2, 2, 1, 6, 9, 9))
+    cost = FCSSCost(fcss, source, target, 4, True, 2**30)
+    arguments = geometry.centres(4), geometry.centres(3), torch.randn(1, 2, 2)
+    torch.testing.assert_close(cost.table(*arguments), Cost.table(cost, *arguments))

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import torch
 import torchvision
-from helpers import SMALL, dctm_command, run
+from helpers import RELEASED, SMALL, dctm_command, run, shared_model
+from safetensors.torch import save_file
 from skimage.feature import daisy
 from torch import nn
-from transformers import Dinov2Config, Dinov2Model
+from transformers import Dinov2Config, Dinov2Model, Dinov2WithRegistersConfig, Dinov2WithRegistersModel
 
 from dctm_torch import DCTM, Descriptor
 from dctm_torch.descriptors import weights
@@ -31,7 +32,10 @@ class Patches(Descriptor):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"descriptor": name} for name in ("affine-fcss", "fcss", "dinov2", "resnet", "daisy")),
+        *(
+            {"descriptor": name}
+            for name in ("affine-fcss", "fcss", "dinov2", "resnet", "daisy", "dinov2+fcss")
+        ),
         {"descriptor": "affine-fcss", "backbone": "resnet18"},
         {"descriptor": Patches()},
     ],
@@ -74,7 +78,9 @@ def test_our_dinov2_gives_the_tokens_of_transformers(astronaut):
 def test_dinov2_of_another_size_loads_from_a_folder(tmp_path, astronaut):
     network = Dinov2Model(Dinov2Config(hidden_size=48, num_hidden_layers=8, num_attention_heads=2)).eval()
     network.save_pretrained(tmp_path)
-    model = DCTM(device="cpu", backbone=tmp_path, **BARE | {"image_size": 224})
+    with pytest.warns(UserWarning, match="not for backbone=.*plain features are used"):
+        model = DCTM(device="cpu", backbone=tmp_path, **BARE | {"image_size": 224})
+    assert model.descriptor.learned_state() == {}
     backbone, image = model.descriptor.backbone, astronaut[..., :56, :84]
     hidden = network((image - backbone.mean) / backbone.std, output_hidden_states=True).hidden_states
     for ours, layer in zip(backbone(image), (6, 7, 8), strict=True):
@@ -85,6 +91,44 @@ def test_dinov2_of_another_size_loads_from_a_folder(tmp_path, astronaut):
     (tmp_path / "model.safetensors").rename(tmp_path / "pytorch_model.bin")
     with pytest.raises(FileNotFoundError, match=r"has no model\.safetensors"):
         DCTM(device="cpu", backbone=tmp_path)
+
+
+def test_a_dinov2_with_registers_does_not_get_the_shipped_head(tmp_path):
+    config = Dinov2WithRegistersConfig(
+        hidden_size=384, num_attention_heads=6, mlp_ratio=1, image_size=28, patch_size=14
+    )
+    Dinov2WithRegistersModel(config).save_pretrained(tmp_path)
+    with pytest.warns(UserWarning, match="plain features are used"):
+        assert DCTM(device="cpu", backbone=tmp_path).descriptor.learned_state() == {}
+    # The first release wrote such a backbone's checkpoints under the plain one's name.
+    own = DCTM(device="cpu", backbone=tmp_path, checkpoint=RELEASED / "checkpoint-1-dinov2-fcss.safetensors")
+    assert own.descriptor.head is not None
+
+    save_file({"other": torch.zeros(1)}, tmp_path / "model.safetensors")
+    with pytest.raises(ValueError, match=r"model\.safetensors lacks \d+ of its tensors"):
+        DCTM(device="cpu", backbone=tmp_path)
+
+
+def test_a_state_dict_brings_or_drops_the_keypoint_head(small, astronaut, hopper):
+    model = DCTM(device="cpu", checkpoint="self-supervised", **SMALL)
+    plain, state, features = model(astronaut, hopper), model.state_dict(), model.encode(hopper)
+    model.load_state_dict(small.state_dict())
+    model.load_state_dict({"descriptor.head.bias": state["descriptor.head.bias"]}, strict=False)
+    assert torch.equal(model(astronaut, hopper), small(astronaut, hopper))
+    assert not any(parameter.requires_grad for parameter in model.parameters())
+    with pytest.raises(ValueError, match="encode it again"):
+        model(astronaut, features)
+    model.load_state_dict(state)
+    assert torch.equal(model(astronaut, hopper), plain)
+    assert not torch.equal(plain, small(astronaut, hopper))
+
+
+def test_a_mirrored_pass_leaves_what_tells_left_from_right_alone(small, astronaut):
+    [once], [twice] = (
+        m.encode(astronaut).maps for m in (small, shared_model(mirrored_sizes=(112,), **SMALL))
+    )
+    assert torch.equal(once[:, -128:], twice[:, -128:])
+    assert not torch.equal(once[:, :-128], twice[:, :-128])
 
 
 def test_vgg_loads_torchvisions_layout_and_stops_at_conv3_4(tmp_path, astronaut):
@@ -124,7 +168,7 @@ def test_a_users_checkpoint_loads_only_where_it_fits(small, tmp_path, astronaut,
 
 def test_shipped_checkpoints_are_small(small):
     sizes = [path.stat().st_size for path in shipped_path(small.descriptor).parent.glob("*.safetensors")]
-    assert len(sizes) == 2
+    assert len(sizes) == 3
     assert max(sizes) < 10e6
 
 

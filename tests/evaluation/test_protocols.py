@@ -18,7 +18,9 @@ from dctm_torch.io import write_flo
 
 
 def moved(dx, dy, size, target_size=None):
-    return Prediction(torch.tensor([float(dx), dy]).view(2, 1, 1).expand(2, *size), target_size or size)
+    return Prediction.of_flow(
+        torch.tensor([float(dx), dy]).view(2, 1, 1).expand(2, *size), target_size or size
+    )
 
 
 def test_pf_willow_reproduces_the_published_figures_without_matching(data):
@@ -45,7 +47,7 @@ def test_tss_reproduces_the_kits_own_scores(data):
     report = evaluate(partial(from_folder, data / "TSS-kit-results"), cases, "")
     assert len(report["pairs"]) == 6
     for name, scores in report["pairs"].items():
-        assert scores == pytest.approx(expected[name], abs=1e-4)
+        assert {key: scores[key] for key in expected[name]} == pytest.approx(expected[name], abs=1e-4)
     assert report["groups"]["PASCAL"]["T5"] == pytest.approx(0.475486, abs=1e-4)
     assert report["groups"]["PASCAL, not mirrored"]["T5"] == pytest.approx(0.921565, abs=1e-4)
 
@@ -97,7 +99,7 @@ def test_hpatches_layout_and_only_visible_pixels_count(tmp_path):
     [case] = homographies.sequences(tmp_path)
     flow = torch.zeros(2, 100, 200)
     flow[0, :, :50], flow[0, :, 50:100] = 100, 105
-    assert case.score(Prediction(flow, (100, 200))).metrics == {
+    assert case.score(Prediction.of_flow(flow, (100, 200))).metrics == {
         "within 3 px": 0.5,
         "within 1%": 0.5,
         "within 5%": 1,
@@ -122,7 +124,7 @@ def test_a_generated_warp_shows_what_its_matrix_says(tmp_path):
     ).norm() < 1
 
 
-@pytest.mark.parametrize("benchmark", BENCHMARKS)
+@pytest.mark.parametrize("benchmark", sorted(BENCHMARKS.keys() - {"keypoints"}))
 def test_a_wrong_folder_shows_the_expected_layout(tmp_path, benchmark):
     for folder in (tmp_path, tmp_path / "missing"):
         with pytest.raises(FileNotFoundError, match=r"is not a .* folder; expected "):

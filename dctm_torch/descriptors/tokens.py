@@ -1,0 +1,121 @@
+"""The default descriptor: small trained networks on a backbone's tokens."""
+
+import math
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import geometry
+from ..solver.cost import Cost
+from . import keypoint_head
+from .backbones import Backbone
+from .cosine import CosineCost
+from .fcss import AffineFCSS, FCSSCost
+from .head import WIDTH, TokenHead, standardised
+from .keypoint_head import KeypointHead
+from .pretrained import BackboneDescriptor, plain_features
+
+FCSS_SHARE = 0.1  # of the cost, where affine-FCSS is used
+KEYPOINT_SHARE = (
+    0.7  # of the cosine. The general features keep the rest, for things unlike any that were labelled
+)
+
+
+class Tokens(BackboneDescriptor):
+    """General features, and beside them those learned from keypoints. Which parts exist follows the weights.
+
+    `head` gives the general features, and comes with a small `fcss`; without them the backbone's plain
+    features stand in. `keypoints` is absent from weights that were trained without labels.
+    """
+
+    kind = "dinov2+fcss"
+    head: TokenHead | None
+    fcss: AffineFCSS | None
+    keypoints: KeypointHead | None
+
+    def __init__(self, backbone: Backbone, always_fcss: bool, seed: int) -> None:
+        super().__init__(backbone)
+        self.always_fcss, self.seed = always_fcss, seed
+        for name in ("head", "fcss", "keypoints"):
+            self.register_module(name, None)
+        self.set_parts(general=True, keypoints=False)
+
+    def set_parts(self, *, general: bool, keypoints: bool) -> None:
+        """Drop parts, or add untrained ones."""
+        like, tunable = self.backbone.mean, any(p.requires_grad for p in self.tunable_parameters())
+        if not general:
+            self.head = self.fcss = None
+        elif self.head is None:
+            generator = torch.Generator().manual_seed(self.seed)
+            with torch.device("cpu"):
+                self.head = TokenHead(self.backbone.channels, generator).to(like).requires_grad_(tunable)
+                self.fcss = (
+                    AffineFCSS([WIDTH], taps=4, rank=8, generator=generator).to(like).requires_grad_(False)
+                )
+        if not keypoints:
+            self.keypoints = None
+        elif self.keypoints is None:
+            self.keypoints = KeypointHead(self.backbone.channels, self.seed).to(like).requires_grad_(tunable)
+
+    def prepare_for(self, names: Collection[str]) -> None:
+        general, keypoints = (
+            any(name.startswith(part) for name in names) for part in ("head.", "keypoints.")
+        )
+        self.set_parts(general=general, keypoints=keypoints)
+
+    @property
+    def handed_channels(self) -> int:
+        return 0 if self.keypoints is None else keypoint_head.WIDTH
+
+    def describe(self, activations: list[Tensor]) -> list[Tensor]:
+        activations = on_one_grid(activations)
+        general = features = plain_features(activations) if self.head is None else self.head(activations)
+        if self.keypoints is not None:
+            learned = self.keypoints(standardised(activations))
+            features = torch.cat(
+                [general * math.sqrt(1 - KEYPOINT_SHARE), learned * math.sqrt(KEYPOINT_SHARE)], 1
+            )
+        if self.fcss is not None and (self.always_fcss or self.keypoints is None):
+            return [features, *self.fcss([general.detach()])]
+        return [features]
+
+    def cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
+        tokens = self.refinement_cost(source, target, cells, budget)
+        if self.fcss is None or len(source) == 1:
+            return tokens
+        return _Blend(tokens, FCSSCost(self.fcss, source[1:], target[1:], cells, True, budget))
+
+    def refinement_cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
+        return CosineCost(source[0], target[0], cells, budget, balanced=True)
+
+    def tunable_parameters(self) -> Iterator[nn.Parameter]:
+        return (p for part in (self.head, self.keypoints) if part is not None for p in part.parameters())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # A whole descriptor's state says which parts it has. One with only some weights changes none.
+        names = [key.removeprefix(prefix) for key in state if key.startswith(prefix)]
+        has_backbone = any(name.startswith("backbone.") for name in names)
+        if "head.whitening" in names or (has_backbone and len(names) >= len(self.backbone.state_dict())):
+            self.prepare_for(names)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def on_one_grid(activations: list[Tensor]) -> list[Tensor]:
+    return [geometry.resize(depth, activations[-1].shape[-1]) for depth in activations]
+
+
+class _Blend(Cost):
+    """Mostly the cost of `screen`, and a share of affine-FCSS's."""
+
+    screen: Cost
+
+    def __init__(self, screen: Cost, fcss: Cost) -> None:
+        self.screen, self.fcss = screen, fcss
+
+    def __call__(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
+        return self.screen(maps, cells, positions).lerp(self.fcss(maps, cells, positions), FCSS_SHARE)
+
+    def nearest(self) -> tuple[Tensor, Tensor] | None:
+        return self.screen.nearest()

@@ -1,0 +1,38 @@
+"""What the solver has to beat: nearest neighbours between the model's own features."""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from ..features import Features
+from .case import Prediction
+
+_TEMPERATURE = 0.02
+_WINDOW = 0.15  # around the best match, where an image spans [-1, 1]
+_MOST_CELLS = 64
+
+
+def nearest(source: Features, target: Features) -> Prediction:
+    """For one pair. A keypoint is looked up by the features at its own place, not read from the flow."""
+    ours, (size,), (target_size,) = source.maps[0], source.sizes, target.sizes
+    cells = min(2 * ours.shape[-1], _MOST_CELLS)
+    theirs = F.normalize(geometry.resize(target.maps[0], cells), dim=1)[0]
+
+    def look_up(points: Tensor) -> Tensor:
+        places = geometry.to_unit(points.to(ours.device), size)
+        queries = F.normalize(geometry.sample(ours, places[None, None])[0, :, 0].T, dim=1)
+        return geometry.to_pixels(soft_arg_max(queries @ theirs.flatten(1), cells), target_size).cpu()
+
+    def flow() -> Tensor:
+        pixels = geometry.to_pixels(geometry.centres(cells), size)
+        moves = look_up(pixels.flatten(0, 1)).view_as(pixels) - pixels
+        return geometry.resize(moves.movedim(2, 0)[None], size)[0]
+
+    return Prediction(flow, size, target_size, transfer=look_up)
+
+
+def soft_arg_max(similarity: Tensor, cells: int) -> Tensor:
+    """(N, cells^2) -> (N, 2): the mean place near each row's best, weighted by a softmax."""
+    places = geometry.centres(cells, similarity.device).flatten(0, 1)
+    far = (places[similarity.argmax(1), None] - places).norm(dim=2) > _WINDOW
+    return (similarity / _TEMPERATURE).masked_fill(far, -float("inf")).softmax(1) @ places

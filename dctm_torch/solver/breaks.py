@@ -1,0 +1,105 @@
+"""Reading a field between its cells without blending across a break.
+
+A point lies in the *quad* between four cell centres. One of the four *owns* it. A corner whose map
+agrees with the owner's is interpolated as usual; for one across a break, the owner's map stands in.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from .neighbours import at_cells, planar
+
+OWNERS_PER_CELL = 4  # along a side of the map of owners. It is even, so that no entry spans two quads
+_AGREE, _BREAK = 1.5, 2.5  # by how many cells two maps differ, where a break begins and where it is whole
+_COLOUR_WEIGHT, _MATCH_WEIGHT = 10.0, 100.0  # against the log of a corner's bilinear weight
+
+
+def choose_owners(image: Tensor, cells: int, evidence: tuple[Tensor, Tensor, Tensor] | None = None) -> Tensor:
+    """(B, 1, 4n, 4n) uint8: the corner, 0 to 3, that is near each place and has its colour in `image`.
+
+    `evidence` is the field, the target, and where (B, 1, m, m) both show one scene. There the corner whose
+    map finds the place's colour in the target is preferred.
+    """
+    side = OWNERS_PER_CELL * cells
+    image = geometry.resize(image.detach(), side)
+    at = (torch.arange(side, dtype=torch.float32, device=image.device) + 0.5) / OWNERS_PER_CELL - 0.5
+    ends = at.floor() + torch.arange(2, device=image.device)[:, None]  # (2, side)
+    near = (1 - (at - ends).abs()).log()
+    ends = ends.clamp(0, cells - 1).long()
+    index = (ends[:, None, :, None] * cells + ends[None, :, None, :]).reshape(4, -1)
+    nearness = (near[:, None, :, None] + near[None, :, None, :]).reshape(4, -1)
+    colours = at_cells(F.avg_pool2d(image, OWNERS_PER_CELL).flatten(2), index)
+    score = nearness - _COLOUR_WEIGHT * (colours - image.flatten(2)[:, :, None]).abs().mean(1)
+    if evidence is not None:
+        field, target, same_scene = evidence
+        maps = at_cells(planar(field), index).unflatten(1, (2, 3))
+        x, y = geometry.centres(side, image.device).flatten(0, 1).T.contiguous()
+        positions = maps[:, :, 2].addcmul(maps[:, :, 0], x).addcmul_(maps[:, :, 1], y).movedim(1, 3)
+        gaps = (
+            geometry.sample(geometry.resize(target, side), positions) - image.flatten(2)[:, :, None]
+        ).abs_()
+        score = score - _MATCH_WEIGHT * geometry.resize(same_scene, side).flatten(2) * gaps.mean(1).clamp(
+            max=0.1
+        )
+    return score.max(1).indices.byte().view(-1, 1, side, side)
+
+
+class BrokenField:
+    """A field (B, n, n, 2, 3) with its `choose_owners`."""
+
+    def __init__(self, field: Tensor, owners: Tensor) -> None:
+        self.owners, self.cells = owners, field.shape[1]
+        cells = self.cells
+        centres = geometry.centres(cells + 2, field.device) * ((cells + 2) / cells)
+        padded = F.pad(field.flatten(3).movedim(3, 1), (1, 1, 1, 1), "replicate")
+        maps = _corners(padded).unflatten(1, (2, 3))  # (B, 2, 3, 4, Q, Q), for Q = n + 1 quads a side
+        x, y = places = _corners(centres.movedim(2, 0)[None])[0]
+        # Axis 2 is whose map, and axis 3 the corner that it is applied to.
+        moves = (
+            maps[:, :, 0, :, None] * x + maps[:, :, 1, :, None] * y + maps[:, :, 2, :, None] - places[:, None]
+        )
+        own = moves.diagonal(dim1=2, dim2=3).movedim(-1, 2)[:, :, None]
+        with torch.no_grad():
+            gap = (moves - own).square().sum(1, keepdim=True).sqrt() * (cells / 2)
+            gap = torch.minimum(gap, gap.transpose(2, 3))
+            self.apart = ((gap - _AGREE) / (_BREAK - _AGREE)).clamp(0, 1)
+        self.moves = _tiled(own.lerp(moves, self.apart))
+        self.linear = maps[:, :, :2].flatten(1, 2)
+
+    def moves_at(self, points: Tensor) -> Tensor:
+        """The displacements (B, 2, h, w) of unit coordinates (B, h, w, 2)."""
+        return geometry.sample(self.moves, self._in_tiles(points))
+
+    def linear_at(self, points: Tensor) -> Tensor:
+        """The linear parts (B, h, w, 2, 2) there."""
+        tiles = _tiled(self.linear[:, :, None].lerp(self.linear[:, :, :, None], self.apart))
+        return geometry.sample(tiles, self._in_tiles(points)).movedim(1, 3).unflatten(3, (2, 2))
+
+    def resized(self, cells: int) -> Tensor:
+        """The field on another lattice."""
+        points = geometry.centres(cells, self.moves.device).expand(len(self.moves), -1, -1, -1)
+        return geometry.through(self.linear_at(points), points, points + self.moves_at(points).movedim(1, 3))
+
+    def _in_tiles(self, points: Tensor) -> Tensor:
+        """Each point's place in its owner's tile of its quad."""
+        side, quads = self.owners.shape[-1], self.cells + 1
+        at = ((points + 1) * (self.cells / 2)).clamp(-0.5, self.cells + 0.5)
+        entry = (at.detach().nan_to_num() * OWNERS_PER_CELL).floor().clamp(0, side - 1)
+        index = (entry[..., 1] * side + entry[..., 0]).long()
+        owner = self.owners.flatten(1).gather(1, index.flatten(1)).view_as(index)
+        x, y = (at + (entry / OWNERS_PER_CELL + 0.5).floor() + 1).unbind(-1)
+        return torch.stack([x / quads - 1, (y / quads + 2 * owner) / 4 - 1], -1)
+
+
+def _corners(values: Tensor) -> Tensor:
+    """(B, C, Q + 1, Q + 1) -> (B, C, 4, Q, Q), row by row."""
+    ends = (slice(None, -1), slice(1, None))
+    return torch.stack([values[:, :, rows, columns] for rows in ends for columns in ends], 2)
+
+
+def _tiled(values: Tensor) -> Tensor:
+    """(B, C, owner, corner, Q, Q) as one picture of 2x2 tiles, with the owners one below the other."""
+    batch, channels, _, _, quads, _ = values.shape
+    return values.unflatten(3, (2, 2)).permute(0, 1, 2, 5, 3, 6, 4).reshape(batch, channels, -1, 2 * quads)

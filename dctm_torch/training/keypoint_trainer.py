@@ -1,0 +1,167 @@
+"""Training on labelled keypoints, behind `dctm train --keypoints`."""
+
+import copy
+import logging
+import random
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from tqdm import tqdm
+
+from ..descriptors.checkpoint import KEYPOINTS_FILE, save_checkpoint
+from ..descriptors.keypoint_head import KeypointHead
+from ..descriptors.tokens import Tokens
+from ..evaluation.case import Case
+from ..evaluation.labelled import case_of, share_a_point
+from ..evaluation.methods import with_model
+from ..evaluation.report import ALL, evaluate
+from ..io.coco import LabelledObject, by_category
+from ..jobs import distributed
+from ..jobs.folder import weights_digest
+from ..model import DCTM
+from .keypoint_learner import Category, KeypointLearner
+from .muon import Muon
+from .object_views import VIEW_SIZE, cached_views, view_count
+from .progress import Progress
+from .samples import Classes
+from .trainer import Recipe, prepare_classes, step_seeds
+from .views import fingerprint
+
+_HELD_SHARE, _MOST_HELD = 0.2, 30  # of the images
+_HELD_PAIRS = 48
+_RATE_FROM_SCRATCH, _RATE_FROM_TRAINED = 6e-3, 2e-3
+_WARM_UP_STEPS, _DECAY_SHARE, _WEIGHT_DECAY = 20, 0.7, 0.1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    checkpoint: Path
+    held_images: int
+    before: dict[str, float]  # PCK on the images held back; empty if there were too few to hold any back
+    after: dict[str, float]
+    kept_start: bool
+
+
+def train_on_keypoints(
+    model: DCTM, objects: list[LabelledObject], root: Path | None, output: Path, recipe: Recipe
+) -> Outcome:
+    """Train `model`'s keypoint head, or go on from where a run into `output` stopped.
+
+    `root` is a folder of unlabelled classes that keep the head's general skill.
+    """
+    descriptor, cache = model.descriptor, output / "cache"
+    if not isinstance(descriptor, Tokens):
+        raise ValueError(f"--keypoints trains the dinov2+head descriptor, not {model.config.descriptor}")
+    distributed.check_divisible(recipe.pairs_per_step, "--pairs-per-step")
+    training, held_cases = split(objects, recipe.seed)
+    counts = {category: view_count(len(members)) for category, members in by_category(objects).items()}
+    encode = partial(cached_views, backbone=descriptor.backbone, seed=recipe.seed, folder=cache)
+    mine = tqdm(distributed.share(training), "encoding", unit="object", disable=distributed.rank() > 0)
+    views = distributed.gather([encode(one, counts[one.category]) for one in mine])
+    categories: dict[object, list] = {one.category: [] for one in training}
+    for one, its_views in zip(training, views, strict=True):
+        categories[one.category].append(its_views)
+    unlabelled: Classes = []
+    unlabelled_key = ""
+    if root is not None:
+        unlabelled, _, _, unlabelled_key = prepare_classes(
+            root, cache, descriptor.backbone, VIEW_SIZE, recipe
+        )
+
+    start = descriptor.keypoints
+    head = copy.deepcopy(start) or KeypointHead(descriptor.backbone.channels, recipe.seed).to(model.device)
+    recipe = replace(
+        recipe,
+        steps=recipe.steps or min(max(150, len(training)), 3000),
+        learning_rate=recipe.learning_rate or (_RATE_FROM_SCRATCH if start is None else _RATE_FROM_TRAINED),
+    )
+    labels = [
+        (its_views[0].path.name, one.category, one.points.tolist())
+        for one, its_views in zip(training, views, strict=True)
+    ]
+    settings = fingerprint(labels, unlabelled_key, weights_digest(model.state_dict()), recipe)
+    _fit(head, list(categories.values()), unlabelled, recipe, cache / "keypoints.resume", settings)
+
+    before = _pck(model, held_cases, "before")
+    descriptor.keypoints = head.requires_grad_(False)
+    after = _pck(model, held_cases, "after")
+    if kept_start := sum(before.values()) > sum(after.values()):
+        descriptor.keypoints = start
+    if distributed.rank() == 0:
+        save_checkpoint(output / KEYPOINTS_FILE, descriptor, before=before, after=after, **asdict(recipe))
+    return Outcome(
+        output / KEYPOINTS_FILE, len({case.target for case in held_cases}), before, after, kept_start
+    )
+
+
+def split(objects: list[LabelledObject], seed: int) -> tuple[list[LabelledObject], list[Case]]:
+    """The objects to train on, and pairs from those to the images held back. No image is in both."""
+    draw, held, usable = random.Random(seed), set(), []
+    share = min(_HELD_SHARE, _MOST_HELD / len({one.image for one in objects}))
+    for category, members in by_category(objects).items():
+        images = list(dict.fromkeys(one.image for one in members))
+        if len(images) < 2:
+            logging.getLogger(__name__).warning("%s is left out: it has only one image", category.name)
+            continue
+        usable += members
+        held |= set(draw.sample(images, round(share * len(images))))
+    if not usable:
+        names = ", ".join(category.name for category in by_category(objects))
+        raise ValueError(
+            f"training needs two labelled images of one category, and there is only one of {names}"
+        )
+    training, targets = (
+        [one for one in usable if (one.image in held) == is_held] for is_held in (False, True)
+    )
+    sources, cases = by_category(training), []
+    for target in targets:
+        fitting = [one for one in sources.get(target.category, []) if share_a_point(one, target)]
+        count = min(len(fitting), max(1, _HELD_PAIRS // len(targets)))
+        cases += [case_of(source, target) for source in draw.sample(fitting, count)]
+    return training, cases
+
+
+def _fit(
+    head: KeypointHead,
+    categories: list[Category],
+    unlabelled: Classes,
+    recipe: Recipe,
+    resume: Path,
+    settings: str,
+) -> None:
+    learner = KeypointLearner(head, categories, unlabelled)
+    parameters = dict(head.named_parameters())
+    kernels = {name: p for name, p in parameters.items() if p.shape[2:] == (1, 1) and min(p.shape[:2]) > 16}
+    others = [parameter for name, parameter in parameters.items() if name not in kernels]
+    optimisers = (
+        Muon(kernels.values(), _WEIGHT_DECAY),
+        torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY),
+    )
+    progress = Progress(resume, settings, parameters, *optimisers)
+    model: nn.Module = DistributedDataParallel(learner) if distributed.world_size() > 1 else learner
+    steps, losses = range(progress.step, recipe.steps), []
+    bar = tqdm(steps, "training", recipe.steps, initial=progress.step, disable=distributed.rank() > 0)
+    for step in bar:
+        head.zero_grad()
+        loss = model(step_seeds(recipe, step))
+        loss.backward()
+        nn.utils.clip_grad_norm_(head.parameters(), 2.0)
+        pace = min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / recipe.steps) / _DECAY_SHARE)
+        for optimiser in optimisers:
+            optimiser.param_groups[0]["lr"] = recipe.learning_rate * pace
+            optimiser.step()
+        losses.append(loss.detach())
+        if distributed.rank() == 0 and ((step + 1) % recipe.validate_every == 0 or step + 1 == recipe.steps):
+            progress.store(step + 1)
+            bar.set_postfix(loss=f"{torch.stack(losses[-recipe.validate_every :]).mean():.3f}")
+
+
+def _pck(model: DCTM, cases: list[Case], label: str) -> dict[str, float]:
+    if not cases:
+        return {}
+    means = evaluate(partial(with_model, model), cases, label)["groups"][ALL]
+    return {name: means[name] for name in ("PCK@0.05", "PCK@0.1")}

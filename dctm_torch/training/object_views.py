@@ -1,0 +1,115 @@
+"""Labelled objects under random crops, turns and flips, with the backbone's activations cached on disk."""
+
+import hashlib
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from safetensors import safe_open
+from torch import Tensor
+
+from .. import geometry
+from ..descriptors.backbones import Backbone
+from ..geometry import Size
+from ..io.coco import Box, LabelledObject
+from ..io.images import read_image
+from ..io.inputs import to_rgb
+from ..io.tensors import write_tensors
+from .views import fingerprint
+
+VIEW_SIZE = 280  # a third cheaper than the default's 336, and a crop shows the object as large
+_VIEWS_OF_A_CATEGORY, _MOST_VIEWS = 200, 8  # a category with few objects gets more views of each
+_MAX_TURN = math.radians(20)
+_OPPOSITE = {"left": "right", "right": "left", "l": "r", "r": "l"}
+
+
+@dataclass(frozen=True)
+class View:
+    """One view of an object. Its activations stay in the file until they are read."""
+
+    path: Path
+    number: int
+    points: Tensor  # (K, 2) in unit coordinates, NaN where a point has no label or is cut off
+    # Without names that tell left from right, a mirror image's points compare only with other mirror images'.
+    mirror_world: bool
+
+    def activations(self) -> list[Tensor]:
+        """(h, w, C) for each depth."""
+        with safe_open(self.path, "pt") as file:
+            names = sorted(set(file.keys()) - {"warps"})
+            return [file.get_slice(name)[self.number] for name in names]
+
+
+def view_count(objects: int) -> int:
+    """For each object in a category of this many. Every second view is mirrored."""
+    return min(max(2, 2 * round(_VIEWS_OF_A_CATEGORY / objects / 2)), _MOST_VIEWS)
+
+
+def cached_views(one: LabelledObject, count: int, backbone: Backbone, seed: int, folder: Path) -> list[View]:
+    """An object's views, encoded unless `folder` holds them."""
+    content, box = hashlib.sha256(one.image.read_bytes()).hexdigest(), [round(value) for value in one.box]
+    key = fingerprint(content, box, count, backbone.signature, str(backbone.compute_dtype), VIEW_SIZE, seed)
+    generator = torch.Generator().manual_seed(int(key, 16) >> 1)
+    image = read_image(one.image)[None]
+    size = image.shape[2], image.shape[3]
+    warps = torch.stack([_random_crop(one.box, size, k % 2 == 1, generator) for k in range(count)])
+    if not (path := folder / f"{key}.views").exists():
+        write_tensors(path, "views", 1, {"warps": warps} | _encode(image, warps, backbone, generator))
+
+    points = geometry.apply(geometry.invert(warps)[:, None], geometry.to_unit(one.points, size))
+    points = points.where(geometry.inside(points)[..., None], torch.nan)
+    swap = mirrored_order(one.category.point_names)
+    return [
+        View(path, k, seen[swap] if k % 2 and swap else seen, k % 2 == 1 and not swap)
+        for k, seen in enumerate(points)
+    ]
+
+
+def mirrored_order(names: Sequence[str]) -> list[int] | None:
+    """For each point, the one that it becomes in a mirror; None if the names do not say.
+
+    It knows `left_eye`, `LeftEye`, `l_eye`, `eyeL`, `leftear` and their like.
+    """
+
+    def words(name: str) -> tuple[str, ...]:
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name).casefold()
+        return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"left|right", r" \g<0> ", spaced)))
+
+    spelt = [words(name) for name in names]
+    mirrored = [tuple(_OPPOSITE.get(word, word) for word in name) for name in spelt]
+    if mirrored == spelt or len(set(spelt)) < len(spelt) or set(mirrored) != set(spelt):
+        return None
+    return [spelt.index(name) for name in mirrored]
+
+
+@torch.no_grad()
+def _encode(
+    image: Tensor, warps: Tensor, backbone: Backbone, generator: torch.Generator
+) -> dict[str, Tensor]:
+    image, views = to_rgb(image, torch.device("cpu")), []
+    for warp in warps:
+        # Shrinking first keeps the sampling from aliasing.
+        spans = zip(image.shape[2:], warp[:, :2].norm(dim=1).flip(0).tolist(), strict=True)
+        height, width = (min(side, math.ceil(VIEW_SIZE / span)) for side, span in spans)
+        views.append(geometry.view(geometry.resize(image, (height, width)), warp[None], VIEW_SIZE))
+    gamma = torch.empty(len(warps), 3, 1, 1).uniform_(-0.2, 0.2, generator=generator).exp()
+    depths = backbone((torch.cat(views).clamp(0, 1) ** gamma).to(backbone.mean.device))
+    return {f"depth{k}": depth.movedim(1, 3).half().cpu() for k, depth in enumerate(depths)}
+
+
+def _random_crop(box: Box, size: Size, mirrored: bool, generator: torch.Generator) -> Tensor:
+    """A map (2, 3) from a view to the image. The view shows between the whole image and the box alone."""
+    tightness, turn, stretch, x, y = torch.empty(5).uniform_(-1, 1, generator=generator)
+    half_image = torch.tensor(size[::-1]) / 2
+    low, high = torch.tensor(box, dtype=torch.float32).view(2, 2)
+    share = 0.45 + 0.45 * tightness
+    half = half_image.lerp(0.6 * (high - low).clamp(min=0.5 * float((high - low).max()) + 1), share)
+    half = half * (0.12 * torch.stack([stretch, -stretch])).exp()
+    centre = half_image.lerp((low + high) / 2, share) + 0.08 * half * torch.stack([x, y])
+    angle = _MAX_TURN * turn * turn.abs()
+    rotation = torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()]).view(2, 2)
+    linear = rotation * half * torch.tensor([-1.0 if mirrored else 1.0, 1.0])
+    return torch.cat([linear, (centre - half_image)[:, None]], 1) / half_image[:, None]

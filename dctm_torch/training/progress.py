@@ -1,0 +1,51 @@
+"""The file that a stopped run goes on from."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from ..io.tensors import read_tensors, write_tensors
+
+
+class Progress:
+    """`settings` is a fingerprint of the data and the recipe, which a later run must share."""
+
+    def __init__(
+        self,
+        path: Path,
+        settings: str,
+        parameters: Mapping[str, nn.Parameter],
+        *optimisers: torch.optim.Optimizer,
+    ) -> None:
+        self.path, self.settings, self.parameters = path, settings, parameters
+        self.step, self.best = 0, float("inf")
+        self._states = {
+            parameter: optimiser.state[parameter]
+            for optimiser in optimisers
+            for group in optimiser.param_groups
+            for parameter in group["params"]
+        }
+        if path.exists():
+            self._restore()
+
+    def store(self, step: int) -> None:
+        tensors: dict[str, Tensor] = {}
+        for name, parameter in self.parameters.items():
+            tensors |= {f"{name}/{key}": value for key, value in self._states[parameter].items()}
+            tensors[name] = parameter
+        write_tensors(self.path, "training", 1, tensors, step=step, best=self.best, settings=self.settings)
+
+    def _restore(self) -> None:
+        tensors, details = read_tensors(self.path, "training", 1)
+        if details["settings"] != self.settings:
+            raise ValueError(f"{self.path} is from a run with other data or settings: choose another folder")
+        self.step, self.best = details["step"], details["best"]
+        for entry, value in tensors.items():
+            name, _, key = entry.partition("/")
+            parameter = self.parameters[name]
+            if not key:
+                parameter.data.copy_(value)
+            else:  # Adam counts its steps on the CPU
+                self._states[parameter][key] = value if key == "step" else value.to(parameter.device)
