@@ -91,6 +91,7 @@ class Config:
     refine_levels: tuple[int, ...] = (24,)  # lattices of the soft refinement on the descriptor
     fine_levels: tuple[int, ...] = (16, 32, 64)  # lattices of the alignment on pixels
     poses: str = "upright"
+    zoom: bool = False  # match again on the part of each image that has a counterpart, and keep the better
 
     # How it runs.
     differentiable: bool = False
@@ -159,6 +160,7 @@ PRESETS = {
         levels=(12, 20, 32),
         refine_levels=(32,),
         fine_levels=(16, 16, 16, 24, 24, 32, 32, 48, 64, 96),
+        zoom=True,
     ),
     "paper": Config(
         descriptor="affine-fcss",

@@ -1,12 +1,36 @@
 """Encoded images."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
+from . import geometry
 from .geometry import Size
+from .io.atomic import PathLike
+from .io.tensors import read_tensors, write_tensors
+
+FORMAT_VERSION = 1
+PREVIEW_SIZE = 448
+MASK_SIZE = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Cutouts:
+    """Where in their images some regions lie."""
+
+    frames: Tensor  # (B, 2, 3): from what the descriptor saw to the whole image
+    boxes: Tensor  # (B, 4), in the whole image's unit coordinates
+    masks: Tensor  # (B, 1, M, M) bool, over each frame
+    previews: Tensor  # (B, 3, P, P) uint8: the whole images
+
+    @classmethod
+    def whole(cls, images: Tensor) -> "Cutouts":
+        frames = geometry.identity(len(images), images.device)
+        ones = torch.ones_like(frames[:, 0, :2])
+        masks = torch.ones(len(images), 1, MASK_SIZE, MASK_SIZE, dtype=torch.bool, device=images.device)
+        return cls(frames, torch.cat([-ones, ones], 1), masks, previews_of(images))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -16,10 +40,12 @@ class Features:
     Every tensor has one shape whatever the image's, so that images of any size share a batch.
     """
 
-    images: Tensor  # (B, 3, S, S), stretched to a square
-    maps: tuple[Tensor, ...]  # the descriptor's, each (B, C, h, w)
+    images: Tensor  # (B, 3, S, S): the images or their regions, stretched to a square
+    maps: tuple[Tensor, ...]  # the descriptor's, each (B, C, h, w). The first is zero outside a mask
     sizes: tuple[Size, ...]  # of the images as they were given
     encoder: str  # the settings that these depend on
+    cutouts: Cutouts | None = None  # None unless there are regions
+    weights: Tensor | None = None  # a sample of the descriptor's, where the features leave the model
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -27,24 +53,51 @@ class Features:
     def __getitem__(self, index: int | slice) -> "Features":
         """Some of the batch. One image is still a batch, of one."""
         part = as_slice(index, len(self))
-        maps = tuple(values[part] for values in self.maps)
-        return replace(self, images=self.images[part], maps=maps, sizes=self.sizes[part])
+        return replace(_changed(self, lambda values: values[part]), sizes=self.sizes[part])
 
     def __repr__(self) -> str:
         return f"Features({len(self)} images on {self.images.device})"
 
     def to(self, device: torch.device | str) -> "Features":
-        return replace(self, images=self.images.to(device), maps=tuple(m.to(device) for m in self.maps))
+        return _changed(self, lambda values: values.to(device))
+
+    def save(self, path: PathLike) -> None:
+        """Write them to one versioned safetensors file, atomically."""
+        tensors = {"images": self.images} | {f"maps.{k}": values for k, values in enumerate(self.maps)}
+        tensors |= vars(self.cutouts) if self.cutouts else {}
+        tensors |= {} if self.weights is None else {"weights": self.weights}
+        write_tensors(path, "features", FORMAT_VERSION, tensors, sizes=self.sizes, encoder=self.encoder)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Features":
+        """Read what `save` wrote, onto the CPU. A model with other weights or settings refuses them."""
+        tensors, details = read_tensors(path, "features", FORMAT_VERSION)
+        try:
+            maps = tuple(tensors[f"maps.{k}"] for k in range(sum(n.startswith("maps.") for n in tensors)))
+            sizes = tuple((height, width) for height, width in details["sizes"])
+            cutouts = Cutouts(*(tensors[f.name] for f in fields(Cutouts))) if "frames" in tensors else None
+            return cls(tensors["images"], maps, sizes, details["encoder"], cutouts, tensors["weights"])
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path}: the features file is damaged ({error!r})") from error
+
+
+def previews_of(images: Tensor) -> Tensor:
+    return geometry.resize(images.detach(), PREVIEW_SIZE).mul(255).round_().clamp_(0, 255).byte()
 
 
 def concatenate(parts: Sequence[Features]) -> Features:
     if len(parts) == 1:
         return parts[0]
-    return Features(
-        torch.cat([part.images for part in parts]),
-        tuple(torch.cat(column) for column in zip(*(part.maps for part in parts), strict=True)),
-        tuple(size for part in parts for size in part.sizes),
-        parts[0].encoder,
+    cutouts = None
+    if any(part.cutouts for part in parts):
+        each = (vars(part.cutouts or Cutouts.whole(part.images)).values() for part in parts)
+        cutouts = Cutouts(*map(torch.cat, zip(*each, strict=True)))
+    return replace(
+        parts[0],
+        images=torch.cat([part.images for part in parts]),
+        maps=tuple(map(torch.cat, zip(*(part.maps for part in parts), strict=True))),
+        sizes=tuple(size for part in parts for size in part.sizes),
+        cutouts=cutouts,
     )
 
 
@@ -52,8 +105,13 @@ def broadcast(features: Features, batch: int) -> Features:
     """A batch of one as a batch of many, without copies."""
     if len(features) == batch:
         return features
-    images, *maps = (values.expand(batch, -1, -1, -1) for values in (features.images, *features.maps))
-    return Features(images, tuple(maps), features.sizes * batch, features.encoder)
+    many = _changed(features, lambda values: values.expand(batch, *values.shape[1:]))
+    return replace(many, sizes=features.sizes * batch)
+
+
+def searched(features: Features) -> Tensor:
+    """(B, 1, h, w) bool: the places that no mask keeps out of the search."""
+    return (features.maps[0] != 0).any(1, keepdim=True)
 
 
 def as_slice(index: int | slice, length: int) -> slice:
@@ -61,3 +119,9 @@ def as_slice(index: int | slice, length: int) -> slice:
         return index
     position = range(length)[index]
     return slice(position, position + 1)
+
+
+def _changed(features: Features, change: Callable[[Tensor], Tensor]) -> Features:
+    cutouts = features.cutouts and Cutouts(*map(change, vars(features.cutouts).values()))
+    maps = tuple(map(change, features.maps))
+    return replace(features, images=change(features.images), maps=maps, cutouts=cutouts)

@@ -120,6 +120,18 @@ def view(image: Tensor, maps: Tensor, cells: int, padding: str = "border") -> Te
     return sample(image, apply(maps[:, None, None], centres(cells, image.device)), padding)
 
 
+def frame_of(boxes: Tensor) -> Tensor:
+    """Boxes (..., 4), as x0, y0, x1 and y1 -> *frames*: the maps (..., 2, 3) from [-1, 1] onto each box."""
+    low, high = boxes.unflatten(-1, (2, 2)).unbind(-2)
+    return torch.cat([torch.diag_embed((high - low) / 2), (high + low)[..., None] / 2], -1)
+
+
+def crop(values: Tensor, frames: Tensor, side: int) -> Tensor:
+    """What frames (B, 2, 3) show of values (B or 1, C, H, W), as (B, C, side, side), without aliasing."""
+    down, across = (_resampling(frames[:, k, k], frames[:, k, 2], values.shape[3 - k], side) for k in (1, 0))
+    return (down[:, None] @ values) @ across[:, None].mT
+
+
 def flow_from_field(field: Tensor, source: Size, target: Size) -> Tensor:
     """The flow (B, 2, H, W) in pixels. It is exact for a constant field, up to the image's edge."""
     points = centres(field.shape[1], field.device)
@@ -144,3 +156,12 @@ def _extrapolate(values: Tensor, length: int, dim: int) -> Tensor:
     share = (at - below).view(-1, *[1] * (values.ndim - 1 - dim))
     index = below.long()
     return values.index_select(dim, index).addcmul_(values.diff(dim=dim).index_select(dim, index), share)
+
+
+def _resampling(scale: Tensor, shift: Tensor, length: int, side: int) -> Tensor:
+    """Linear interpolation along one axis as matrices (B, side, length), widened where it shrinks."""
+    axis = torch.linspace(1 / side - 1, 1 - 1 / side, side, dtype=scale.dtype, device=scale.device)
+    places = ((axis * scale[:, None] + shift[:, None] + 1) * (length / 2) - 0.5).clamp(0, length - 1)
+    gaps = (places[..., None] - torch.arange(length, dtype=scale.dtype, device=scale.device)).abs()
+    weights = (1 - gaps / (scale * (length / side)).clamp(min=1)[:, None, None]).clamp(min=0)
+    return weights / weights.sum(2, keepdim=True)

@@ -1,7 +1,9 @@
 """The result of matching."""
 
+from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,20 +40,25 @@ class Match:
     def flow(self) -> Tensor:
         """(B, 2, H, W): source pixel p matches target position p + flow(p). Channel 0 is x."""
         with torch.enable_grad():  # a first read under no_grad must not cost later ones their graph
-            return self.sides.forward.flow(self.source_size, self.target_size)
+            return self._by_target(lambda part, target: self.sides.forward[part].flow(self.source_size, target))
 
     @cached_property
     def affine(self) -> Tensor:
         """(B, H, W, 2, 3): affine @ [x, y, 1] is the position in the target of source pixel (x, y)."""
         with torch.enable_grad():
-            linear = self.sides.forward.linear(self.source_size, self.target_size)
+            linear = self._by_target(lambda part, target: self.sides.forward[part].linear(self.source_size, target))
             pixels = geometry.pixel_grid(self.source_size, linear.device)
             return geometry.through(linear, pixels, pixels + self.flow.movedim(1, 3))
 
     @cached_property
     def confidence(self) -> Tensor:
-        """(B, 1, H, W) in [0, 1]: low where a pixel has no counterpart, or its match is likely wrong."""
-        return geometry.resize(self.sides.forward.confidence, self.source_size).clamp(0, 1) * self.valid
+        """(B, 1, H, W): the chance that a pixel's match is within a tenth of the object's size of the truth."""
+        return self.sides.forward.trust(self.source_size) * self.valid
+
+    @property
+    def score(self) -> Tensor:
+        """(B,) in [0, 1]: whether both images show the same kind of thing, in a pose that could be matched."""
+        return self.sides.forward.pair_score
 
     @cached_property
     def valid(self) -> Tensor:
@@ -62,7 +69,8 @@ class Match:
     def grid(self) -> Tensor:
         """(B, H, W, 2), to read the target with `grid_sample(..., align_corners=False)`."""
         pixels = geometry.pixel_grid(self.source_size, self.flow.device)
-        return geometry.to_unit(pixels + self.flow.movedim(1, 3), self.target_size)
+        positions = pixels + self.flow.movedim(1, 3)
+        return self._by_target(lambda part, target: geometry.to_unit(positions[part], target))
 
     @property
     def backward_flow(self) -> Tensor:
@@ -96,14 +104,14 @@ class Match:
         )
 
     def transfer(self, points: Tensor) -> Tensor:
-        """Source (x, y), as (B, N, 2) or (N, 2) -> target (x, y), as (B, N, 2)."""
-        points = torch.as_tensor(points, dtype=torch.float32, device=self.sides.forward.field.device)
-        if points.ndim not in (2, 3) or points.shape[-1] != 2:
-            raise ValueError(f"points: expected shape (B, N, 2) or (N, 2), got {tuple(points.shape)}")
-        points = points if points.ndim == 3 else points[None]
-        self._check_batch(len(points), "points")
-        moved = self.sides.forward.transfer(geometry.to_unit(points, self.source_size))
-        return geometry.to_pixels(moved, self.target_size)
+        """Source (x, y), as (B, N, 2) or (N, 2) -> target (x, y), as (B, N, 2). NaN gives NaN."""
+        moved = self.sides.forward.transfer(self._as_places(points))
+        return self._by_target(lambda part, target: geometry.to_pixels(moved[part], target))
+
+    def confidence_at(self, points: Tensor) -> Tensor:
+        """The confidence (B, N) at source (x, y), as (B, N, 2) or (N, 2). It is 0 for NaN."""
+        solution = self.sides.forward
+        return solution.at_points(solution.trust_at, self._as_places(points)).nan_to_num()
 
     def sparse(self, *, stride: int = 8, min_confidence: float = 0.5) -> dict[str, Tensor]:
         """The confident matches of every `stride`-th pixel, with the keys of kornia's LoFTR.
@@ -141,13 +149,32 @@ class Match:
     def __getitem__(self, index: int | slice) -> "Match":
         """Some of the batch. One pair is still a batch, of one."""
         part = as_slice(index, len(self))
-        return Match(self.sides.map(lambda values: values[part]))
+        return Match(self.sides[part])
 
     def __repr__(self) -> str:
-        return f"Match(batch={len(self)}, source_size={self.source_size}, target_size={self.target_size})"
+        source, target = (side.size if side.has_one_size else "mixed" for side in (self.sides.source, self.sides.target))
+        return f"Match(batch={len(self)}, source_size={source}, target_size={target})"
 
     def _repr_html_(self) -> str:
         return notebook_frame(self.sides)
+
+    def _by_target(self, compute: Callable[[slice, Size], Tensor]) -> Tensor:
+        """What depends on the target's size: for the whole batch at once, unless a list mixed sizes."""
+        target = self.sides.target
+        if target.has_one_size:
+            return compute(slice(None), target.size)
+        return torch.cat([compute(slice(k, k + 1), size) for k, size in enumerate(target.sizes)])
+
+    def _as_places(self, points: Tensor) -> Tensor:
+        """The caller's source points as unit coordinates (B or 1, N, 2)."""
+        if isinstance(points, np.ndarray):
+            points = torch.from_numpy(points.astype(np.float32, order="C"))
+        points = torch.as_tensor(points, dtype=torch.float32, device=self.sides.forward.field.device)
+        if points.ndim not in (2, 3) or points.shape[-1] != 2:
+            raise ValueError(f"points: expected shape (B, N, 2) or (N, 2), got {tuple(points.shape)}")
+        points = points if points.ndim == 3 else points[None]
+        self._check_batch(len(points), "points")
+        return geometry.to_unit(points, self.source_size)
 
     def _check_batch(self, count: int, name: str) -> None:
         if count != len(self) and 1 not in (count, len(self)):

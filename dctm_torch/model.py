@@ -1,6 +1,8 @@
 """The matcher."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from operator import length_hint
 from typing import Any, Self
 
 import torch
@@ -8,12 +10,13 @@ from torch import Tensor, nn
 
 from .config import Config
 from .descriptors.build import build_descriptor
-from .features import Features, broadcast
+from .features import Features
 from .fields.sides import Sides
 from .fields.solution import Solution
-from .io.inputs import ImageLike, as_batch
 from .match import Match
+from .matching.confidence import shipped_judge
 from .matching.encoder import Encoder
+from .matching.intake import EncodedPair, Feed, Images, Regions, check_pair, paired, take_in
 from .matching.pipeline import Pipeline
 from .solver.algorithm import Observed
 from .solver.noise import noise_table
@@ -41,7 +44,8 @@ class DCTM(nn.Module):
         **overrides: any field of `Config`. `descriptor` may also be a module of your own.
 
     Images are tensors (B, C, H, W) or (C, H, W), float in [0, 1] or uint8; NumPy arrays (H, W[, C]);
-    PIL images; paths; or what `encode` returned. A batch of one broadcasts against a batch of many.
+    PIL images; paths; what `encode` returned; or lists of these. A batch of one broadcasts against a batch
+    of many. A region is a box (x0, y0, x1, y1) in pixels, a tensor of boxes (B, 4), or a mask.
     """
 
     _noise: Tensor
@@ -64,32 +68,51 @@ class DCTM(nn.Module):
         device = resolve_device(device)
         self.descriptor = build_descriptor(self.config, seed, custom)
         self.register_buffer("_noise", noise_table(seed))
+        self._judge = shipped_judge()
         self.to(device)
 
     @property
     def device(self) -> torch.device:
         return self._noise.device
 
-    def forward(self, src: ImageLike | Features, tgt: ImageLike | Features) -> Tensor:
+    def forward(self, src: Images, tgt: Images, *, src_region: Regions = None, tgt_region: Regions = None) -> Tensor:
         """The flow (B, 2, H, W) in pixels: source pixel p matches the target at p + flow(p), x first."""
-        return self.match(src, tgt).flow
+        return self.match(src, tgt, src_region=src_region, tgt_region=tgt_region).flow
 
     # A compiled parent would unroll the whole search into its own graph; `compile=True` is the way to that.
     @torch.compiler.disable(recursive=True)
-    def match(self, src: ImageLike | Features, tgt: ImageLike | Features) -> Match:
+    def match(self, src: Images, tgt: Images, *, src_region: Regions = None, tgt_region: Regions = None) -> Match:
         """The flow with all that goes with it: affine maps, confidence, warping and point transfer."""
         with self.pipeline.own_modes():
-            source, target = self._encode_pair(src, tgt)
-            return Match(Sides.of(source, target, self.pipeline.match(source, target)))
+            [sides] = self.pipeline.match_each([self._encode_pair(src, tgt, src_region, tgt_region)])
+        return Match(sides)
+
+    def match_pairs(
+        self, pairs: Iterable[Sequence[Any]], *, batch_size: int = 4, progress: bool = False
+    ) -> Iterator[Match]:
+        """A match for each `(src, tgt)` or `(src, tgt, src_region, tgt_region)`, in order.
+
+        The images may have any sizes. Only `batch_size` pairs are read ahead, and solved together.
+        """
+        if not isinstance(batch_size, int) or batch_size < 1:
+            raise ValueError(f"batch_size must be a whole number from 1, got {batch_size!r}")
+        matches = self._stream(Feed(self.pipeline.encoder, pairs), batch_size)
+        if not progress:
+            return matches
+        from tqdm.auto import tqdm
+
+        return iter(tqdm(matches, "matching", length_hint(pairs) or None, unit="pair"))
 
     @torch.compiler.disable(recursive=True)
-    def encode(self, image: ImageLike) -> Features:
+    def encode(self, image: Images, region: Regions = None) -> Features:
         """Run the backbone once for an image, or a batch, that is part of many pairs."""
+        encoder = self.pipeline.encoder
         with self.pipeline.own_modes():
-            return self.pipeline.encoder([as_batch(image, "image", self.config.check_inputs)])
+            [features] = encoder.complete([take_in(encoder, image, region, "image")])
+        return replace(features, weights=encoder.sample_weights())
 
     @torch.compiler.disable(recursive=True)
-    def trace(self, src: ImageLike | Features, tgt: ImageLike | Features) -> list[Step]:
+    def trace(self, src: Images, tgt: Images) -> list[Step]:
         """The match and its energy after every discrete and continuous step, before any refinement."""
         steps: list[Step] = []
         levels: list[Observed] = []
@@ -104,7 +127,7 @@ class DCTM(nn.Module):
 
         with torch.no_grad(), self.pipeline.own_modes():
             source, target = self._encode_pair(src, tgt)
-            self.pipeline.match_at_once(source, target, record)
+            self.pipeline.solve(source, target, record)
         return steps
 
     def train(self, mode: bool = True) -> Self:
@@ -116,29 +139,23 @@ class DCTM(nn.Module):
     @property
     def pipeline(self) -> Pipeline:
         """The stages behind `match`, for the rest of this package. Not a public interface."""
-        return Pipeline(Encoder(self.descriptor, self.config, self.device), self._noise)
+        return Pipeline(Encoder(self.descriptor, self.config, self.device), self._noise, self._judge)
 
-    def _encode_pair(self, src: ImageLike | Features, tgt: ImageLike | Features) -> tuple[Features, Features]:
-        source, target = self._checked(src, "src"), self._checked(tgt, "tgt")
-        batch = max(len(source), len(target))
-        if min(len(source), len(target)) not in (1, batch):
-            raise ValueError(
-                f"src is a batch of {len(source)} and tgt of {len(target)}: they must match, or one must be 1"
-            )
-        if isinstance(source, Tensor) and isinstance(target, Tensor):
-            both = self.pipeline.encoder([source, target])
-            source, target = both[: len(source)], both[len(source) :]
-        source, target = (
-            self.pipeline.encoder([x]) if isinstance(x, Tensor) else x for x in (source, target)
-        )
-        return broadcast(source, batch), broadcast(target, batch)
+    def _encode_pair(
+        self, src: Images, tgt: Images, src_region: Regions = None, tgt_region: Regions = None
+    ) -> EncodedPair:
+        encoder = self.pipeline.encoder
+        sides = take_in(encoder, src, src_region, "src"), take_in(encoder, tgt, tgt_region, "tgt")
+        check_pair(*sides)
+        return paired(*encoder.complete(sides))
 
-    def _checked(self, image: ImageLike | Features, name: str) -> Tensor | Features:
-        if not isinstance(image, Features):
-            return as_batch(image, name, self.config.check_inputs)
-        if image.encoder != self.pipeline.encoder.settings:
-            raise ValueError(f"{name}: these features come from a model with other settings; encode it again")
-        return image.to(self.device)
+    def _stream(self, feed: Feed, batch_size: int) -> Iterator[Match]:
+        while True:
+            with self.pipeline.own_modes():  # left before each yield, or they would be the caller's too
+                if not (batch := feed.next_batch(batch_size)):
+                    return
+                solved = self.pipeline.match_each(batch)
+            yield from map(Match, solved)
 
 
 def resolve_device(device: torch.device | str | None) -> torch.device:

@@ -71,7 +71,7 @@ def match_of(matrix, source_size, target_size):
     corners = geometry.to_pixels(torch.tensor([[0.0, 0], [1, 0], [0, 1]]), source_size)
     origin, x, y = geometry.to_unit(geometry.apply(torch.as_tensor(matrix).float(), corners), target_size)
     field = torch.stack([x - origin, y - origin, origin], 1).expand(1, 4, 4, 2, 3)
-    sides = (Side(size, torch.randint(256, (1, 3, 32, 32)).byte()) for size in (source_size, target_size))
+    sides = (Side((size,), torch.randint(256, (1, 3, 32, 32)).byte()) for size in (source_size, target_size))
     return Match(Sides(*sides, Solution(field, torch.full((1, 1, 4, 4), 0.75))))
 
 

@@ -4,11 +4,11 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from .parser import build_parser
+from .parser import build_parser, join_boxes
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    arguments = build_parser().parse_args(join_boxes(sys.argv[1:] if argv is None else argv))
     try:
         return int(import_module(f".{arguments.module}", __name__).run(arguments) or 0)
     except (OSError, ValueError, TypeError, RuntimeError, MemoryError) as error:

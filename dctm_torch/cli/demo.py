@@ -8,5 +8,5 @@ from . import match
 
 def run(arguments: Namespace) -> None:
     source, target = portraits()
-    extras = {"keypoints": None, "mask": None, "kitti": False, "morph": True}
-    match.run(Namespace(**vars(arguments), source=source, target=target, **extras))
+    extras = dict.fromkeys(("keypoints", "mask", "kitti", "src_box", "tgt_box", "src_region", "tgt_region"))
+    match.run(Namespace(**vars(arguments), source=source, target=target, morph=True, **extras))

@@ -18,6 +18,13 @@ from ..jobs import distributed
 from ..model import resolve_device
 from .shared import build_model, check_output, settings, write_report
 
+_NEED_A_SCORE = ("kinds", "canvases")
+_SUMMARIES = {
+    "confidence_auroc": "AUROC of the confidence, for correct at 0.1",
+    "calibration_error": "Its expected calibration error",
+    "score_auroc": "AUROC of the score, for the same class",
+}
+
 
 def run(arguments: Namespace) -> None:
     check_output(arguments.output)
@@ -42,16 +49,19 @@ def run(arguments: Namespace) -> None:
 
 
 def _cases(arguments: Namespace) -> list[Case]:
-    options = {"pairs": arguments.pairs, "images": arguments.images}
+    options = {name: getattr(arguments, name) for name in ("pairs", "images", "boxes", "clutter")}
     if arguments.benchmark == "keypoints":
         return read_cases("keypoints", arguments.root, seed=arguments.seed, count=arguments.limit, **options)
-    if any(options.values()):
-        raise ValueError("--pairs and --images are for `dctm evaluate keypoints`")
+    if given := [name for name, value in options.items() if value]:
+        raise ValueError(f"--{given[0]} is for `dctm evaluate keypoints`")
+    if arguments.benchmark in _NEED_A_SCORE:
+        return read_cases(arguments.benchmark, arguments.root, classes=arguments.groups)
     return read_cases(arguments.benchmark, arguments.root)
 
 
 def _methods(arguments: Namespace) -> dict[str, methods.Method]:
-    wanted = arguments.methods or ([] if arguments.flows else ["dctm", "baseline"])
+    usual = ["dctm", "nearest" if arguments.benchmark in _NEED_A_SCORE else "baseline"]
+    wanted = arguments.methods or ([] if arguments.flows else usual)
     chosen: dict[str, methods.Method] = {}
     if arguments.flows:
         chosen["flows"] = partial(methods.from_folder, arguments.flows)
@@ -77,8 +87,8 @@ def _tables(results: dict[str, Any], arguments: Namespace) -> str:
         parts.append(
             format_table(name, (result["pairs"] if arguments.per_pair else {}) | result["groups"], columns)
         )
-        if result["confidence_auroc"] is not None:
-            parts.append(f"AUROC of the confidence, for correct at 0.1: {result['confidence_auroc']:.3f}")
+        if lines := [f"{text}: {result[key]:.3f}" for key, text in _SUMMARIES.items() if result[key] is not None]:
+            parts.append("\n".join(lines))
     return "\n\n".join(parts)
 
 

@@ -3,11 +3,14 @@
 import argparse
 import ast
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from ..config import PRESETS
 from ..evaluation.catalogue import BENCHMARKS
+
+_NUMBER = r"-?\d+(?:\.\d*)?"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,6 +35,11 @@ def build_parser() -> argparse.ArgumentParser:
         if preset:
             sub.add_argument("--preset", choices=PRESETS, help="default: default")
             sub.add_argument("--poses", choices=("upright", "mirror", "any"), help="default: upright")
+            sub.add_argument(
+                "--zoom",
+                action=argparse.BooleanOptionalAction,
+                help="find small objects and match them at close range; default: only in accurate",
+            )
         sub.add_argument(
             "--set",
             type=_setting,
@@ -67,6 +75,14 @@ def _match(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("target", type=Path, metavar="TGT")
     sub.add_argument("--keypoints", type=Path, metavar="CSV", help="x and y in SRC, to be found in TGT")
     sub.add_argument("--mask", type=Path, metavar="IMAGE", help="labels of TGT, to be carried onto SRC")
+    for side in ("src", "tgt"):
+        region = sub.add_mutually_exclusive_group()
+        region.add_argument(
+            f"--{side}-box", type=_box, metavar="X0,Y0,X1,Y1", help=f"match only this part of {side.upper()}"
+        )
+        region.add_argument(
+            f"--{side}-region", type=Path, metavar="IMAGE", help="the same, where this mask is not black"
+        )
     sub.add_argument("--kitti", action="store_true", help="also write the flow as a KITTI PNG")
     sub.add_argument("--morph", action="store_true", help="also write a GIF from one to the other")
 
@@ -101,6 +117,10 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="DIR",
         help="for keypoints: where the images are; default: beside the file",
+    )
+    sub.add_argument("--boxes", action="store_true", help="for keypoints: each object's box is its region")
+    sub.add_argument(
+        "--clutter", choices=("both", "target"), help="for keypoints: paste these objects small into other photos"
     )
     sub.add_argument(
         "--methods",
@@ -166,6 +186,23 @@ def _setting(text: str) -> tuple[str, Any]:
         return name, ast.literal_eval(value.capitalize() if value in ("true", "false", "none") else value)
     except (ValueError, SyntaxError):
         return name, value
+
+
+def join_boxes(words: Sequence[str]) -> list[str]:
+    """The command line with each box as part of its flag: it may be four words, or start with a minus."""
+    rest, joined = list(words), []
+    while rest:
+        joined.append(word := rest.pop(0))
+        if word in ("--src-box", "--tgt-box") and rest:
+            count = 4 if re.fullmatch(rf"{_NUMBER}(,? {_NUMBER}){{3}}", " ".join(rest[:4])) else 1
+            joined[-1], rest = f"{word}={' '.join(rest[:count])}", rest[count:]
+    return joined
+
+
+def _box(text: str) -> tuple[float, ...]:
+    if not re.fullmatch(rf"[(\[]?{_NUMBER}([, ]+{_NUMBER}){{3}}[)\]]?", text.strip()):
+        raise argparse.ArgumentTypeError(f"expected X0,Y0,X1,Y1 in pixels, got {text!r}")
+    return tuple(map(float, re.findall(_NUMBER, text)))
 
 
 def _size(text: str) -> tuple[int, int]:

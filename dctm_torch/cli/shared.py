@@ -10,8 +10,9 @@ from ..model import DCTM
 
 
 def settings(arguments: Namespace) -> dict[str, Any]:
-    """The overrides from `--set` and `--poses`."""
-    return dict(arguments.set) | ({"poses": arguments.poses} if getattr(arguments, "poses", None) else {})
+    """The overrides from `--set`, `--poses` and `--zoom`."""
+    flags = {name: getattr(arguments, name, None) for name in ("poses", "zoom")}
+    return dict(arguments.set) | {name: value for name, value in flags.items() if value is not None}
 
 
 def build_model(arguments: Namespace, **changes: Any) -> DCTM:

@@ -16,12 +16,15 @@ KEYPOINTS_FILE = "dinov2-keypoints.safetensors"
 Trainable = SelfSimilarity | Tokens
 
 
-def shipped_path(descriptor: Trainable, name: str = "shipped") -> Path:
-    """A wheel has the folder inside the package, and a checkout has it beside."""
+def shipped_folder() -> Path:
+    """A wheel has it inside the package, and a checkout has it beside."""
     package = Path(__file__).resolve().parents[1]
-    folder = package / "checkpoints" if (package / "checkpoints").is_dir() else package.parent / "checkpoints"
+    return package / "checkpoints" if (package / "checkpoints").is_dir() else package.parent / "checkpoints"
+
+
+def shipped_path(descriptor: Trainable, name: str = "shipped") -> Path:
     has_keypoints = isinstance(descriptor, Tokens) and name == "shipped"
-    return folder / (KEYPOINTS_FILE if has_keypoints else file_name(descriptor))
+    return shipped_folder() / (KEYPOINTS_FILE if has_keypoints else file_name(descriptor))
 
 
 def file_name(descriptor: Trainable) -> str:

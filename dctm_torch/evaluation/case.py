@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import geometry
 from ..geometry import Size
 from ..io.images import read_image
+from ..jobs.streaming import Part
 
 ALPHAS = (0.05, 0.1, 0.15)
 
@@ -28,9 +29,11 @@ class Prediction:
         target_size: Size,
         confidence: Tensor | None = None,
         transfer: Callable[[Tensor], Tensor] | None = None,
+        score: float | None = None,
     ) -> None:
         self._flow, self.size, self.target_size = flow, size, target_size
         self.confidence = confidence  # (1, H, W)
+        self.score = score
         self.transfer = transfer or self._read_flow  # points (N, 2) -> (N, 2)
 
     @classmethod
@@ -59,6 +62,7 @@ class Prediction:
 class Score:
     metrics: dict[str, float]
     judged_points: list[tuple[float, bool]] = field(default_factory=list)  # confidence, and whether correct
+    judged_pair: tuple[float, bool] | None = None  # the pair's score, and whether it is of one kind
     points: int = 0  # how many were scored, where the mean over points is reported too
 
 
@@ -68,7 +72,7 @@ class Case:
 
     group: str
     name: str  # also its file in a folder of flows, less `.flo`
-    source: Hashable  # a path, or an object with a `render` method
+    source: Hashable  # a path, an object with a `render` method, or a `Part` of either
     target: Hashable
     score: Callable[[Prediction], Score]
     mirrored: bool = False
@@ -78,6 +82,7 @@ class Case:
 
 def load_picture(key: Hashable) -> Tensor:
     """The image (3, H, W) that a case names."""
+    key = key.image if isinstance(key, Part) else key
     return key.render() if hasattr(key, "render") else read_image(str(key))
 
 

@@ -17,6 +17,8 @@ BENCHMARKS = {
     "homography": "homographies:sequences",
     "caltech": "caltech:caltech_masks",
     "moving": "moving:moving_objects",
+    "kinds": "kinds:same_or_not",
+    "canvases": "kinds:unrelated_on_canvases",
     "warps": "warps:affine_warps",
     "poses": "warps:pose_warps",
 }

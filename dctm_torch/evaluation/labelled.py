@@ -2,13 +2,17 @@
 
 import random
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from ..io.coco import LabelledObject, by_category, read_objects
 from ..io.tables import read_table
+from ..jobs.streaming import Part
 from .case import ALPHAS, Case, Prediction, Score, keypoint_score
+from .scenes import Scene
 
+SHARE_IN_CLUTTER = 1 / 3  # of the frame's side
 PAIRS_PER_CATEGORY = 100
 _TRIES_PER_PAIR = 20  # bounds the search in a category whose objects rarely share a point
 
@@ -16,23 +20,52 @@ Pair = tuple[LabelledObject, LabelledObject]
 
 
 def labelled_pairs(
-    path: Path, pairs: Path | None = None, images: Path | None = None, seed: int = 0, count: int | None = None
+    path: Path,
+    pairs: Path | None = None,
+    images: Path | None = None,
+    seed: int = 0,
+    count: int | None = None,
+    boxes: bool = False,
+    clutter: str | None = None,
 ) -> list[Case]:
-    """The pairs that the list `pairs` names, or else up to `count` random ones of each category."""
+    """The pairs that the list `pairs` names, or else up to `count` random ones of each category.
+
+    With `boxes`, each object's box is its region. `clutter` pastes the "target", or "both" objects, small
+    into photos of other categories.
+    """
     objects = read_objects(path, images)
     chosen = (
         list(_listed(pairs, objects)) if pairs else random_pairs(objects, count or PAIRS_PER_CATEGORY, seed)
     )
-    cases = [case_of(source, target) for source, target in chosen if share_a_point(source, target)]
-    if not cases:
+    if not (chosen := [pair for pair in chosen if share_a_point(*pair)]):
         raise ValueError(f"{pairs or path}: no two objects of one category have a labelled point in common")
+    if clutter is None:
+        return [case_of(source, target, boxes) for source, target in chosen]
+    if len(categories := by_category(objects)) < 3:
+        raise ValueError(f"{path}: --clutter takes its backgrounds from two other categories, which it lacks")
+    draw, cases = random.Random(seed), []
+    for source, target in chosen:
+        others = draw.sample([members for kind, members in categories.items() if kind != source.category], 2)
+        ours, theirs = (
+            Scene.of(one.image, one.box, draw.choice(members).image, SHARE_IN_CLUTTER, draw)
+            for one, members in zip((source, target), others, strict=True)
+        )
+        cases.append(case_of(source, target, boxes, (ours if clutter == "both" else None, theirs)))
     return cases
 
 
-def case_of(source: LabelledObject, target: LabelledObject) -> Case:
+def case_of(
+    source: LabelledObject,
+    target: LabelledObject,
+    boxes: bool = False,
+    scenes: tuple[Scene | None, Scene | None] = (None, None),
+) -> Case:
+    keys, shown = [], []
+    for one, scene in zip((source, target), scenes, strict=True):
+        shown.append(replace(one, points=scene.moved(one.points), box=scene.moved_box(one.box)) if scene else one)
+        keys.append(Part(scene or one.image, shown[-1].region) if boxes else scene or one.image)
     group = source.category.name
-    name = f"{group}/{source.id}__{target.id}"
-    return Case(group, name, source.image, target.image, partial(_score, source, target))
+    return Case(group, f"{group}/{source.id}__{target.id}", keys[0], keys[1], partial(_score, *shown))
 
 
 def random_pairs(objects: list[LabelledObject], count: int, seed: int) -> list[Pair]:

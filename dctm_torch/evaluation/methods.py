@@ -7,9 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
+from ..features import Features
 from ..geometry import Size
 from ..io.flow import read_flo
-from ..jobs.streaming import match_pairs, through_cache
+from ..jobs.streaming import Part, match_pairs, through_cache
 from ..match import Match
 from ..model import DCTM
 from .baseline import NearestNeighbours
@@ -36,11 +37,15 @@ def prediction_of(match: Match) -> Prediction:
         match.target_size,
         match.confidence[0].cpu(),
         lambda points: match.transfer(points)[0].cpu(),
+        float(match.score),
     )
 
 
 def with_nearest(model: DCTM, cases: Sequence[Case]) -> Iterator[Prediction]:
-    for [pair] in through_cache(_singly(cases), lambda key: model.encode(load_picture(key)), _CACHED_IMAGES):
+    def encode(key: Hashable) -> Features:
+        return model.encode(load_picture(key), key.region if isinstance(key, Part) else None)
+
+    for [pair] in through_cache(_singly(cases), encode, _CACHED_IMAGES):
         yield nearest(*pair)
 
 

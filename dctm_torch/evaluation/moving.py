@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from .. import geometry
-from ..io.images import read_image
-from ..io.inputs import to_rgb
 from .caltech import outline_mask, outlined_images
 from .case import Case, Prediction, Score, shares_within
+from .scenes import read_rgb
 
 SIZE = (240, 320)
 SIDES = (64, 128)  # of the object's longer side, in pixels
@@ -30,7 +29,7 @@ class Pasted:
 
     def layer(self) -> tuple[Tensor, Tensor]:
         """The object on an empty canvas (3, H, W), and its mask (H, W)."""
-        photo = _rgb(self.photo)
+        photo = read_rgb(self.photo)
         mask = outline_mask(self.outline, (photo.shape[2], photo.shape[3]))
         (top, left), (bottom, right) = (end.tolist() for end in mask.nonzero().aminmax(dim=0))
         cut = torch.cat([photo, mask[None, None]], 1)[..., top : bottom + 1, left : right + 1]
@@ -42,7 +41,7 @@ class Pasted:
 
     def render(self) -> Tensor:
         colours, mask = self.layer()
-        return colours.where(mask, geometry.resize(_rgb(self.background), SIZE)[0]).clamp(0, 1)
+        return colours.where(mask, geometry.resize(read_rgb(self.background), SIZE)[0]).clamp(0, 1)
 
 
 def moving_objects(root: Path) -> list[Case]:
@@ -61,10 +60,6 @@ def moving_objects(root: Path) -> list[Case]:
             target = replace(source, corner=(x + dx, y + dy))
             cases.append(Case(group, f"{group}/{number}", source, target, partial(_score, source, (dx, dy))))
     return cases
-
-
-def _rgb(path: Path) -> Tensor:
-    return to_rgb(read_image(path)[None], torch.device("cpu"))
 
 
 def _score(source: Pasted, move: tuple[int, int], prediction: Prediction) -> Score:

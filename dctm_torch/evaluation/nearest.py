@@ -13,22 +13,31 @@ _MOST_CELLS = 64
 
 
 def nearest(source: Features, target: Features) -> Prediction:
-    """For one pair. A keypoint is looked up by the features at its own place, not read from the flow."""
+    """For one pair. A keypoint is looked up by the features at its own place, not read from the flow.
+
+    The confidence is the cosine of the best match, and the score is its mean.
+    """
     ours, (size,), (target_size,) = source.maps[0], source.sizes, target.sizes
-    cells = min(2 * ours.shape[-1], _MOST_CELLS)
-    theirs = F.normalize(geometry.resize(target.maps[0], cells), dim=1)[0]
+    cells, whole = min(2 * ours.shape[-1], _MOST_CELLS), geometry.identity(1, ours.device)
+    our_frame, their_frame = (x.cutouts.frames if x.cutouts else whole for x in (source, target))
+    theirs = F.normalize(geometry.resize(target.maps[0], cells), dim=1)[0].flatten(1)
+
+    def similarity(places: Tensor) -> Tensor:
+        places = geometry.apply(geometry.invert(our_frame), places.to(ours.device))
+        return F.normalize(geometry.sample(ours, places[None, None])[0, :, 0].T, dim=1) @ theirs
 
     def look_up(points: Tensor) -> Tensor:
-        places = geometry.to_unit(points.to(ours.device), size)
-        queries = F.normalize(geometry.sample(ours, places[None, None])[0, :, 0].T, dim=1)
-        return geometry.to_pixels(soft_arg_max(queries @ theirs.flatten(1), cells), target_size).cpu()
+        found = soft_arg_max(similarity(geometry.to_unit(points, size)), cells)
+        return geometry.to_pixels(geometry.apply(their_frame, found), target_size).cpu()
 
     def flow() -> Tensor:
         pixels = geometry.to_pixels(geometry.centres(cells), size)
         moves = look_up(pixels.flatten(0, 1)).view_as(pixels) - pixels
         return geometry.resize(moves.movedim(2, 0)[None], size)[0]
 
-    return Prediction(flow, size, target_size, transfer=look_up)
+    best = similarity(geometry.centres(cells // 2).flatten(0, 1)).amax(1).clamp(0, 1).cpu()
+    confidence = geometry.resize(best.view(1, 1, cells // 2, -1), size)[0]
+    return Prediction(flow, size, target_size, confidence, look_up, float(best.mean()))
 
 
 def soft_arg_max(similarity: Tensor, cells: int) -> Tensor:

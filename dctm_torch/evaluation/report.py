@@ -13,6 +13,7 @@ from .case import Case, Score
 from .methods import Method
 
 ALL, NOT_MIRRORED = "all", ", not mirrored"
+_BINS = 10
 
 
 def select(
@@ -33,7 +34,7 @@ def select(
 
 
 def evaluate(method: Method, cases: Sequence[Case], label: str) -> dict[str, Any]:
-    """Means by group, every pair's own figures, and the AUROC of the confidence where keypoints test it."""
+    """Means by group, every pair's own figures, and how good the confidence and the score are, where known."""
     mine = distributed.share(cases)
     predictions = tqdm(method(mine), label, len(mine), unit="pair", disable=distributed.rank() > 0)
     scores = distributed.gather(
@@ -51,10 +52,13 @@ def evaluate(method: Method, cases: Sequence[Case], label: str) -> dict[str, Any
         rows[group] = [score for _, score in members]
         if any(case.mirrored for case in cases):
             rows[group + NOT_MIRRORED] = [score for case, score in members if not case.mirrored]
+    judged = [point for score in scores for point in score.judged_points]
     return {
         "groups": {group: _means(members) for group, members in rows.items() if members},
         "pairs": {case.name: score.metrics for case, score in zip(cases, scores, strict=True)},
-        "confidence_auroc": auroc([point for score in scores for point in score.judged_points]),
+        "confidence_auroc": auroc(judged),
+        "calibration_error": calibration_error(judged),
+        "score_auroc": auroc([score.judged_pair for score in scores if score.judged_pair]),
     }
 
 
@@ -64,6 +68,14 @@ def auroc(judged: Sequence[tuple[float, bool]]) -> float | None:
     return (
         float(mannwhitneyu(right, wrong).statistic / (len(right) * len(wrong))) if right and wrong else None
     )
+
+
+def calibration_error(judged: Sequence[tuple[float, bool]]) -> float | None:
+    """How far the confidence is from the share that is correct: the mean over ten bins, by their points."""
+    gaps = [0.0] * _BINS
+    for confidence, correct in judged:
+        gaps[min(int(confidence * _BINS), _BINS - 1)] += confidence - correct
+    return sum(map(abs, gaps)) / len(judged) if judged else None
 
 
 def format_table(title: str, rows: dict[str, dict[str, Any]], columns: Sequence[str] | None = None) -> str:

@@ -15,7 +15,7 @@ from ..geometry import Size
 from ..io.images import read_image
 from ..samples import portraits
 
-STAGES = ("descriptor", "poses", "solver", "refinement", "alignment", "confidence")
+STAGES = ("descriptor", "poses", "solver", "refinement", "alignment", "confidence", "zoom")
 
 Matcher = Callable[[Tensor, Tensor], Tensor]
 

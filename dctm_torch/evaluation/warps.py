@@ -11,10 +11,10 @@ from kornia.geometry import warp_affine
 from torch import Tensor
 
 from ..geometry import Size
-from ..io.images import IMAGE_SUFFIXES, read_image
-from ..io.inputs import to_rgb
+from ..io.images import IMAGE_SUFFIXES
 from .case import Case, Prediction, Score, wrong_layout
 from .homographies import homography_score
+from .scenes import read_rgb
 
 PHOTOS = 12
 
@@ -40,7 +40,7 @@ class Warped:
         return matrix
 
     def render(self) -> Tensor:
-        image = to_rgb(read_image(self.path)[None], torch.device("cpu"))
+        image = read_rgb(self.path)
         size = image.shape[2], image.shape[3]
         return warp_affine(image, self.matrix(size)[None, :2], size)[0]
 

@@ -1,30 +1,40 @@
 """All that a match holds, and its file."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 from torch import Tensor
 
-from ..features import Features
+from ..features import Features, previews_of
 from ..geometry import Size
 from ..io.atomic import PathLike
 from ..io.tensors import read_tensors, write_tensors
 from .solution import Solution
 
-FORMAT_VERSION = 2  # 1 has no owners
+FORMAT_VERSION = 2  # 1 has only fields and their confidence
 
 
 @dataclass(frozen=True, eq=False)
 class Side:
     """One image of each pair."""
 
-    size: Size
-    preview: Tensor  # (B, 3, S, S) uint8, stretched to a square
+    sizes: tuple[Size, ...]
+    preview: Tensor  # (B, 3, S, S) uint8: the whole image, stretched to a square
 
     @classmethod
     def of(cls, features: Features) -> Self:
-        return cls(features.sizes[0], features.images.detach().mul(255).round_().byte())
+        return cls(features.sizes, features.cutouts.previews if features.cutouts else previews_of(features.images))
+
+    @property
+    def has_one_size(self) -> bool:
+        return len(set(self.sizes)) == 1
+
+    @property
+    def size(self) -> Size:
+        if not self.has_one_size:
+            raise ValueError("the targets of this match differ in size: take one pair at a time, as match[i]")
+        return self.sizes[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +48,22 @@ class Sides:
 
     @classmethod
     def of(cls, source: Features, target: Features, solutions: Sequence[Solution]) -> Self:
-        return cls(Side.of(source), Side.of(target), *solutions)
+        """From the solutions between what the descriptor saw of each image."""
+        ends = (source.cutouts, target.cutouts), (target.cutouts, source.cutouts)
+        return cls(Side.of(source), Side.of(target), *(s.within(*e) for s, e in zip(solutions, ends, strict=False)))
 
     def reversed(self) -> Self:
         if self.backward is None:
             raise ValueError("this match was solved one way only: build the model with bidirectional=True")
         return type(self)(self.target, self.source, self.backward, self.forward)
 
+    def __getitem__(self, part: slice) -> Self:
+        some = self.map(lambda values: values[part])
+        source, target = (Side(side.sizes[part], side.preview) for side in (some.source, some.target))
+        return replace(some, source=source, target=target)
+
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        source, target = (Side(side.size, change(side.preview)) for side in (self.source, self.target))
+        source, target = (Side(side.sizes, change(side.preview)) for side in (self.source, self.target))
         backward = None if self.backward is None else self.backward.map(change)
         return type(self)(source, target, self.forward.map(change), backward)
 
@@ -56,16 +73,17 @@ class Sides:
             if solution is not None:
                 tensors |= {f"{name}.{key}": value for key, value in solution.tensors().items()}
         write_tensors(
-            path, "match", FORMAT_VERSION, tensors, source=self.source.size, target=self.target.size
+            path, "match", FORMAT_VERSION, tensors, source=self.source.sizes, target=self.target.sizes
         )
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        tensors, sizes = read_tensors(path, "match", FORMAT_VERSION)
+        tensors, details = read_tensors(path, "match", FORMAT_VERSION)
 
         def side(name: str) -> Side:
-            height, width = sizes[name]
-            return Side((height, width), tensors[f"{name}.preview"])
+            preview = tensors[f"{name}.preview"]
+            sizes = details[name] if details["version"] > 1 else [details[name]] * len(preview)
+            return Side(tuple((height, width) for height, width in sizes), preview)
 
         def solution(name: str) -> Solution:
             keys = {part.name: f"{name}.{part.name}" for part in fields(Solution)}

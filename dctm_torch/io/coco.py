@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .regions import Box
 from .tables import locate, read_text
-
-Box = tuple[float, float, float, float]  # x0, y0, x1, y1
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,13 @@ class LabelledObject:
     def labelled(self) -> Tensor:
         """(K,) bool."""
         return self.points.isfinite().all(1)
+
+    @property
+    def region(self) -> Box:
+        """The box, grown to hold every labelled point's pixel."""
+        corners = torch.cat([torch.tensor(self.box).view(2, 2), self.points[self.labelled] - 1, self.points[self.labelled] + 1])
+        (x0, y0), (x1, y1) = corners.amin(0).tolist(), corners.amax(0).tolist()
+        return x0, y0, x1, y1
 
     @property
     def side(self) -> float:

@@ -34,6 +34,18 @@ def read_labels(path: PathLike) -> Image.Image:
         return ImageOps.exif_transpose(image)
 
 
+def read_mask(image: PathLike | Image.Image) -> Tensor:
+    """(H, W) bool: the opaque pixels of a cut-out, or else those that are not zero."""
+    if not isinstance(image, Image.Image):
+        with _opened(image) as opened:
+            return read_mask(opened)
+    is_lossy, image = image.format == "JPEG", ImageOps.exif_transpose(image)
+    if image.has_transparency_data and (alpha := np.asarray(image.convert("RGBA"))[..., 3]).min() < 128:
+        return torch.from_numpy(alpha >= 128)
+    values = np.atleast_3d(image.convert("RGB") if len(image.getbands()) > 1 else image).max(2)
+    return torch.from_numpy(values > (values.max() / 2 if is_lossy else 0))
+
+
 def from_pil(image: Image.Image) -> Tensor:
     """As `read_image`. Transparent pixels show white."""
     image = ImageOps.exif_transpose(image)

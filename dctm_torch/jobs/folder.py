@@ -24,7 +24,7 @@ _NO_EFFECT_ON_RESULTS = (
     "checkpoint",
 )
 # Each setting that is newer than the first release, with the value that behaves as if it were not there.
-_WHEN_ABSENT: dict[str, Any] = {"piecewise": False}
+_WHEN_ABSENT: dict[str, Any] = {"piecewise": False, "zoom": False}
 # For each older version of the file, the presets' values that have changed since.
 _EARLIER_DEFAULTS: dict[int, dict[str, Any]] = {1: {"descriptor": "dinov2+fcss"}}
 

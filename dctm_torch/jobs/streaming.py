@@ -2,21 +2,43 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from ..features import Features, concatenate
-from ..fields.sides import Sides
+from ..features import Features
 from ..io.images import read_image
 from ..io.inputs import as_batch
+from ..io.regions import Box, Region, as_region
 from ..match import Match
 from ..model import DCTM
 
 Value = TypeVar("Value")
 Pair = tuple[Hashable, Hashable]
 Loader = Callable[[Any], Tensor]
+
+
+@dataclass(frozen=True)
+class Part:
+    """Stands in place of an image's key for a region of it: a box, or a mask's file."""
+
+    image: Hashable
+    region: Box | Path
+
+
+def encode_each(
+    model: DCTM, keys: Sequence[Hashable], load: Loader = read_image, workers: int = 0
+) -> Iterator[Features | Exception]:
+    """For each image in order, its features, or the error that it gave."""
+    pipeline = model.pipeline
+    for decoded in DataLoader(_Images(keys, load), batch_size=None, num_workers=workers):
+        if not isinstance(decoded, Exception):
+            with pipeline.own_modes():
+                [decoded] = pipeline.encoder.complete([pipeline.encoder.squares(*decoded)])
+        yield decoded
 
 
 def match_pairs(
@@ -34,15 +56,11 @@ def match_pairs(
     misses: list[Hashable] = []
     for _ in through_cache(batches, misses.append, cache_size):
         pass
-    decoded = iter(DataLoader(_Images(misses, load), batch_size=None, num_workers=workers))
-
-    def encode(_: Hashable) -> Features | Exception:
-        image = next(decoded)
-        return image if isinstance(image, Exception) else model.encode(image)
-
-    for batch in through_cache(batches, encode, cache_size):
+    encoded = encode_each(model, misses, load, workers)
+    for batch in through_cache(batches, lambda _: next(encoded), cache_size):
         good = [(src, tgt) for src, tgt in batch if isinstance(src, Features) and isinstance(tgt, Features)]
-        matches = iter(_match_together(model, good) if good else [])
+        with model.pipeline.own_modes():
+            matches = map(Match, model.pipeline.match_each(good) if good else [])
         for pair in batch:
             errors = [side for side in pair if isinstance(side, Exception)]
             yield errors[0] if errors else next(matches)
@@ -64,26 +82,21 @@ def through_cache(
         yield [(get(source), get(target)) for source, target in batch]
 
 
-def _match_together(model: DCTM, pairs: list[tuple[Features, Features]]) -> list[Match]:
-    """Single pairs of any sizes, solved as one batch."""
-    sources, targets = zip(*pairs, strict=True)
-    with model.pipeline.own_modes():
-        directions = model.pipeline.match(concatenate(sources), concatenate(targets))
-    return [
-        Match(Sides.of(source, target, [solution[k : k + 1] for solution in directions]))
-        for k, (source, target) in enumerate(pairs)
-    ]
-
-
 class _Images(Dataset):
-    def __init__(self, keys: list[Hashable], load: Loader) -> None:
+    def __init__(self, keys: Sequence[Hashable], load: Loader) -> None:
         self.keys, self.load = keys, load
 
     def __len__(self) -> int:
         return len(self.keys)
 
-    def __getitem__(self, index: int) -> Tensor | Exception:
+    def __getitem__(self, index: int) -> tuple[Tensor, Region | None] | Exception:
+        key = self.keys[index]
+        image, region = (key.image, key.region) if isinstance(key, Part) else (key, None)
         try:
-            return as_batch(self.load(self.keys[index]), str(self.keys[index]), check_values=True)
+            batch = as_batch(self.load(image), str(image), check_values=True)
+            size = batch.shape[2], batch.shape[3]
+            return batch, None if region is None else as_region(region, size, f"the region of {image}", True)
         except (OSError, ValueError) as error:
             return error
+        except Exception as error:  # no one file may end a long job, and not every error can be pickled
+            return ValueError(f"{image}: cannot be read ({error!r})")

@@ -1,45 +1,82 @@
-"""How far to trust each match."""
+"""How far to trust each match, and each pair."""
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import geometry
+from ..descriptors.checkpoint import shipped_folder
+from ..descriptors.tokens import Tokens
+from ..io.tensors import read_tensors
 from ..solver import consistency
-from ..solver.guided_filter import box_mean
+from ..solver.align import Aligned
+from .evidence import CELLS, CHANNELS, Evidence, texture_of
+from .pair import Pair
 
-_CELLS = 24
-_TEMPERATURE = 0.05  # of the softmax over the target
-_NEAR = 0.1  # in unit coordinates
-# A logistic fit to "correct at 0.1" on the tuning pairs and on pairs of unrelated images, rounded.
-_WEIGHTS, _BIAS = (0.9, 4.5, -0.4, 0.0), -2.2
-
-
-def confidence(field: Tensor, source: Tensor, target: Tensor, two_way: bool) -> Tensor:
-    """(B, 1, 24, 24) in [0, 1], from the field and both images' features (B, C, h, w)."""
-    terms = zip(_WEIGHTS, evidence(field, source, target, two_way), strict=True)
-    return torch.stack([weight * term for weight, term in terms]).sum(0).add(_BIAS).sigmoid()
+FILE_NAME, FORMAT_VERSION = "confidence.safetensors", 1
+_WIDTH = 32
+_DILATIONS = (1, 2, 4)
+# A slope and a shift of the log-odds, without and with a keypoint head. They were chosen on the tuning sets,
+# as the network learned on images that the keypoint head had seen.
+CALIBRATION = {False: (1.0, 0.0), True: (1.0, 0.0)}
 
 
-def evidence(field: Tensor, source: Tensor, target: Tensor, two_way: bool) -> list[Tensor]:
-    """For each cell: its support, its region's, its round trip's error, and the cosine at its match.
+class Judge(nn.Module):
+    """A small network from `Evidence.measures` to log-odds: for each cell, and for the pair."""
 
-    *Support* is the share of a cell's softmax over the whole target that lies near its match. It is low
-    for a cell with no counterpart, and for one with many.
-    """
-    field = geometry.nearest_cells(field, _CELLS)
-    ours, theirs = (F.normalize(geometry.resize(x, _CELLS), dim=1).flatten(2) for x in (source, target))
-    similarity = ours.mT @ theirs
-    shares = (similarity / _TEMPERATURE).softmax(2).unflatten(2, (_CELLS, _CELLS))
-    axis = geometry.centres(_CELLS, field.device)[0, :, 0]
-    gaps = (geometry.positions(field).flatten(1, 2)[..., None] - axis) / _NEAR
-    near_x, near_y = gaps.square().clamp(max=60).mul(-0.5).exp().unbind(2)
-    support = ((shares * near_x[:, :, None]).sum(3) * near_y).sum(2).view(-1, 1, _CELLS, _CELLS)
+    def __init__(self) -> None:
+        super().__init__()
+        self.embed = nn.Conv2d(CHANNELS, _WIDTH, 1)
+        self.around = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 3, padding=d, dilation=d, groups=4) for d in _DILATIONS)
+        self.mix = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 1) for _ in _DILATIONS)
+        self.attend, self.overall = nn.Conv2d(_WIDTH, 1, 1), nn.Linear(2 * _WIDTH, _WIDTH)
+        self.cell = nn.Sequential(nn.Conv2d(_WIDTH, _WIDTH, 1), nn.GELU(), nn.Conv2d(_WIDTH, 1, 1))
+        self.pair = nn.Linear(_WIDTH, 1)
 
-    # Parts of an object are right or wrong together. The weights keep background out of that average.
-    weights = similarity.amax(2).view_as(support).clamp(min=0.05) ** 4
-    regional = box_mean(support * weights, 4) / box_mean(weights, 4).clamp(min=1e-6)
-    miss = consistency.round_trip_error(field) if two_way else torch.full_like(support, _NEAR / 2)
-    places = geometry.positions(field).reshape(-1, 1, 1, 2)
-    cosine = geometry.sample(similarity.view(-1, 1, _CELLS, _CELLS), places).view_as(support)
-    return [(support + 0.01).log(), regional, (miss + 0.02).log(), cosine]
+    def forward(self, measures: Tensor) -> tuple[Tensor, Tensor]:
+        """(B, C, n, n) -> (B, 1, n, n) and (B,)."""
+        hidden = F.gelu(self.embed(measures))
+        for around, mix in zip(self.around, self.mix, strict=True):
+            hidden = hidden + mix(F.gelu(around(hidden)))
+        cells = hidden.flatten(2)
+        attended = (cells * self.attend(hidden).flatten(2).softmax(2)).sum(2)
+        overall = F.gelu(self.overall(torch.cat([attended, cells.mean(2)], 1)))
+        return self.cell(hidden + overall[..., None, None]), self.pair(overall)[:, 0]
+
+
+def shipped_judge() -> Judge:
+    """With its weights as buffers that move with a model, and that no optimiser or `state_dict` sees."""
+    with torch.device("meta"):
+        network = Judge()
+    for name, value in read_tensors(shipped_folder() / FILE_NAME, "confidence", FORMAT_VERSION)[0].items():
+        path, _, leaf = name.rpartition(".")
+        delattr(network.get_submodule(path), leaf)
+        network.get_submodule(path).register_buffer(leaf, value, persistent=False)
+    return network
+
+
+def judged(aligned: Aligned, pair: Pair, network: Judge) -> tuple[Tensor, Tensor | None]:
+    """The confidence (B, 1, m, m), and the score (B,) if the descriptor is one that the network knows."""
+    descriptor = pair.descriptor
+    if not isinstance(descriptor, Tokens) or descriptor.head is None:
+        # Features cannot vouch for a repeated texture, but pixels that correlate can.
+        likely = _evidence(aligned, pair).plain_confidence().maximum(geometry.resize(aligned.verified, CELLS))
+        return likely * texture_of(pair.source_images)[1], None
+    values, not_blank = measures(aligned, pair)
+    cells, whole = (odds.to(values.dtype) for odds in network(values.to(network.embed.weight.dtype)))
+    if pair.config.bidirectional:
+        whole = (whole + consistency.opposite(whole)) / 2
+    slope, shift = CALIBRATION[descriptor.keypoints is not None]
+    return (slope * cells + shift).sigmoid() * not_blank, whole.sigmoid()
+
+
+def measures(aligned: Aligned, pair: Pair) -> tuple[Tensor, Tensor]:
+    """The network's input, and where (B, 1, n, n) the source is not blank."""
+    texture, not_blank = texture_of(pair.source_images)
+    theirs = consistency.opposite(texture) if pair.config.bidirectional else texture_of(pair.target_images)[0]
+    evidence = _evidence(aligned, pair)
+    return evidence.measures(texture, theirs, aligned.verified, pair.descriptor.handed_channels), not_blank
+
+
+def _evidence(aligned: Aligned, pair: Pair) -> Evidence:
+    return Evidence(aligned.field, pair.source[0], pair.target[0], pair.config.bidirectional)

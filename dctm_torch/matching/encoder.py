@@ -1,6 +1,7 @@
 """Images of any size -> `Features` of one shape."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,22 +10,15 @@ from torch.profiler import record_function
 from .. import geometry
 from ..config import Config
 from ..descriptors import Descriptor
-from ..features import Features
+from ..features import PREVIEW_SIZE, Features, concatenate
 from ..io.inputs import to_rgb
+from ..io.regions import Region
 from ..solver.patches import PIXELS_PER_CELL
+from .cutting import cut_out, hide
 from .memory import images_at_once, largest_pass
 
-_MIN_STORED_SIZE = 448  # the stored images are also what the viewer shows
-_SETTINGS = (
-    "descriptor",
-    "backbone",
-    "backbone_weights",
-    "checkpoint",
-    "image_size",
-    "extra_sizes",
-    "mirrored_sizes",
-    "precision",
-)
+_SETTINGS = ("descriptor", "image_size", "extra_sizes", "mirrored_sizes")
+_SAMPLED_VALUES = 8  # of each of the descriptor's tensors
 
 
 @dataclass(frozen=True)
@@ -35,33 +29,47 @@ class Encoder:
 
     @property
     def stored_size(self) -> int:
-        fine = PIXELS_PER_CELL * max(self.config.fine_levels, default=0)
-        return max(_MIN_STORED_SIZE, largest_pass(self.config), fine)
+        config = self.config
+        fine = PIXELS_PER_CELL * max(config.fine_levels, default=0)
+        return max(PREVIEW_SIZE, largest_pass(config), fine, 2 * config.image_size * config.zoom)
 
     @property
     def settings(self) -> str:
-        """What features depend on."""
-        return repr(
-            [
-                *(getattr(self.config, name) for name in _SETTINGS),
-                self.stored_size,
-                self.descriptor.handed_channels,
-            ]
-        )
+        """What features depend on, beside the weights."""
+        return ", ".join(f"{name}={getattr(self.config, name)}" for name in _SETTINGS)
 
-    def __call__(self, batches: list[Tensor]) -> Features:
-        """Batches of images, each of its own size, as one batch of features."""
-        squares = []
-        for batch in batches:
-            for part in batch.split(images_at_once(self.config, batch[0].numel())):
-                squares.append(geometry.resize(to_rgb(part, self.device), self.stored_size, "bicubic"))
-        images = torch.cat(squares).clamp_(0, 1)
-        del squares
-        sizes = tuple((batch.shape[2], batch.shape[3]) for batch in batches for _ in range(len(batch)))
+    def sample_weights(self) -> Tensor:
+        """A few values of each tensor, enough to tell weights apart. Sorted, as the keys' order may vary."""
+        tensors = (values.flatten() for values in self.descriptor.state_dict().values())
+        samples = [values[:: max(1, len(values) // _SAMPLED_VALUES)] for values in tensors]
+        return torch.cat([torch.zeros(1, device=self.device), *samples]).to(torch.float32).sort().values
+
+    def squares(self, batch: Tensor, region: Region | None = None) -> Features:
+        """A batch from `as_batch` as features that still lack their maps. One image may have many regions."""
+        size, step, parts = (batch.shape[2], batch.shape[3]), images_at_once(self.config, batch[0].numel()), []
+        for start in range(0, len(region or batch), step):
+            part = slice(start, start + step)
+            images, cutouts = to_rgb(batch if len(batch) == 1 else batch[part], self.device), None
+            if region is None:
+                images = geometry.resize(images, self.stored_size, "bicubic")
+            else:
+                images, cutouts = cut_out(images, region[part], self.stored_size)
+            parts.append(Features(images.clamp(0, 1), (), (size,) * len(images), self.settings, cutouts))
+        return concatenate(parts)
+
+    def complete(self, items: Sequence[Features]) -> list[Features]:
+        """The same items, each with its maps. Those that lack them are described as one batch."""
+        lacking = list(dict.fromkeys(item for item in items if not item.maps))
+        if not lacking:
+            return list(items)
+        images = torch.cat([item.images for item in lacking])
         parts = [self.describe(part) for part in images.split(images_at_once(self.config))]
-        return Features(
-            images, tuple(torch.cat(column) for column in zip(*parts, strict=True)), sizes, self.settings
-        )
+        columns = (torch.cat(column).split([len(item) for item in lacking]) for column in zip(*parts, strict=True))
+        done = {}
+        for item, (first, *others) in zip(lacking, zip(*columns, strict=True), strict=True):
+            first = first if item.cutouts is None else hide(first, item.cutouts.masks)
+            done[item] = replace(item, maps=(first, *others))
+        return [done.get(item, item) for item in items]
 
     def describe(self, images: Tensor, size: int | None = None) -> list[Tensor]:
         """The descriptor's maps of square images in float32: at one `size`, or the mean of all passes."""

@@ -1,19 +1,22 @@
-"""The order of the stages: the pose, Algorithm 1, the refinements and the confidence."""
+"""The order of the stages: the pose, Algorithm 1, the refinements, the confidence and the zoom."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 from torch.profiler import record_function
 
 from .. import geometry
-from ..features import Features
+from ..features import Features, concatenate
+from ..fields.sides import Sides
 from ..fields.solution import Solution
 from ..solver.algorithm import Observer
-from ..solver.align import align
-from .confidence import confidence
+from ..solver.align import Aligned, align
+from . import zoom
+from .confidence import Judge, judged
 from .encoder import Encoder
 from .memory import pairs_at_once
 from .pair import Pair
@@ -24,6 +27,7 @@ from .poses import find_pose
 class Pipeline:
     encoder: Encoder
     noise_table: Tensor
+    judge: Judge
 
     @contextmanager
     def own_modes(self) -> Iterator[None]:
@@ -36,18 +40,29 @@ class Pipeline:
         with no_autocast, torch.set_grad_enabled(needs_graph):
             yield
 
-    def match(self, source: Features, target: Features) -> list[Solution]:
-        """The solution of each direction that is solved, in chunks that fit the memory budget."""
+    def match_each(self, pairs: Sequence[tuple[Features, Features]]) -> list[Sides]:
+        """Pairs of batches of any sizes, solved together in chunks that fit the memory budget."""
+        source, target = (concatenate([replace(one, cutouts=None) for one in side]) for side in zip(*pairs, strict=True))
         chunk = pairs_at_once(self.encoder.config)
         parts = [
-            self.match_at_once(source[start : start + chunk], target[start : start + chunk])
+            self._solve_best(source[start : start + chunk], target[start : start + chunk])
             for start in range(0, len(source), chunk)
         ]
-        return [Solution.joined(column) for column in zip(*parts, strict=True)]
+        directions = [Solution.joined(column) for column in zip(*parts, strict=True)]
+        ends = pairwise(accumulate((len(ours) for ours, _ in pairs), initial=0))
+        return [
+            Sides.of(*pair, [solution[start:end] for solution in directions])
+            for pair, (start, end) in zip(pairs, ends, strict=True)
+        ]
 
-    def match_at_once(
-        self, source: Features, target: Features, observe: Observer | None = None
-    ) -> list[Solution]:
+    def solve(self, source: Features, target: Features, observe: Observer | None = None) -> list[Solution]:
+        """The solution of each direction that is solved."""
+        aligned, pair = self.find_field(source, target, observe)
+        with torch.no_grad(), record_function("confidence"):
+            trusted, score = judged(aligned, pair, self.judge)
+        return Solution(aligned.field, trusted, aligned.owners, score).split(len(source))
+
+    def find_field(self, source: Features, target: Features, observe: Observer | None = None) -> tuple[Aligned, Pair]:
         config = self.encoder.config
         pose = geometry.identity(len(source), source.images.device)
         if config.poses != "upright":
@@ -65,11 +80,13 @@ class Pipeline:
             with record_function("refinement"):
                 field = pair.refine_smooth(field)
         with record_function("alignment"):
-            aligned = align(field, pair.source_images, pair.target_images, config)
-        with torch.no_grad(), record_function("confidence"):
-            likely = confidence(aligned.field, pair.source[0], pair.target[0], config.bidirectional)
-            # Features cannot vouch for a repeated texture, but pixels that correlate can.
-            trusted = torch.maximum(
-                *(geometry.resize(x, aligned.field.shape[1]) for x in (likely, aligned.verified))
-            )
-        return Solution(aligned.field, trusted, aligned.owners).split(len(source))
+            return align(field, pair.source_images, pair.target_images, config), pair
+
+    def _solve_best(self, source: Features, target: Features) -> list[Solution]:
+        whole = self.solve(source, target)
+        if not self.encoder.config.zoom:
+            return whole
+        with record_function("zoom"):
+            frames = zoom.find_frames(source.maps[0], target.maps[0], whole[0].confidence)
+        close = self.solve(*zoom.close_ups(self.encoder, source, target, frames))
+        return zoom.keep_better(whole, close, frames)

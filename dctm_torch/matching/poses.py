@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import geometry
-from ..features import Features
+from ..features import Features, searched
 from ..solver.start import fit_affine
-from .confidence import confidence
 from .encoder import Encoder
+from .evidence import Evidence
 from .pair import Pair
 
 TRIAL_SIZE = 196  # pixels of the images that the poses are tried on
@@ -36,6 +36,7 @@ def find_pose(
     for upright, turned in zip(target.maps, posed, strict=True):
         places = geometry.apply(back[:, None, None], geometry.centres(upright.shape[-1], back.device))
         maps.append(geometry.sample(turned, places).where(geometry.inside(places)[:, None], upright))
+    maps[0] = maps[0] * searched(target)
     return pose, replace(target, maps=tuple(maps))
 
 
@@ -73,7 +74,7 @@ def _best_trial(
     field = pair.solve_smooth(unmoved, noise_table)
 
     # The confidence joins the two things that tell poses apart: how well features match, and consistency.
-    trusted = confidence(field, pair.source[0], pair.target[0], two_way=True)
+    trusted = Evidence(field, pair.source[0], pair.target[0], two_way=True).plain_confidence()
     scores = trusted.mean((1, 2, 3)).view(2, batch, count).sum(0)
     scores[:, 0].mul_(UPRIGHT_BONUS)
     best = scores.argmax(1)

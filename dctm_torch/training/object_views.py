@@ -14,9 +14,10 @@ from torch import Tensor
 from .. import geometry
 from ..descriptors.backbones import Backbone
 from ..geometry import Size
-from ..io.coco import Box, LabelledObject
+from ..io.coco import LabelledObject
 from ..io.images import read_image
 from ..io.inputs import to_rgb
+from ..io.regions import Box
 from ..io.tensors import write_tensors
 from .views import fingerprint
 

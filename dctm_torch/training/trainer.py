@@ -14,12 +14,13 @@ from ..descriptors.backbones import Backbone
 from ..descriptors.build import build_descriptor
 from ..descriptors.checkpoint import Trainable, file_name, save_checkpoint
 from ..descriptors.head import GENERAL_WIDTH
+from ..io.folders import find_classes
 from ..jobs import distributed
 from .learner import Learner
 from .progress import Progress
 from .samples import Batch, Classes, draw_batch
 from .teacher import Labels, cached_labels, deep_tokens
-from .views import ClassViews, cache_views, class_key, find_classes, fingerprint, load_views
+from .views import ClassViews, cache_views, class_key, fingerprint, load_views
 from .whitening import Whitening
 
 _VALIDATION_EVERY_NTH_CLASS = 12

@@ -1,7 +1,6 @@
 """The training images: two views of each, related by a known map, with their activations cached."""
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,10 +10,8 @@ from tqdm import tqdm
 
 from .. import geometry
 from ..descriptors.backbones import Backbone
-from ..io.images import IMAGE_SUFFIXES, read_image
+from ..io.images import read_image
 from ..io.tensors import read_tensors, write_tensors
-
-_LAYOUT = "expected ROOT/<class>/<image>, with at least two classes of at least two images"
 
 
 @dataclass(frozen=True)
@@ -23,26 +20,6 @@ class ClassViews:
 
     activations: list[Tensor]  # for each depth (images, 2, C, h, w), float16
     warps: Tensor  # (images, 2, 3): from view 1 to view 0
-
-
-def find_classes(root: Path, exclude: Sequence[str], per_class: int) -> dict[str, list[Path]]:
-    """The first `per_class` images of each class folder in `root`, or in Caltech-101's inner folder."""
-    if (root / "101_ObjectCategories").is_dir():
-        root = root / "101_ObjectCategories"
-    if not root.is_dir():
-        raise FileNotFoundError(f"{root}: no such folder; {_LAYOUT}")
-    folders = {path.name: path for path in sorted(root.iterdir()) if path.is_dir()}
-    if unknown := sorted(set(exclude) - set(folders)):
-        raise ValueError(f"cannot exclude {', '.join(unknown)}: {root} has no such class")
-    classes = {}
-    for name, folder in folders.items():
-        files = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
-        images = [path for path in files if path.suffix.lower() in IMAGE_SUFFIXES][:per_class]
-        if len(images) >= 2 and name not in exclude and not name.startswith("."):
-            classes[name] = images
-    if len(classes) < 2:
-        raise ValueError(f"{root}: {_LAYOUT}")
-    return classes
 
 
 def fingerprint(*parts: object) -> str:
@@ -79,7 +56,7 @@ def _encode(path: Path, backbone: Backbone, size: int, generator: torch.Generato
     """The warp, then both views' activations at each depth, channels last."""
     image = read_image(path)[None]
     image = geometry.resize(image / 255 if image.dtype == torch.uint8 else image, size, "bicubic").clamp(0, 1)
-    warp = _random_warp(generator)
+    warp = random_warp(generator)
     warped = geometry.view(image, warp[None], size)
     colours = torch.randperm(3, generator=generator)
     gamma = torch.empty(3, 1, 1).uniform_(-0.3, 0.3, generator=generator).exp()
@@ -87,7 +64,7 @@ def _encode(path: Path, backbone: Backbone, size: int, generator: torch.Generato
     return [warp, *(depth.movedim(1, 3).half().cpu() for depth in backbone(views))]
 
 
-def _random_warp(generator: torch.Generator) -> Tensor:
+def random_warp(generator: torch.Generator) -> Tensor:
     turn, zoom, stretch, shear, x, y = torch.empty(6).uniform_(-1, 1, generator=generator)
     zoom = 0.15 + 0.35 * zoom  # mostly outwards: objects fill photos less than they fill training sets
     exponent = torch.stack([zoom + 0.2 * stretch, 0.15 * shear - 0.35 * turn, 0.15 * shear + 0.35 * turn])

@@ -15,23 +15,22 @@ from ..io.images import encode_image, to_pil
 from .previews import Preview
 
 _CELLS = 64
-_FIXED_POINT = 2048  # the field travels as 16-bit integers, in unit coordinates times this
 
 
 def render(sides: Sides, names: tuple[str, str] = ("source", "target")) -> str:
     """The page for the first pair. `names` are the images' captions."""
     preview = Preview.of(sides)
-    field = preview.solution.field_on(_CELLS)[0]
-    confidence = geometry.resize(preview.confidence, _CELLS)[0, 0]
-    cells = (
-        torch.cat([field.flatten(2), confidence[..., None]], 2).mul(_FIXED_POINT).round().clamp(-32767, 32767)
-    )
+    solution, places = preview.solution, geometry.centres(_CELLS)[None]
+    if solution.frames is not None:
+        places = geometry.apply(solution.frames[0, 0], places)
+    field, confidence = solution.maps_at(places)[0], solution.trust_at(places)[0]
+    cells = torch.cat([field.flatten(2), confidence[..., None]], 2)
     data = {
         "cells": _CELLS,
-        "scale": _FIXED_POINT,
-        "field": base64.b64encode(cells.numpy().astype("<i2").tobytes()).decode(),
-        "source": sides.source.size,
-        "target": sides.target.size,
+        "field": base64.b64encode(cells.numpy().astype("<f4").tobytes()).decode(),
+        "source": preview.sizes[0],
+        "target": preview.sizes[1],
+        "regions": dict(zip(("source", "target"), preview.regions, strict=True)),
     }
     return Template((files("dctm_torch.viewer") / "page.html").read_text("utf-8")).substitute(
         source_name=html.escape(names[0]),

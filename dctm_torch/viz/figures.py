@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.patches import ConnectionPatch
+from matplotlib.patches import ConnectionPatch, Rectangle
 from torch import Tensor
 from torchvision.utils import flow_to_image
 
@@ -36,14 +36,15 @@ class Picture(Figure):
 def overview(match: Match) -> Figure:
     """The source, the target, the warp, the flow with its colour key, and the confidence."""
     preview = Preview.of(match.sides)
-    ours, theirs = match.source_size, match.target_size
+    ours, theirs = preview.sizes
     figure, axes = _panels([ours, theirs, ours, ours, ours])
     _show(axes[0], preview.source, ours, "source")
     _show(axes[1], preview.target, theirs, "target")
+    _outline_regions(axes, preview)
     _show(axes[2], preview.warped, ours, "target, warped to the source")
 
     points = _spread(ours, preview.size)
-    flow = (_transfer(match, points) - points).movedim(2, 0)
+    flow = (_transfer(match, points) - points).movedim(2, 0) * geometry.inside(preview.solution.into_frame(preview.places))
     _show(axes[3], flow_to_image(flow), ours, f"flow, up to {flow.norm(dim=0).max():.0f} px")
     wheel = geometry.centres(48).movedim(2, 0)
     disc = wheel.norm(dim=0, keepdim=True) <= 1
@@ -60,12 +61,12 @@ def keypoints(match: Match, points: Tensor | None = None) -> Figure:
     """Lines from source `points` (N, 2) to their matches. Without any, from two dozen confident places."""
     preview = Preview.of(match.sides)
     if points is None:
-        places = _spread(match.source_size, (8, 8)).flatten(0, 1)
-        points = places[geometry.resize(preview.confidence, 8).flatten().topk(24).indices.sort().values]
+        places = _spread_over_match(preview, (8, 8)).flatten(0, 1)
+        points = places[match[0].confidence_at(places)[0].cpu().topk(24).indices.sort().values]
     points = torch.as_tensor(points, dtype=torch.float32).detach().cpu()
     points = points[0] if points.ndim == 3 else points
     moved = _transfer(match, points)
-    figure, (left, right) = _both(preview, match)
+    figure, (left, right) = _both(preview)
     colours = colormaps["turbo"](torch.linspace(0.05, 0.95, len(points)).numpy())
     for axes, places in ((left, points), (right, moved)):
         axes.scatter(places[:, 0].numpy(), places[:, 1].numpy(), c=colours, s=36, edgecolors="white")
@@ -87,21 +88,18 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
     preview, size = Preview.of(match.sides), match.source_size
     rows, columns = (max(2, round(_RINGS * side / max(size))) for side in size)
     if style == "grid":
-        nodes = _spread(size, (4 * rows + 1, 4 * columns + 1))
+        nodes = _spread_over_match(preview, (4 * rows + 1, 4 * columns + 1))
         lines = [*nodes[::4], *nodes.transpose(0, 1)[::4]]
         ours = torch.cat([line.unfold(0, 2, 1).mT for line in lines])
         theirs, places = _transfer(match, ours), ours.mean(1)
     else:
-        places = _spread(size, (rows, columns)).flatten(0, 1)
+        places = _spread_over_match(preview, (rows, columns)).flatten(0, 1)
         turn = torch.linspace(0, 2 * math.pi, 25)
         # The first point is the centre: a spoke shows rotation and mirroring.
-        ring = (
-            torch.cat([torch.zeros(1, 2), torch.stack([turn.cos(), turn.sin()], 1)])
-            * max(size)
-            / (2.8 * _RINGS)
-        )
-        linear = geometry.linear_to_pixels(preview.solution.field_on(64)[..., :2], size, match.target_size)
-        linear = _read(linear.flatten(3).movedim(3, 1), places, size).view(-1, 1, 2, 2)
+        radius = (places[-1] - places[0]).max() / (2.8 * (_RINGS - 1))
+        ring = radius * torch.cat([torch.zeros(1, 2), torch.stack([turn.cos(), turn.sin()], 1)])
+        maps = preview.solution.maps_at(geometry.to_unit(places, size)[None, :, None])[0]
+        linear = geometry.linear_to_pixels(maps[..., :2], *preview.sizes)
         ours, theirs = (
             places[:, None] + ring,
             _transfer(match, places)[:, None] + geometry.apply_linear(linear, ring),
@@ -109,7 +107,7 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
 
     colours = colormaps["spring"](((geometry.to_unit(places, size).mean(1) + 1) / 2).numpy())
     colours[:, 3] = 0.2 + 0.8 * _read(preview.confidence, places, size)[:, 0].clamp(0, 1).numpy()
-    figure, panels = _both(preview, match)
+    figure, panels = _both(preview)
     for axes, shapes in zip(panels, (ours, theirs), strict=True):
         axes.add_collection(LineCollection(list(shapes.numpy()), colors=colours, linewidths=1.4))
     return figure
@@ -145,11 +143,19 @@ def _panels(sizes: list[Size], inches: float = _PANEL_INCHES) -> tuple[Figure, l
     return figure, list(figure.subplots(1, len(sizes), width_ratios=ratios))
 
 
-def _both(preview: Preview, match: Match) -> tuple[Figure, list[Axes]]:
-    figure, axes = _panels([match.source_size, match.target_size], inches=4)
-    _show(axes[0], preview.source, match.source_size, "source")
-    _show(axes[1], preview.target, match.target_size, "target")
+def _both(preview: Preview) -> tuple[Figure, list[Axes]]:
+    figure, axes = _panels(list(preview.sizes), inches=4)
+    _show(axes[0], preview.source, preview.sizes[0], "source")
+    _show(axes[1], preview.target, preview.sizes[1], "target")
+    _outline_regions(axes, preview)
     return figure, axes
+
+
+def _outline_regions(panels: list[Axes], preview: Preview) -> None:
+    for axes, box in zip(panels, preview.regions, strict=False):
+        if box is not None:
+            x0, y0, x1, y1 = box
+            axes.add_patch(Rectangle((x0, y0), x1 - x0, y1 - y0, fill=False, color="gold", linestyle="--"))
 
 
 def _show(axes: Axes, image: Tensor, size: Size, title: str, **options: Any) -> Any:
@@ -166,6 +172,13 @@ def _show(axes: Axes, image: Tensor, size: Size, title: str, **options: Any) -> 
 def _spread(size: Size, count: Size) -> Tensor:
     """(rows, columns, 2) pixel positions, evenly over an image of `size`."""
     return geometry.to_pixels(geometry.to_unit(geometry.pixel_grid(count), count), size)
+
+
+def _spread_over_match(preview: Preview, count: Size) -> Tensor:
+    """The same, over the part of the source that was matched."""
+    frame = geometry.identity(1) if preview.solution.frames is None else preview.solution.frames[:, 0]
+    places = geometry.apply(frame, geometry.to_unit(geometry.pixel_grid(count), count))
+    return geometry.to_pixels(places, preview.sizes[0])
 
 
 def _transfer(match: Match, points: Tensor) -> Tensor:

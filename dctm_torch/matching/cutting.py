@@ -1,0 +1,58 @@
+"""Cutting regions out of images."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from ..features import MASK_SIZE, Cutouts, previews_of
+from ..geometry import Size
+from ..io.regions import Region
+
+MARGIN = 0.1  # of a box's side, on each side: the backbone needs to see where the object ends
+LEAST_ASPECT = 0.5  # a narrower box is widened, as the heads were not trained on more of a stretch
+_BLANK = 0.5  # the grey that stands for what a mask hides
+
+
+def cut_out(images: Tensor, region: Region, side: int) -> tuple[Tensor, Cutouts]:
+    """The regions of RGB images (B or 1, 3, H, W) as squares (B, 3, side, side), and where they lie."""
+    size = images.shape[2], images.shape[3]
+    corners = region.boxes.to(images.device).view(-1, 2, 2) - 0.5
+    frames, boxes = _framed(corners, size), geometry.to_unit(corners, size).flatten(1)
+    previews = previews_of(images).expand(len(region), -1, -1, -1)
+    if region.masks is None:
+        masks = torch.ones(len(region), 1, MASK_SIZE, MASK_SIZE, dtype=torch.bool, device=images.device)
+    else:
+        given = region.masks.to(images.device)
+        images, masks = images.where(given, _BLANK), _wholly_inside(given, frames)
+    return geometry.crop(images, frames, side), Cutouts(frames, boxes, masks, previews)
+
+
+def hide(features: Tensor, masks: Tensor) -> Tensor:
+    """Features (B, C, h, w), zero where they lie more than a cell from masks (B, 1, m, m).
+
+    A zero vector is like nothing, so no cost draws a match there. An empty mask hides nothing.
+    """
+    near = F.max_pool2d(F.adaptive_max_pool2d(masks.to(features.dtype), features.shape[2:]), 3, 1, 1)
+    return features * (near == near.amax((2, 3), keepdim=True))
+
+
+def _framed(corners: Tensor, size: Size) -> Tensor:
+    """The frames that show the boxes with these corners (B, 2, 2), in pixels."""
+    centre, half = corners.mean(1, keepdim=True), corners.diff(dim=1) * (0.5 + MARGIN)
+    half = half.maximum(LEAST_ASPECT * half.amax(2, keepdim=True))
+    boxes = geometry.to_unit(torch.cat([centre - half, centre + half], 1), size).clamp(-1, 1)
+    return geometry.frame_of(boxes.flatten(1))
+
+
+def _wholly_inside(masks: Tensor, frames: Tensor) -> Tensor:
+    """Masks (B, 1, H, W) over their frames. A cell is set only if each pixel whose centre it holds is."""
+    inside = masks.to(frames.dtype)
+    for axis in (1, 0):
+        length, cells = inside.shape[3 - axis], geometry.centres(MASK_SIZE, frames.device)[0, :, 0]
+        places = (cells * frames[:, axis, axis, None] + frames[:, axis, 2, None] + 1) * (length / 2) - 0.5
+        reach = (frames[:, axis, axis] * (length / MASK_SIZE / 2)).clamp(min=0.5) + 1e-3
+        gaps = (places[..., None] - torch.arange(length, dtype=frames.dtype, device=frames.device)).abs()
+        held = (gaps <= reach[:, None, None]).to(frames.dtype)[:, None]
+        inside = 1 - (held @ (1 - inside) if axis else (1 - inside) @ held.mT).clamp(max=1)
+    return inside > 0.5

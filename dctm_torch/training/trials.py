@@ -1,0 +1,134 @@
+"""Pairs whose right answer is known, solved, for the confidence to learn from."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from ..evaluation.scenes import Scene, read_rgb
+from ..features import concatenate
+from ..fields.solution import Solution
+from ..io.coco import LabelledObject
+from ..matching.confidence import measures
+from ..matching.evidence import CELLS
+from ..model import DCTM
+from .views import random_warp
+
+MOST_POINTS = 32
+_OBJECTS, _PHOTOS = 4, 3  # in a group: labelled objects of one category, and photos of one class
+_TOLERANCE = 0.1  # of the object's size
+_WARP_TOLERANCE = 0.08  # in unit coordinates: a tenth of an object that spans two fifths of the image
+_BACKGROUND_MARGIN = 0.2  # of the object's size: background is what lies further from its box
+# What all of a pair's cells weigh together, and what a point weighs that the target has no label for,
+# against one keypoint.
+_BACKGROUND_WEIGHT, _UNRELATED_WEIGHT, _WARP_WEIGHT, _UNSHOWN_WEIGHT = 3.0, 8.0, 12.0, 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Shot:
+    """An image, and what is known of it in unit coordinates."""
+
+    image: Tensor  # (1, 3, H, W)
+    kind: object
+    points: Tensor | None = None  # (K, 2), NaN without a label
+    box: Tensor | None = None  # (2, 2)
+    occluder: Tensor | None = None  # (2, 2)
+
+    def covers(self, points: Tensor) -> Tensor:
+        if self.occluder is None:
+            return torch.zeros(points.shape[:-1], dtype=torch.bool)
+        return ((points > self.occluder[0]) & (points < self.occluder[1])).all(-1)
+
+
+def solve_group(
+    model: DCTM, categories: Sequence[Sequence[LabelledObject]], classes: Sequence[Sequence[Path]], seed: int
+) -> dict[str, Tensor]:
+    """Draw a few images and solve pairs of them, both ways. Each tensor has a row for each direction."""
+    draw = random.Random(seed)
+    [members] = draw.choices(categories, [len(category) ** 0.3 for category in categories])
+    ours, *others = draw.sample(classes, min(len(classes), 8))
+    clutter = [draw.choice(photos) for photos in others]
+    objects = [_labelled(one, clutter, draw) for one in draw.sample(members, min(_OBJECTS, len(members)))]
+    photos = [_plain(path, clutter, draw) for path in draw.sample(ours, min(_PHOTOS, len(ours)))]
+    stranger = _plain(clutter[0], clutter, draw)
+    original = draw.choice([shot for shot in objects + photos if shot.occluder is None])
+    warp = random_warp(torch.Generator().manual_seed(seed))
+    seen = geometry.view(original.image, warp[None], 400, draw.choice(["zeros", "reflection"]))
+    warped = _occluded(Shot(seen, original.kind), others[-1], draw)
+
+    pairs = [*combinations(objects, 2), *combinations(photos, 2), *((stranger, one) for one in photos[:2])]
+    pairs += [(objects[0], photos[-1]), (warped, original)]
+    encoded = {shot: model.encode(shot.image) for shot in (*objects, *photos, stranger, warped)}
+    with model.pipeline.own_modes():
+        aligned, pair = model.pipeline.find_field(*(concatenate([encoded[shot] for shot in side]) for side in zip(*pairs, strict=True)))
+        values = measures(aligned, pair)[0].cpu()
+    solution = Solution(aligned.field, aligned.verified, aligned.owners).map(Tensor.cpu)
+    truths = {(warped, original): warp, (original, warped): geometry.invert(warp)}
+    directed = [*pairs, *((target, source) for source, target in pairs)]
+    rows = [_labels(solution[k : k + 1], *both, truths.get(both)) for k, both in enumerate(directed)]
+    return {"measures": values.half()} | {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+
+
+def _labels(solution: Solution, source: Shot, target: Shot, warp: Tensor | None) -> dict[str, Tensor]:
+    """Whether each cell's and each keypoint's match is right, how much each counts, and the pair's score."""
+    cells = geometry.centres(CELLS).flatten(0, 1)
+    right, weights, score = torch.zeros(len(cells)), torch.zeros(len(cells)), 1.0
+    points = torch.zeros(0, 4)  # x, y, whether right, and the weight
+    if warp is not None:
+        truth = geometry.apply(warp, cells)
+        is_near = (solution.transfer(cells[None])[0] - truth).norm(dim=1) < _WARP_TOLERANCE
+        right = (is_near & geometry.inside(truth) & ~target.covers(truth) & ~source.covers(cells)).float()
+        weights += _WARP_WEIGHT / len(cells)
+    elif source.kind != target.kind:
+        weights, score = weights + _UNRELATED_WEIGHT / len(cells), 0.0
+    elif source.points is not None and source.box is not None and target.points is not None and target.box is not None:
+        pixels = torch.tensor(target.image.shape[:1:-1])
+        misses = ((solution.transfer(source.points[None])[0] - target.points) * pixels).norm(dim=1)
+        is_covered = source.covers(source.points) | target.covers(target.points)
+        is_right = (misses <= _TOLERANCE * (target.box.diff(dim=0) * pixels).max()) & ~is_covered
+        counts = source.points.isfinite().all(1) * torch.where(misses.isfinite(), 1, _UNSHOWN_WEIGHT)
+        points = torch.cat([source.points.nan_to_num(), is_right[:, None], counts[:, None]], 1)[:MOST_POINTS]
+        margin = _BACKGROUND_MARGIN * source.box.diff(dim=0).max()
+        is_far = ((cells < source.box[0] - margin) | (cells > source.box[1] + margin)).any(1)
+        weights = (is_far | source.covers(cells)) * (_BACKGROUND_WEIGHT / len(cells))
+        score = min(1.0, 0.3 + 1.4 * float(is_right.sum() / misses.isfinite().sum().clamp(min=1)))
+    return {
+        "cells": torch.stack([right, weights]).view(2, CELLS, CELLS),
+        "points": F.pad(points, (0, 0, 0, MOST_POINTS - len(points))),
+        "score": torch.tensor(score),
+    }
+
+
+def _labelled(one: LabelledObject, clutter: Sequence[Path], draw: random.Random) -> Shot:
+    """The object as it is, close up, small in another photo, or on a canvas; and sometimes partly covered."""
+    points, box, image = one.points, torch.tensor(one.box).view(2, 2), read_rgb(one.image)
+    if draw.random() < 0.4:
+        backdrop = draw.choice([1.0, 0.0, *[draw.choice(clutter)] * 4])
+        scene = Scene.of(one.image, one.box, backdrop, draw.choice([0.3, 0.35, 0.5, 0.85]), draw)
+        points, box, image = scene.moved(points), scene.moved(box), scene.render()[None]
+    size = image.shape[2], image.shape[3]
+    shot = Shot(image, one.category, geometry.to_unit(points, size), geometry.to_unit(box, size))
+    return _occluded(shot, clutter, draw) if draw.random() < 0.15 else shot
+
+
+def _plain(path: Path, clutter: Sequence[Path], draw: random.Random) -> Shot:
+    if draw.random() < 0.6:
+        return Shot(read_rgb(path), path.parent)
+    backdrop = draw.choice([1.0, 1.0, 0.0, 0.0, draw.choice(clutter)])
+    return Shot(Scene.of(path, None, backdrop, draw.uniform(0.4, 1.1), draw).render()[None], path.parent)
+
+
+def _occluded(shot: Shot, clutter: Sequence[Path], draw: random.Random) -> Shot:
+    """With a rectangle of another photo over a part of the object, or of the image."""
+    low, high = torch.tensor([[-1.0, -1], [1, 1]]) if shot.box is None else shot.box.clamp(-1, 1)
+    extent = torch.tensor([draw.uniform(0.25, 0.6), draw.uniform(0.25, 0.6)]) * (high - low)
+    corner = low + torch.tensor([draw.random(), draw.random()]) * (high - low - extent)
+    shot, size = replace(shot, occluder=torch.stack([corner, corner + extent])), (shot.image.shape[2], shot.image.shape[3])
+    cover = geometry.resize(read_rgb(draw.choice(clutter)), size).clamp(0, 1)
+    return replace(shot, image=cover.where(shot.covers(geometry.to_unit(geometry.pixel_grid(size), size)), shot.image))
