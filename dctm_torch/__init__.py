@@ -10,8 +10,21 @@ if TYPE_CHECKING:
     from .features import Features
     from .match import Match
     from .model import DCTM
+    from .propagation.api import propagate
+    from .propagation.results import Annotation, LabelledPhoto, Propagation
 
-__all__ = ["DCTM", "Config", "Descriptor", "Features", "Match", "RAFTAdapter"]
+__all__ = [
+    "DCTM",
+    "Annotation",
+    "Config",
+    "Descriptor",
+    "Features",
+    "LabelledPhoto",
+    "Match",
+    "Propagation",
+    "RAFTAdapter",
+    "propagate",
+]
 
 _HOMES = {
     "DCTM": "model",
@@ -20,6 +33,8 @@ _HOMES = {
     "Features": "features",
     "Match": "match",
     "RAFTAdapter": "adapters",
+    "propagate": "propagation.api",
+    **dict.fromkeys(("Annotation", "LabelledPhoto", "Propagation"), "propagation.results"),
 }
 
 

@@ -35,6 +35,10 @@ _RANGES = {
     "levels": (4, 1024),
     "refine_levels": (4, 1024),
     "fine_levels": (4, 1024),
+    "iterations": (1, 1000),
+    "segments": (1, 10**9),
+    "radius": (1, 10**9),
+    "random_candidates": (1, 10**9),
     "window_samples": (2, 64),
     "coupling_growth": (1, 2),
     "search_deformation": (0, 0.5),
@@ -126,6 +130,7 @@ class Config:
 def _checked(name: str, kind: Any, value: Any) -> Any:
     """The value of one setting in its plain form, or an error that quotes it."""
     if get_origin(kind) is tuple:
+        value = (value,) if type(value) is int else value
         if not isinstance(value, tuple | list):
             raise TypeError(f"{name} must be a tuple of integers, got {value!r}")
         return tuple(_checked(name, int, member) for member in value)
@@ -139,7 +144,7 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         raise ValueError(f"{name} must be one of {', '.join(_CHOICES[name])}, got {value!r}")
     if isinstance(value, int | float) and kind is not bool:
         low, high = _RANGES.get(name, (math.ulp(0), math.inf))
-        if not (low <= value <= high and math.isfinite(value)):
+        if not (low <= value <= high and value != math.inf):
             wanted = f"from {low} to {high}" if name in _RANGES else "positive and finite"
             raise ValueError(f"{name} must be {wanted}, got {value!r}")
     return value

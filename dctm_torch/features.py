@@ -9,7 +9,7 @@ from torch import Tensor
 from . import geometry
 from .geometry import Size
 from .io.atomic import PathLike
-from .io.tensors import read_tensors, write_tensors
+from .io.tensors import check_tensor, checked_sizes, read_tensors, write_tensors
 
 FORMAT_VERSION = 1
 PREVIEW_SIZE = 448
@@ -74,11 +74,13 @@ class Features:
         tensors, details = read_tensors(path, "features", FORMAT_VERSION)
         try:
             maps = tuple(tensors[f"maps.{k}"] for k in range(sum(n.startswith("maps.") for n in tensors)))
-            sizes = tuple((height, width) for height, width in details["sizes"])
+            sizes = checked_sizes(details["sizes"])
             cutouts = Cutouts(*(tensors[f.name] for f in fields(Cutouts))) if "frames" in tensors else None
-            return cls(tensors["images"], maps, sizes, details["encoder"], cutouts, tensors["weights"])
-        except (KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"{path}: the features file is damaged ({error!r})") from error
+            loaded = cls(tensors["images"], maps, sizes, str(details["encoder"]), cutouts, tensors["weights"])
+            _check(loaded)
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise ValueError(f"{path}: the features file is damaged ({error})") from error
+        return loaded
 
 
 def previews_of(images: Tensor) -> Tensor:
@@ -119,6 +121,29 @@ def as_slice(index: int | slice, length: int) -> slice:
         return index
     position = range(length)[index]
     return slice(position, position + 1)
+
+
+def check_regions(frames: Tensor, boxes: Tensor, masks: Tensor, batch: int) -> None:
+    """Raise unless these, from a file, can be those of `Cutouts`."""
+    check_frames(frames, batch)
+    check_tensor("a box", boxes, torch.float32, batch, 4, most=1.01)
+    check_tensor("a mask", masks, torch.bool, batch, 1, MASK_SIZE, MASK_SIZE)
+
+
+def check_frames(frames: Tensor, *batch: int) -> None:
+    check_tensor("a frame", frames, torch.float32, *batch, 2, 3, most=1.01)
+    if frames.diagonal(dim1=-2, dim2=-1).min() < 1e-12 or frames[..., 0, 1].any() or frames[..., 1, 0].any():
+        raise ValueError("a frame is empty or askew")
+
+
+def _check(features: Features) -> None:
+    batch = len(features)
+    check_tensor("an image", features.images, torch.float32, batch, 3, None, features.images.shape[2], most=1)
+    for values in (features.maps[0], *features.maps[1:]):
+        check_tensor("a map", values, torch.float32, batch, values.shape[1], None, values.shape[2])
+    if cutouts := features.cutouts:
+        check_regions(cutouts.frames, cutouts.boxes, cutouts.masks, batch)
+        check_tensor("a preview", cutouts.previews, torch.uint8, batch, 3, PREVIEW_SIZE, PREVIEW_SIZE)
 
 
 def _changed(features: Features, change: Callable[[Tensor], Tensor]) -> Features:

@@ -40,13 +40,17 @@ class Match:
     def flow(self) -> Tensor:
         """(B, 2, H, W): source pixel p matches target position p + flow(p). Channel 0 is x."""
         with torch.enable_grad():  # a first read under no_grad must not cost later ones their graph
-            return self._by_target(lambda part, target: self.sides.forward[part].flow(self.source_size, target))
+            return self._by_target(
+                lambda part, target: self.sides.forward[part].flow(self.source_size, target)
+            )
 
     @cached_property
     def affine(self) -> Tensor:
         """(B, H, W, 2, 3): affine @ [x, y, 1] is the position in the target of source pixel (x, y)."""
         with torch.enable_grad():
-            linear = self._by_target(lambda part, target: self.sides.forward[part].linear(self.source_size, target))
+            linear = self._by_target(
+                lambda part, target: self.sides.forward[part].linear(self.source_size, target)
+            )
             pixels = geometry.pixel_grid(self.source_size, linear.device)
             return geometry.through(linear, pixels, pixels + self.flow.movedim(1, 3))
 
@@ -89,11 +93,12 @@ class Match:
         Args:
             x: a tensor (B, C, h, w), (C, h, w) or (h, w), an array (h, w[, C]), a PIL image or a path.
             mode: "bilinear", "bicubic", or "nearest" for label maps, which it never blends. None means
-                bilinear for floats and 8-bit colour, and nearest for other integers.
+                bilinear for floats and photos, and nearest for label images and other integers.
             size: of the result. None means the source's, scaled as `x` is against the target.
             fill: the value of pixels that land outside the target.
         """
-        values = as_values(x, labels=mode == "nearest").to(self.sides.forward.field.device)
+        values, mode = as_values(x, mode)
+        values = values.to(self.sides.forward.field.device)
         self._check_batch(len(values), "x")
         if size is None:
             ratios = zip(self.source_size, values.shape[2:], self.target_size, strict=True)
@@ -152,7 +157,9 @@ class Match:
         return Match(self.sides[part])
 
     def __repr__(self) -> str:
-        source, target = (side.size if side.has_one_size else "mixed" for side in (self.sides.source, self.sides.target))
+        source, target = (
+            side.size if side.has_one_size else "mixed" for side in (self.sides.source, self.sides.target)
+        )
         return f"Match(batch={len(self)}, source_size={source}, target_size={target})"
 
     def _repr_html_(self) -> str:

@@ -17,6 +17,7 @@ from .match import Match
 from .matching.confidence import shipped_judge
 from .matching.encoder import Encoder
 from .matching.intake import EncodedPair, Feed, Images, Regions, check_pair, paired, take_in
+from .matching.memory import check_fits
 from .matching.pipeline import Pipeline
 from .solver.algorithm import Observed
 from .solver.noise import noise_table
@@ -65,6 +66,7 @@ class DCTM(nn.Module):
         )
         if not isinstance(seed, int) or not 0 <= seed < 2**63:
             raise ValueError(f"seed must be an integer from 0 to 2**63 - 1, got {seed!r}")
+        check_fits(self.config)
         device = resolve_device(device)
         self.descriptor = build_descriptor(self.config, seed, custom)
         self.register_buffer("_noise", noise_table(seed))
@@ -75,13 +77,17 @@ class DCTM(nn.Module):
     def device(self) -> torch.device:
         return self._noise.device
 
-    def forward(self, src: Images, tgt: Images, *, src_region: Regions = None, tgt_region: Regions = None) -> Tensor:
+    def forward(
+        self, src: Images, tgt: Images, *, src_region: Regions = None, tgt_region: Regions = None
+    ) -> Tensor:
         """The flow (B, 2, H, W) in pixels: source pixel p matches the target at p + flow(p), x first."""
         return self.match(src, tgt, src_region=src_region, tgt_region=tgt_region).flow
 
     # A compiled parent would unroll the whole search into its own graph; `compile=True` is the way to that.
     @torch.compiler.disable(recursive=True)
-    def match(self, src: Images, tgt: Images, *, src_region: Regions = None, tgt_region: Regions = None) -> Match:
+    def match(
+        self, src: Images, tgt: Images, *, src_region: Regions = None, tgt_region: Regions = None
+    ) -> Match:
         """The flow with all that goes with it: affine maps, confidence, warping and point transfer."""
         with self.pipeline.own_modes():
             [sides] = self.pipeline.match_each([self._encode_pair(src, tgt, src_region, tgt_region)])

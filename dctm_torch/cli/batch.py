@@ -3,31 +3,23 @@
 import sys
 from argparse import Namespace
 
+from ..io.pair_lists import read_pairs
 from ..jobs import distributed
-from ..jobs.batch import read_jobs, run_batch
+from ..jobs.batch import INDEX, RESULTS, Batch
 from ..jobs.folder import inherited_settings
 from .shared import build_model, check_output
 
 
 def run(arguments: Namespace) -> int:
     check_output(arguments.output)
-    jobs = read_jobs(arguments.pairs)
-    arguments.set = [*inherited_settings(arguments.output).items(), *arguments.set]
+    pairs = read_pairs(arguments.pairs)
+    arguments.set = [*inherited_settings(arguments.output, RESULTS).items(), *arguments.set]
     with distributed.process_group(arguments.device) as arguments.device:
-        outcomes = run_batch(
-            build_model(arguments),
-            arguments.pairs,
-            jobs,
-            arguments.output,
-            flo=not arguments.no_flo,
-            batch_size=arguments.batch_size,
-            workers=arguments.workers,
-            cache_size=arguments.cache,
-        )
-        failed = [outcome for outcome in outcomes if outcome.error]
+        model, flo = build_model(arguments), not arguments.no_flo
+        batch = Batch(model, arguments.output, flo, arguments.workers, arguments.cache, arguments.batch_size)
+        failed = [row for row in batch.match_list(arguments.pairs, pairs) if "error" in row]
         if distributed.rank() == 0:
-            for outcome in failed:
-                print(f"dctm: {arguments.pairs}, line {outcome.job.line}: {outcome.error}", file=sys.stderr)
-            index = arguments.output / "results.csv"
-            print(f"{len(outcomes) - len(failed)} matched, {len(failed)} failed: {index}")
+            for row in failed:
+                print(f"dctm: {arguments.pairs}, line {row['line']}: {row['error']}", file=sys.stderr)
+            print(f"{len(pairs) - len(failed)} matched, {len(failed)} failed: {arguments.output / INDEX}")
     return 1 if failed else 0

@@ -12,10 +12,11 @@ from ..evaluation.ablation import ablate
 from ..evaluation.baseline import NearestNeighbours
 from ..evaluation.case import Case
 from ..evaluation.catalogue import read_cases
-from ..evaluation.report import evaluate, format_table, select
+from ..evaluation.report import evaluate, format_table, select, wanted_groups
 from ..io.atomic import atomic_path
 from ..jobs import distributed
 from ..model import resolve_device
+from ..propagation.benchmark import evaluate_propagation, read_truth
 from .shared import build_model, check_output, settings, write_report
 
 _NEED_A_SCORE = ("kinds", "canvases")
@@ -31,6 +32,8 @@ def run(arguments: Namespace) -> None:
     is_ablation = arguments.benchmark == "ablation"
     arguments.preset = arguments.preset or ("paper" if is_ablation else "default")
     config = Config.preset(arguments.preset, **settings(arguments))
+    if arguments.benchmark == "propagation":
+        return _propagation(arguments, config)
     with distributed.process_group(arguments.device) as arguments.device:
         if is_ablation:
             results = ablate(arguments.root, partial(build_model, arguments), config, arguments.limit)
@@ -46,6 +49,24 @@ def run(arguments: Namespace) -> None:
         write_report(arguments.output / f"{arguments.benchmark}.json", report | {"results": results})
         if arguments.benchmark == "tss":
             _write_curves(arguments.output / "tss.png", results)
+
+
+def _propagation(arguments: Namespace, config: Config) -> None:
+    objects = read_truth(arguments.root, arguments.images)
+    wanted = wanted_groups([one.category.name for one in objects], arguments.groups, arguments.exclude)
+    objects = [one for one in objects if one.category.name in wanted]
+    results = evaluate_propagation(
+        build_model(arguments), objects, arguments.references, arguments.limit, arguments.seed
+    )
+    print("\n\n".join(format_table(method, rows) for method, rows in results.items()))
+    if arguments.output is not None:
+        report = {
+            "benchmark": "propagation",
+            "seed": arguments.seed,
+            "config": asdict(config),
+            "results": results,
+        }
+        write_report(arguments.output / "propagation.json", report)
 
 
 def _cases(arguments: Namespace) -> list[Case]:
@@ -87,7 +108,9 @@ def _tables(results: dict[str, Any], arguments: Namespace) -> str:
         parts.append(
             format_table(name, (result["pairs"] if arguments.per_pair else {}) | result["groups"], columns)
         )
-        if lines := [f"{text}: {result[key]:.3f}" for key, text in _SUMMARIES.items() if result[key] is not None]:
+        if lines := [
+            f"{text}: {result[key]:.3f}" for key, text in _SUMMARIES.items() if result[key] is not None
+        ]:
             parts.append("\n".join(lines))
     return "\n\n".join(parts)
 

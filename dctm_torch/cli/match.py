@@ -1,88 +1,141 @@
 """`dctm match`."""
 
+import math
+import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from torch import Tensor
 
-from .. import geometry, viz
-from ..io.atomic import atomic_path, refuse_to_replace
+from .. import viz
+from ..io.atomic import is_file, refuse_to_replace, staging, sweeping
+from ..io.decoding import Deep, decode
 from ..io.flow import write_flo, write_kitti
-from ..io.images import read_image, read_labels, to_pil, write_png
-from ..io.inputs import as_batch
-from ..io.keypoints import Keypoints, read_keypoints
+from ..io.images import own_values, read_image, to_pil, write_png
+from ..io.keypoints import Keypoints, read_keypoints, warn_if_outside
+from ..io.regions import as_region
 from ..io.tables import write_table
 from ..match import Match
 from .shared import build_model, check_output
 
+LOW_SCORE = 0.5
+_OPTIONAL = ("flow-kitti.png", "morph.gif", "matched-keypoints.csv", "warped-mask.png", "warped-mask.tif")
+
+Writers = dict[str, Callable[[Path, Match], object]]
+
 
 def run(arguments: Namespace) -> None:
-    check_output(arguments.output)
-    source, target = (as_batch(read_image(p), str(p), True) for p in (arguments.source, arguments.target))
+    check_output(output := arguments.output)
+    source, target = read_image(arguments.source), read_image(arguments.target)
+    regions = {
+        "src_region": _region(arguments, "src", source),
+        "tgt_region": _region(arguments, "tgt", target),
+    }
+    writers = _writers(arguments, source, target)
+    # What an earlier run left would be taken for this one's.
+    stale = [output / name for name in _OPTIONAL if name not in writers and is_file(output / "match.dctm")]
+    files = ("source", "target", "keypoints", "mask", "src_region", "tgt_region")
+    refuse_to_replace(
+        filter(None, (getattr(arguments, name) for name in files)),
+        [*(output / name for name in writers), *stale],
+    )
+
+    with sweeping(output):
+        match = build_model(arguments).match(source, target, **regions)
+        with staging(output) as stage:
+            for name, write in writers.items():
+                try:
+                    write(stage / name, match)
+                except ValueError as error:
+                    raise ValueError(str(error).replace(str(stage), str(output))) from error
+            for path in stale:
+                path.unlink(missing_ok=True)
+    for name in writers:
+        print(f"wrote {output / name}")
+    print(f"score: {(score := float(match.score)):.2f}")
+    if score < LOW_SCORE:
+        print(
+            "dctm: warning: the score is low, so the images may not show the same kind of thing. If they do, "
+            "try --zoom or --src-box and --tgt-box for a small object, or --poses any for a turned one",
+            file=sys.stderr,
+        )
+
+
+def _region(arguments: Namespace, side: str, image: Tensor) -> Tensor | None:
+    """Checked now, before the model is loaded."""
+    box, mask = getattr(arguments, f"{side}_box"), getattr(arguments, f"{side}_region")
+    if box is None and mask is None:
+        return None
+    region = as_region(
+        box or mask, (image.shape[1], image.shape[2]), f"--{side}-{'box' if box else 'region'}", True
+    )
+    return region.boxes[0] if region.masks is None else region.masks
+
+
+def _writers(arguments: Namespace, source: Tensor, target: Tensor) -> Writers:
     names = arguments.source.name, arguments.target.name
-    writers: dict[str, Callable[[Path, Match], object]] = {}
+    writers: Writers = {}
     if arguments.kitti:  # first, as the one output that a flow can be too large for
         writers["flow-kitti.png"] = lambda path, match: write_kitti(path, match.flow, match.valid[0, 0])
     writers |= {
         "flow.flo": lambda path, match: write_flo(path, match.flow),
         "match.dctm": lambda path, match: match.save(path),
         "warped.png": lambda path, match: write_png(path, to_pil(match.warp(target)[0])),
-        "overview.png": _write_overview,
+        "overview.png": lambda path, match: viz.overview(match).savefig(path, dpi=110),
         "viewer.html": lambda path, match: viz.viewer(match, path, names=names),
     }
     if arguments.morph:
         writers["morph.gif"] = lambda path, match: viz.morph(match, path)
     if arguments.keypoints:
-        keypoints = read_keypoints(arguments.keypoints)
+        keypoints = read_keypoints(arguments.keypoints, arguments.source)
+        warn_if_outside(str(arguments.keypoints), keypoints.points, (source.shape[1], source.shape[2]))
         writers["matched-keypoints.csv"] = lambda path, match: _write_keypoints(path, match, keypoints)
     if arguments.mask:
-        labels = _read_mask(arguments.mask, (target.shape[3], target.shape[2]))
-        name = "warped-mask.tif" if labels.mode in ("I", "F", "CMYK") else "warped-mask.png"
-        writers[name] = lambda path, match: _write_mask(path, match, labels)
-
-    inputs = filter(None, (arguments.source, arguments.target, arguments.keypoints, arguments.mask))
-    refuse_to_replace(inputs, [arguments.output / name for name in writers])
-    match = build_model(arguments).match(source, target)
-    for name, write in writers.items():
-        write(arguments.output / name, match)
-        print(f"wrote {arguments.output / name}")
-
-
-def _write_overview(path: Path, match: Match) -> None:
-    with atomic_path(path) as partial:
-        viz.overview(match).savefig(partial, dpi=110)
+        labels = decode(arguments.mask)
+        values = own_values(labels, labels=True)[0]
+        if values.shape[:2] != target.shape[1:]:
+            raise ValueError(
+                f"{arguments.mask} is {values.shape[1]}x{values.shape[0]} and the target is "
+                f"{target.shape[2]}x{target.shape[1]}: --mask takes the target's labels"
+            )
+        fits_png = (
+            values[0, 0].nbytes <= 2 and values.dtype.kind in "ub"
+            if isinstance(labels, Deep)
+            else labels.mode != "CMYK"
+        )
+        writers[f"warped-mask.{'png' if fits_png else 'tif'}"] = lambda path, match: _write_mask(
+            path, match, labels, values
+        )
+    return writers
 
 
 def _write_keypoints(path: Path, match: Match, keypoints: Keypoints) -> None:
-    moved = match.transfer(keypoints.points)[0].cpu()
-    places = geometry.to_unit(keypoints.points, match.source_size)[None, None]
-    confidence = geometry.sample(match.confidence.cpu(), places).flatten() * geometry.inside(places).flatten()
+    points = keypoints.points
+    columns = points.tolist(), match.transfer(points)[0].tolist(), match.confidence_at(points)[0].tolist()
     rows: list[list] = [["x", "y", "target_x", "target_y", "confidence"]]
-    for ours, theirs, trust in zip(
-        keypoints.points.tolist(), moved.tolist(), confidence.tolist(), strict=True
-    ):
-        rows.append([round(value, 3) for value in (*ours, *theirs, trust)])
+    for ours, theirs, trust in zip(*columns, strict=True):
+        rows.append(
+            [""] * 5 if math.isnan(ours[0]) else [round(value, 3) for value in (*ours, *theirs, trust)]
+        )
     if keypoints.names is not None:
         rows = [[name, *row] for name, row in zip(["name", *keypoints.names], rows, strict=True)]
     write_table(path, rows)
 
 
-def _read_mask(path: Path, target_size: tuple[int, int]) -> Image.Image:
-    labels = read_labels(path)
-    if labels.size != target_size:
-        sizes = ["{}x{}".format(*size) for size in (labels.size, target_size)]
-        raise ValueError(
-            f"{path} is {sizes[0]} and the target is {sizes[1]}: --mask takes the target's labels"
+def _write_mask(path: Path, match: Match, labels: Image.Image | Deep, values: np.ndarray) -> None:
+    warped = np.ascontiguousarray(match.warp(values, "nearest")[0].movedim(0, 2).cpu().numpy())
+    warped = warped[..., 0] if warped.shape[2] == 1 else warped
+    if path.suffix == ".tif":
+        import tifffile
+
+        tifffile.imwrite(
+            path, warped, photometric="rgb" if warped.shape[2:] in ((3,), (4,)) else "minisblack"
         )
-    return labels
-
-
-def _write_mask(path: Path, match: Match, labels: Image.Image) -> None:
-    values = match.warp(labels, "nearest")[0].movedim(0, 2).cpu().numpy()
-    image = Image.fromarray(np.ascontiguousarray(values[..., 0] if values.shape[2] == 1 else values))
-    if labels.mode == "P":
+        return
+    image = Image.fromarray(warped)
+    if isinstance(labels, Image.Image) and labels.mode == "P":
         image.putpalette(labels.getpalette() or [])
-    with atomic_path(path) as partial:
-        image.save(partial)
+    write_png(path, image)

@@ -56,6 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
     command("demo", "Match two portraits that come with the installed packages.")
     _match(command("match", "Match two images, and write the flow, the warp, an overview and a viewer."))
     _batch(command("batch", "Match every pair in a list. Run it again to go on after a stop."))
+    _propagate(command("propagate", "Carry the labels of a few photos to many. Run it again to go on."))
     _evaluate(command("evaluate", "Score a method on a benchmark.", needs_output=False))
     _train(
         command(
@@ -97,8 +98,43 @@ def _batch(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--cache", type=_positive, default=256, help="encoded images to keep; default: 256")
 
 
+def _propagate(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "labels", type=Path, metavar="LABELS", help="COCO JSON, a CSV file, or a folder of LabelMe files"
+    )
+    sub.add_argument(
+        "photos",
+        type=Path,
+        nargs="+",
+        metavar="PHOTOS",
+        help="folders, images or lists of them; a .json is more labels",
+    )
+    sub.add_argument(
+        "--references",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="LABELS",
+        help="more labels, of any kind",
+    )
+    sub.add_argument(
+        "--images", type=Path, metavar="DIR", help="where the labelled images are; default: near their file"
+    )
+    sub.add_argument(
+        "--format",
+        choices=("coco", "labelme"),
+        default="coco",
+        help="labelme also writes a file for each photo",
+    )
+    sub.add_argument("--tune", action="store_true", help="first train on the labels, for a few minutes")
+    sub.add_argument(
+        "--min-score", type=float, metavar="S", help="under it a photo gets no labels; 0 labels every photo"
+    )
+    sub.add_argument("--workers", type=_count, default=1, help="processes that decode images; default: 1")
+
+
 def _evaluate(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("benchmark", choices=(*BENCHMARKS, "ablation"))
+    sub.add_argument("benchmark", choices=(*BENCHMARKS, "ablation", "propagation"))
     sub.add_argument(
         "--root",
         type=Path,
@@ -120,7 +156,9 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
     )
     sub.add_argument("--boxes", action="store_true", help="for keypoints: each object's box is its region")
     sub.add_argument(
-        "--clutter", choices=("both", "target"), help="for keypoints: paste these objects small into other photos"
+        "--clutter",
+        choices=("both", "target"),
+        help="for keypoints: paste these objects small into other photos",
     )
     sub.add_argument(
         "--methods",
@@ -132,6 +170,14 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--groups", nargs="+", metavar="NAME", help="only these classes or sequences")
     sub.add_argument("--exclude", nargs="+", default=[], metavar="NAME", help="all classes but these")
     sub.add_argument("--limit", type=_positive, metavar="N", help="at most N pairs of each group")
+    sub.add_argument(
+        "--references",
+        type=_positive,
+        nargs="+",
+        default=[1, 5],
+        metavar="N",
+        help="for propagation: how many; default: 1 5",
+    )
     sub.add_argument("--per-pair", action="store_true", help="also print every pair's figures")
 
 
@@ -184,7 +230,7 @@ def _setting(text: str) -> tuple[str, Any]:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
     try:
         return name, ast.literal_eval(value.capitalize() if value in ("true", "false", "none") else value)
-    except (ValueError, SyntaxError):
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         return name, value
 
 

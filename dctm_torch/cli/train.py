@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 from ..config import Config
 from ..descriptors.checkpoint import KEYPOINTS_FILE
 from ..io.atomic import refuse_to_replace
-from ..io.coco import read_objects
+from ..io.labels.reading import read_objects
 from ..jobs import distributed
 from ..model import DCTM, resolve_device
 from ..training.keypoint_trainer import Outcome, train_on_keypoints

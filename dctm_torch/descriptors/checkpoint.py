@@ -3,15 +3,19 @@
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ..io.atomic import PathLike
 from ..io.tensors import read_tensors, write_tensors
 from .pretrained import SelfSimilarity
 from .tokens import Tokens
 
 FORMAT_VERSION = 2  # 1 has no keypoint head
+MAX_BYTES = 2**30
 SHIPPED_BACKBONE = "dinov2-384x12"
 SHIPPED_NAMES = ("shipped", "self-supervised")
 KEYPOINTS_FILE = "dinov2-keypoints.safetensors"
+_FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 Trainable = SelfSimilarity | Tokens
 
@@ -38,12 +42,14 @@ def save_checkpoint(path: PathLike, descriptor: Trainable, **training: Any) -> N
 
 
 def load_checkpoint(path: PathLike, descriptor: Trainable) -> None:
-    state, details = read_tensors(path, "checkpoint", FORMAT_VERSION)
+    state, details = read_tensors(path, "checkpoint", FORMAT_VERSION, MAX_BYTES)
     found = f"{details.get('descriptor')} on {details.get('backbone')}"
     wanted = f"{descriptor.kind} on {descriptor.backbone.signature}"
     # Version 1 did not say whether a DINOv2 has registers.
     if found != wanted and (details["version"] > 1 or found != wanted.removesuffix("-registers")):
         raise ValueError(f"checkpoint {path} is for {found}, and this model is {wanted}")
+    if not all(value.dtype in _FLOATS and value.isfinite().all() for value in state.values()):
+        raise ValueError(f"checkpoint {path} is damaged: it holds NaN, infinite or integer weights")
     if isinstance(descriptor, Tokens):
         descriptor.prepare_for(state)
     shapes = {name: value.shape for name, value in descriptor.learned_state().items()}

@@ -49,18 +49,29 @@ def outlined_images(root: Path) -> dict[str, dict[Path, Path]]:
     return classes
 
 
-def outline_mask(path: Path, size: Size) -> Tensor:
-    """(H, W) bool."""
+def outline_polygon(path: Path) -> np.ndarray:
+    """(N, 2), in pixels."""
     data = loadmat(path)
     top, _, left, _ = data["box_coord"].ravel().astype(float)
-    polygon = data["obj_contour"].T + np.array([left, top]) - 1
+    return data["obj_contour"].T + np.array([left, top]) - 1
+
+
+def outline_mask(path: Path, size: Size) -> Tensor:
+    """(H, W) bool."""
     mask = Image.new("L", size[::-1])
-    ImageDraw.Draw(mask).polygon(polygon.ravel().tolist(), fill=1)
+    ImageDraw.Draw(mask).polygon(outline_polygon(path).ravel().tolist(), fill=1)
     return torch.from_numpy(np.array(mask)).bool()
 
 
-def _score(source: Path, target: Path, prediction: Prediction) -> Score:
-    ours, theirs = outline_mask(source, prediction.size), outline_mask(target, prediction.target_size)
+def pulled_mask(mask: Tensor, prediction: Prediction) -> Tensor:
+    """The target's mask (H', W') on the source's grid."""
     grid = geometry.to_unit(prediction.positions, prediction.target_size)
-    pulled = pull(theirs[None, None], grid[None], "nearest", 0)[0, 0]
+    return pull(mask[None, None], grid[None], "nearest", 0)[0, 0]
+
+
+def _score(source: Path, target: Path, prediction: Prediction) -> Score:
+    ours, pulled = (
+        outline_mask(source, prediction.size),
+        pulled_mask(outline_mask(target, prediction.target_size), prediction),
+    )
     return Score({"IoU": float((ours & pulled).sum() / (ours | pulled).sum())})

@@ -31,12 +31,18 @@ def unrelated_on_canvases(root: Path, classes: Sequence[str] | None = None) -> l
     for number, (group, one, _, other) in enumerate(_triples(root, classes)):
         tag, (grey, share) = list(_CANVASES.items())[number % 2]
         source, target = (Scene.of(photo, None, grey, share, draw) for photo in (one, other))
-        cases.append(Case(group, pair_name(group, one, other), source, target, partial(_score, False), tags=(tag,)))
+        cases.append(
+            Case(group, pair_name(group, one, other), source, target, partial(_score, False), tags=(tag,))
+        )
     return cases
 
 
 def _triples(root: Path, classes: Sequence[str] | None) -> list[tuple[str, Path, Path, Path]]:
-    found = {name: images for name, images in find_classes(root, (), _IMAGES).items() if name in (classes or [name])}
+    found = {
+        name: images
+        for name, images in find_classes(root, (), _IMAGES).items()
+        if name in (classes or [name])
+    }
     if len(found) < 2:
         raise ValueError(f"this benchmark needs two or more of the classes in {root}")
     draw = random.Random(0)

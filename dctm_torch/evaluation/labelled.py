@@ -6,7 +6,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ..io.coco import LabelledObject, by_category, read_objects
+from ..io.labels.objects import LabelledObject, by_category
+from ..io.labels.reading import read_objects
 from ..io.tables import read_table
 from ..jobs.streaming import Part
 from .case import ALPHAS, Case, Prediction, Score, keypoint_score
@@ -62,7 +63,9 @@ def case_of(
 ) -> Case:
     keys, shown = [], []
     for one, scene in zip((source, target), scenes, strict=True):
-        shown.append(replace(one, points=scene.moved(one.points), box=scene.moved_box(one.box)) if scene else one)
+        shown.append(
+            replace(one, points=scene.moved(one.points), box=scene.moved_box(one.box)) if scene else one
+        )
         keys.append(Part(scene or one.image, shown[-1].region) if boxes else scene or one.image)
     group = source.category.name
     return Case(group, f"{group}/{source.id}__{target.id}", keys[0], keys[1], partial(_score, *shown))
@@ -82,11 +85,11 @@ def random_pairs(objects: list[LabelledObject], count: int, seed: int) -> list[P
 def _listed(path: Path, objects: list[LabelledObject]) -> Iterator[Pair]:
     table, by_id = read_table(path), {one.id: one for one in objects}
     found = table.under_header(("source", "src"), ("target", "tgt", "trg"))
-    if found is None and any(len(row.cells) != 2 for row in table.rows):
+    if found is None and any(len(row.cells) != 2 for row in table.data):
         raise ValueError(
             f"{path}: expected two columns of annotation ids, or a header with source and target"
         )
-    columns, rows = found or ([0, 1], table.rows)
+    columns, rows = found or ([0, 1], table.data)
     for row in rows:
         names = [row.at(column) for column in columns]
         if unknown := [name for name in names if name not in by_id]:

@@ -18,7 +18,20 @@ _PASCAL_CLASSES = (
 
 
 def willow(root: Path) -> list[Case]:
-    """The pairs of `test_pairs.csv`, or without one, all ordered pairs of each class."""
+    return [
+        Case(
+            one.parent.name,
+            pair_name(one.parent.name, one, other),
+            one,
+            other,
+            partial(_willow, a - 1, b - 1),
+        )
+        for one, other, a, b in willow_pairs(root)
+    ]
+
+
+def willow_pairs(root: Path) -> list[tuple[Path, Path, Tensor, Tensor]]:
+    """The pairs of `test_pairs.csv`, or without one, all ordered pairs of each class, with their points."""
     pairs: list[tuple[Path, Path, Tensor, Tensor]] = []
     if (root / "test_pairs.csv").is_file():
         for row in _rows(root, "PF-WILLOW", columns=42):
@@ -36,16 +49,7 @@ def willow(root: Path) -> list[Case]:
         raise wrong_layout(
             root, "PF-WILLOW", "PF-dataset/<class>/<name>.png with <name>.mat, or test_pairs.csv"
         )
-    return [
-        Case(
-            one.parent.name,
-            pair_name(one.parent.name, one, other),
-            one,
-            other,
-            partial(_willow, a - 1, b - 1),
-        )
-        for one, other, a, b in pairs
-    ]
+    return pairs
 
 
 def pascal(root: Path) -> list[Case]:

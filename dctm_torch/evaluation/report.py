@@ -23,14 +23,19 @@ def select(
     by_group: dict[str, list[Case]] = defaultdict(list)
     for case in cases:
         by_group[case.group].append(case)
-    if unknown := sorted({*(groups or ()), *exclude} - set(by_group)):
-        raise ValueError(f"no group is called {unknown[0]!r}: there are {', '.join(by_group)}")
-    if not (wanted := set(groups or by_group) - set(exclude)):
-        raise ValueError("every group is excluded")
+    wanted = wanted_groups(list(by_group), groups, exclude)
     if limit is None:
         return [case for case in cases if case.group in wanted]
     chosen = [members for group, members in by_group.items() if group in wanted]
     return [case for members in chosen for case in members[:: max(1, len(members) // limit)][:limit]]
+
+
+def wanted_groups(present: Sequence[str], groups: Sequence[str] | None, exclude: Sequence[str]) -> set[str]:
+    if unknown := sorted({*(groups or ()), *exclude} - set(present)):
+        raise ValueError(f"no group is called {unknown[0]!r}: there are {', '.join(dict.fromkeys(present))}")
+    if not (wanted := set(groups or present) - set(exclude)):
+        raise ValueError("every group is excluded")
+    return wanted
 
 
 def evaluate(method: Method, cases: Sequence[Case], label: str) -> dict[str, Any]:

@@ -25,7 +25,9 @@ class Scene:
     place: tuple[int, int, int, int]  # on the canvas
 
     @classmethod
-    def of(cls, photo: Path, box: Box | None, backdrop: Path | float, share: float, draw: random.Random) -> "Scene":
+    def of(
+        cls, photo: Path, box: Box | None, backdrop: Path | float, share: float, draw: random.Random
+    ) -> "Scene":
         """The box, or the whole photo, at a random place, and spanning `share` of the canvas one way."""
         _, height, width = read_image(photo).shape
         x0, y0, x1, y1 = box or (0, 0, width, height)

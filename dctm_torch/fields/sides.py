@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
+import torch
 from torch import Tensor
 
-from ..features import Features, previews_of
+from ..features import Features, check_frames, check_regions, previews_of
 from ..geometry import Size
 from ..io.atomic import PathLike
-from ..io.tensors import read_tensors, write_tensors
+from ..io.tensors import check_tensor, checked_sizes, read_tensors, write_tensors
+from ..solver.breaks import OWNERS_PER_CELL
 from .solution import Solution
 
 FORMAT_VERSION = 2  # 1 has only fields and their confidence
@@ -24,7 +26,9 @@ class Side:
 
     @classmethod
     def of(cls, features: Features) -> Self:
-        return cls(features.sizes, features.cutouts.previews if features.cutouts else previews_of(features.images))
+        return cls(
+            features.sizes, features.cutouts.previews if features.cutouts else previews_of(features.images)
+        )
 
     @property
     def has_one_size(self) -> bool:
@@ -50,7 +54,9 @@ class Sides:
     def of(cls, source: Features, target: Features, solutions: Sequence[Solution]) -> Self:
         """From the solutions between what the descriptor saw of each image."""
         ends = (source.cutouts, target.cutouts), (target.cutouts, source.cutouts)
-        return cls(Side.of(source), Side.of(target), *(s.within(*e) for s, e in zip(solutions, ends, strict=False)))
+        return cls(
+            Side.of(source), Side.of(target), *(s.within(*e) for s, e in zip(solutions, ends, strict=False))
+        )
 
     def reversed(self) -> Self:
         if self.backward is None:
@@ -82,15 +88,42 @@ class Sides:
 
         def side(name: str) -> Side:
             preview = tensors[f"{name}.preview"]
-            sizes = details[name] if details["version"] > 1 else [details[name]] * len(preview)
-            return Side(tuple((height, width) for height, width in sizes), preview)
+            check_tensor("a preview", preview, torch.uint8, len(tensors["source.field"]), 3, None, None)
+            sizes = checked_sizes(details[name] if details["version"] > 1 else [details[name]] * len(preview))
+            if len(sizes) != len(preview):
+                raise ValueError(f"it has {len(sizes)} sizes for {len(preview)} images")
+            return Side(sizes, preview)
 
         def solution(name: str) -> Solution:
             keys = {part.name: f"{name}.{part.name}" for part in fields(Solution)}
-            return Solution(**{part: tensors[key] for part, key in keys.items() if key in tensors})
+            found = Solution(**{part: tensors[key] for part, key in keys.items() if key in tensors})
+            _check(found, len(tensors["source.field"]))
+            return found
 
         try:
             backward = solution("target") if "target.field" in tensors else None
             return cls(side("source"), side("target"), solution("source"), backward)
-        except (KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"{path}: the match file is damaged ({error!r})") from error
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise ValueError(f"{path}: the match file is damaged ({error})") from error
+
+
+def _check(solution: Solution, batch: int) -> None:
+    cells = solution.field.shape[1]
+    check_tensor("a field", solution.field, torch.float32, batch, None, cells, 2, 3)
+    check_tensor("a confidence", solution.confidence, torch.float32, batch, 1, None, None, most=1.01)
+    if cells < 2:
+        raise ValueError("a field has one cell")
+    if solution.owners is not None:
+        check_tensor(
+            "a map of breaks", solution.owners, torch.uint8, batch, 1, *[OWNERS_PER_CELL * cells] * 2, most=3
+        )
+    if solution.score is not None:
+        check_tensor("a score", solution.score, torch.float32, batch, most=1)
+    if solution.frames is not None:
+        check_frames(solution.frames, batch, 2)
+    if (
+        solution.region_frames is not None
+        and solution.region_boxes is not None
+        and solution.region_masks is not None
+    ):
+        check_regions(solution.region_frames, solution.region_boxes, solution.region_masks, batch)

@@ -61,7 +61,9 @@ class Solution:
             return self
         whole = geometry.identity(len(self), self.field.device)
         frames = torch.stack([whole if side is None else side.frames for side in (ours, theirs)], 1)
-        placed = replace(self, frames=frames if self.frames is None else geometry.compose(frames, self.frames))
+        placed = replace(
+            self, frames=frames if self.frames is None else geometry.compose(frames, self.frames)
+        )
         if ours is None:
             return placed
         return replace(placed, region_frames=ours.frames, region_boxes=ours.boxes, region_masks=ours.masks)

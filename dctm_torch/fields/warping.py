@@ -9,19 +9,19 @@ from PIL import Image
 from torch import Tensor
 
 from .. import geometry
-from ..io.images import from_pil, read_image, read_labels
+from ..io.decoding import decode
+from ..io.images import own_values
 from ..io.inputs import ImageLike, from_numpy
 
 _MODES = ("bilinear", "bicubic", "nearest")
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 
-def as_values(x: ImageLike, labels: bool) -> Tensor:
-    """(B, C, h, w). Pictures become RGB, unless they hold `labels`."""
-    if isinstance(x, str | os.PathLike):
-        x = read_labels(x) if labels else read_image(x)
-    if isinstance(x, Image.Image):
-        x = np.asarray(x) if labels else from_pil(x)
+def as_values(x: ImageLike, mode: str | None) -> tuple[Tensor, str]:
+    """(B, C, h, w), and `mode` or else the one that suits them. A file keeps its own values and depth."""
+    if isinstance(x, str | os.PathLike | Image.Image):
+        x, labels = own_values(decode(x), None if mode is None else mode == "nearest")
+        mode = mode or ("nearest" if labels else "bilinear")
     if isinstance(x, np.ndarray):
         if x.ndim not in (2, 3):
             raise ValueError(f"x: an array is (h, w) or (h, w, C), got shape {x.shape}")
@@ -30,14 +30,13 @@ def as_values(x: ImageLike, labels: bool) -> Tensor:
         raise TypeError(f"x: expected a tensor, array, PIL image or path, got {type(x).__name__}")
     if x.ndim not in (2, 3, 4) or x.numel() == 0:
         raise ValueError(f"x: expected (B, C, h, w), (C, h, w) or (h, w), not empty, got {tuple(x.shape)}")
-    return x[(None,) * (4 - x.ndim)]
+    x = x[(None,) * (4 - x.ndim)]
+    is_photo = x.dtype == torch.uint8 and x.shape[1] == 3
+    return x, mode or ("bilinear" if is_photo or x.is_floating_point() else "nearest")
 
 
-def pull(values: Tensor, grid: Tensor, mode: str | None, fill: float) -> Tensor:
+def pull(values: Tensor, grid: Tensor, mode: str, fill: float) -> Tensor:
     """Values (B or 1, C, h, w) at unit coordinates (B or 1, H, W, 2), and `fill` outside."""
-    if mode is None:
-        is_photo = values.dtype == torch.uint8 and values.shape[1] == 3
-        mode = "bilinear" if is_photo or values.is_floating_point() else "nearest"
     if mode not in _MODES:
         raise ValueError(f"mode must be one of {', '.join(_MODES)}, got {mode!r}")
     batch, dtype = max(len(values), len(grid)), values.dtype
@@ -50,8 +49,12 @@ def pull(values: Tensor, grid: Tensor, mode: str | None, fill: float) -> Tensor:
         if not values.is_floating_point():
             limits = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
             pulled = pulled.round_().clamp_(*limits)
-    return pulled.to(dtype).where(
-        geometry.inside(grid)[:, None], torch.full((), fill, dtype=dtype, device=grid.device)
+    # Older versions of torch have few operations on wide unsigned integers.
+    signed, outside = _SIGNED.get(dtype, dtype), torch.full((1,), fill, dtype=dtype, device=grid.device)
+    if signed == dtype:
+        return pulled.to(dtype).where(geometry.inside(grid)[:, None], outside)
+    return (
+        pulled.to(dtype).view(signed).where(geometry.inside(grid)[:, None], outside.view(signed)).view(dtype)
     )
 
 

@@ -1,12 +1,15 @@
 """Writes that happen whole or not at all."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+
+_PARTIAL = ".partial-"
 
 
 @contextmanager
@@ -16,7 +19,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     if path.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
+    partial = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex}{path.suffix}")
     try:
         yield partial
         with partial.open("r+b") as file:
@@ -29,6 +32,45 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 def write_bytes(path: PathLike, *parts: bytes | memoryview) -> None:
     with atomic_path(path) as partial, partial.open("wb") as file:
         file.writelines(parts)
+
+
+@contextmanager
+def sweeping(*folders: Path) -> Iterator[None]:
+    """Afterwards, remove the half-written files that killed runs had left. A live run's are gone by then."""
+    left = [path for folder in folders for path in folder.glob(f"{_PARTIAL}*")]
+    try:
+        yield
+    finally:
+        for path in left:
+            if path.is_dir():
+                shutil.rmtree(path, ignore_errors=True)
+            else:
+                path.unlink(missing_ok=True)
+
+
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """A folder to write in, whose files move into `folder` once the block ends without an error."""
+    (stage := folder / f"{_PARTIAL}{uuid.uuid4().hex}").mkdir(parents=True)
+    try:
+        yield stage
+        for path in sorted(stage.iterdir()):
+            path.replace(folder / path.name)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def check_is_file(path: PathLike, what: str = "a file") -> None:
+    """A device or a pipe, which could be read for ever, is no file either."""
+    if not is_file(path):
+        raise FileNotFoundError(
+            f"{path}: {f'a folder, not {what}' if os.path.isdir(path) else 'no such file'}"
+        )
+
+
+def is_file(path: PathLike) -> bool:
+    """Also for a name that is too long, or otherwise cannot be a file's."""
+    return os.path.isfile(path)  # noqa: PTH113
 
 
 def refuse_to_replace(inputs: Iterable[PathLike], outputs: Iterable[PathLike]) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .atomic import PathLike, atomic_path, write_bytes
-from .images import check_pixel_limit
+from .atomic import PathLike, atomic_path, check_is_file, write_bytes
+from .decoding import check_pixel_limit
 
 _FLO_HEADER = struct.Struct("<4sii")
 _FLO_TAG = b"PIEH"
@@ -20,13 +20,18 @@ _KITTI_SCALE, _KITTI_ZERO = 64, 2**15
 
 def read_flo(path: PathLike) -> Tensor:
     """The flow in a `.flo` file. Values from 1e9 up, which mark unknown pixels, are kept."""
-    (tag, width, height), length = _header(path, _FLO_HEADER)
-    if tag != _FLO_TAG:
-        raise ValueError(f"{path} is not a .flo file: it does not start with PIEH")
-    if min(width, height) < 1 or length != _FLO_HEADER.size + 8 * width * height:
-        raise ValueError(f"{path}: its header says {width}x{height}, which disagrees with its {length} bytes")
+    height, width = _flo_size(path)
     values = np.fromfile(path, "<f4", offset=_FLO_HEADER.size).astype(np.float32, copy=False)
     return torch.from_numpy(values).view(height, width, 2).movedim(2, 0)
+
+
+def is_whole_flo(path: PathLike) -> bool:
+    """Whether there is a `.flo` file that is as long as its header says. Its values are not read."""
+    try:
+        _flo_size(path)
+    except (OSError, ValueError):
+        return False
+    return True
 
 
 def write_flo(path: PathLike, flow: Tensor) -> None:
@@ -77,10 +82,19 @@ def write_kitti(path: PathLike, flow: Tensor, valid: Tensor | None = None) -> No
         )
 
 
+def _flo_size(path: PathLike) -> tuple[int, int]:
+    (tag, width, height), length = _header(path, _FLO_HEADER)
+    if tag != _FLO_TAG:
+        raise ValueError(f"{path} is not a .flo file: it does not start with PIEH")
+    if min(width, height) < 1 or length != _FLO_HEADER.size + 8 * width * height:
+        raise ValueError(f"{path}: its header says {width}x{height}, which disagrees with its {length} bytes")
+    check_pixel_limit(path, width, height)
+    return height, width
+
+
 def _header(path: PathLike, layout: struct.Struct) -> tuple[tuple, int]:
     """The fields at the start of a file, and the file's length."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"{path}: no such file")
+    check_is_file(path, "a flow file")
     with Path(path).open("rb") as file:
         start = file.read(layout.size)
     if len(start) < layout.size:

@@ -1,61 +1,87 @@
-"""Image files as people have them, read as they look."""
+"""Images as they look, and as what they hold."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from importlib import import_module
+from contextlib import suppress
 from io import BytesIO
-from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 from torch import Tensor
 
 from .atomic import PathLike, atomic_path
+from .decoding import Deep, decode
 
-MAX_PIXELS = 160_000_000
-IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".webp", ".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm")
+IMAGE_SUFFIXES = (
+    *(".jpg", ".jpeg", ".png", ".webp", ".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm"),
+    *(".avif", ".heic", ".heif", ".jfif"),
+)
 
-# Pillow knows more, but some of those (EPS) start another program.
-_FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF", "HEIF")
-_HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
+_RANGES = (65535, 255, 1)  # that deep values usually span
+_SAMPLES, _OUTLIERS = 2**16, 0.001  # a few dead or hot pixels do not set the range
+_MOST_LABELS, _FLAT_SHARE = 32, 0.9  # an image with no more values, or as many equal neighbours, holds labels
 
 
 def read_image(path: PathLike) -> Tensor:
-    """An upright RGB image (3, H, W): uint8, or float32 in [0, 1] if the file has deeper grey values."""
-    with _opened(path) as image:
-        return from_pil(image)
+    """An upright sRGB image (3, H, W): uint8, or float32 in [0, 1] if the file has more than 8 bits."""
+    return as_it_looks(decode(path))
 
 
-def read_labels(path: PathLike) -> Image.Image:
-    """An upright label image with its values, mode and palette as stored."""
-    with _opened(path) as image:
-        return ImageOps.exif_transpose(image)
-
-
-def read_mask(image: PathLike | Image.Image) -> Tensor:
-    """(H, W) bool: the opaque pixels of a cut-out, or else those that are not zero."""
-    if not isinstance(image, Image.Image):
-        with _opened(image) as opened:
-            return read_mask(opened)
-    is_lossy, image = image.format == "JPEG", ImageOps.exif_transpose(image)
-    if image.has_transparency_data and (alpha := np.asarray(image.convert("RGBA"))[..., 3]).min() < 128:
-        return torch.from_numpy(alpha >= 128)
-    values = np.atleast_3d(image.convert("RGB") if len(image.getbands()) > 1 else image).max(2)
-    return torch.from_numpy(values > (values.max() / 2 if is_lossy else 0))
-
-
-def from_pil(image: Image.Image) -> Tensor:
+def as_it_looks(image: Image.Image | Deep) -> Tensor:
     """As `read_image`. Transparent pixels show white."""
-    image = ImageOps.exif_transpose(image)
-    if image.mode == "F" or image.mode.startswith("I"):
-        grey = np.asarray(image).astype(np.float32) / (1 if image.mode == "F" else 65535)
-        return torch.from_numpy(grey).expand(3, -1, -1)
+    if isinstance(image, Deep):
+        return _deep_as_it_looks(image)
+    image = _in_srgb(image)
     if image.has_transparency_data:
-        white = Image.new("RGBA", image.size, "white")
-        image = Image.alpha_composite(white, image.convert("RGBA"))
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return torch.from_numpy(np.array(image if image.mode == "RGB" else image.convert("RGB"))).movedim(2, 0)
+
+
+def own_values(image: Image.Image | Deep, labels: bool | None) -> tuple[np.ndarray, bool]:
+    """(H, W, C) at the file's depth and with its alpha, and whether they are labels. None: judge by them."""
+    if isinstance(image, Deep):
+        return image.values, image.values.shape[2] == 1 and image.values.dtype.kind != "f"
+    if labels is None:
+        labels = (
+            image.mode in ("1", "L", "P") and image.format != "JPEG" and _has_few_edges(np.asarray(image))
+        )
+    if not labels:
+        image = _in_srgb(image) if image.mode == "CMYK" else image
+        image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+    values = np.atleast_3d(image)
+    return values.view(np.uint8) > 0 if values.dtype == bool else values, labels
+
+
+def read_mask(source: PathLike | Image.Image) -> Tensor:
+    """(H, W) bool: the opaque pixels of a cut-out, or else those that are not zero."""
+    image = decode(source)
+    values = own_values(image, labels=True)[0]
+    if isinstance(image, Image.Image) and image.has_transparency_data:
+        values = np.asarray(image.convert("RGBA"))
+    if values.shape[2] in (2, 4):
+        alpha, values = values[..., -1], values[..., :-1]
+        if alpha.min() < alpha.max() / 2:
+            return torch.from_numpy(alpha >= alpha.max() / 2)
+    is_lossy = isinstance(image, Image.Image) and image.format == "JPEG"
+    return torch.from_numpy(values.max(2) > (values.max() / 2 if is_lossy else 0))
+
+
+def stretched(values: Tensor) -> Tensor:
+    """Deep values (B, C, H, W), as float32, in [0, 1].
+
+    An image that spans half of a usual range or more is divided by that. Any other is stretched.
+    """
+    flat = values.flatten(1)
+    sample = flat[:, :: flat.shape[1] // _SAMPLES | 1].sort(1).values
+    skipped = int(_OUTLIERS * sample.shape[1])
+    low, high = sample[:, skipped], sample[:, -1 - skipped]
+    is_flat = high <= low  # but for a few pixels, which are then all there is to see
+    low, high = low.where(~is_flat, flat.amin(1)), high.where(~is_flat, flat.amax(1))
+    start, span = low, (high - low).where(high > low, 1)
+    for full in _RANGES:
+        fills = (low >= 0) & (high <= full) & ((high - low >= full / 2) | (high == low))
+        start, span = start.where(~fills, 0), span.where(~fills, full)
+    return ((values - start.view(-1, 1, 1, 1)) / span.view(-1, 1, 1, 1)).clamp_(0, 1)
 
 
 def to_pil(image: Tensor) -> Image.Image:
@@ -71,47 +97,54 @@ def encode_image(image: Image.Image, file_format: str, **options: object) -> byt
     return buffer.getvalue()
 
 
-def write_png(path: PathLike, image: Image.Image) -> None:
+def write_png(path: PathLike, image: Image.Image, comment: str = "") -> None:
+    text = PngInfo()
+    if comment:
+        text.add_text("Comment", comment)
     with atomic_path(path) as partial:
-        image.save(partial, "PNG")
+        image.save(partial, "PNG", pnginfo=text)
 
 
-def check_pixel_limit(path: PathLike, width: int, height: int) -> None:
-    if width * height > MAX_PIXELS:
-        raise ValueError(f"{path}: {width}x{height} is over the limit of {MAX_PIXELS:,} pixels")
-
-
-@contextmanager
-def _opened(path: PathLike) -> Iterator[Image.Image]:
-    """The decoded file, or an error that names it and the cause."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(
-            f"{path}: {'a folder, not an image' if Path(path).is_dir() else 'no such file'}"
+def _deep_as_it_looks(image: Deep) -> Tensor:
+    colours = image.values[..., : 3 if image.values.shape[2] > 2 else 1]
+    if colours.dtype.kind == "f":  # NaN, and the ends of the type's range, mark missing data
+        is_known = np.abs(colours) < 1e37
+        colours = (
+            colours if is_known.all() else np.where(is_known, colours, colours[is_known].min(initial=1e37))
         )
-    with Path(path).open("rb") as file:
-        start = file.read(12)
-        if not start:
-            raise ValueError(f"{path}: the file is empty")
-        is_heic = start[4:] in _HEIC_BRANDS
-        if is_heic:
-            with suppress(ImportError):
-                import_module("pillow_heif").register_heif_opener()
-        Image.init()
-        try:
-            with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
-                image = Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
-                if image.width * image.height <= MAX_PIXELS:
-                    image.load()
-        except Image.DecompressionBombError as error:
-            raise ValueError(f"{path}: the image is over the limit of {MAX_PIXELS:,} pixels") from error
-        except UnidentifiedImageError as error:
-            advice = (
-                "a HEIC image. Run `pip install pillow-heif`, or export it as JPEG"
-                if is_heic
-                else "cut off, or not an image. Save it as JPEG, PNG, WebP, TIFF, BMP, GIF or PPM"
+    if colours.size and colours.itemsize > 2 and np.abs(least := colours.min()) > 2**16:
+        colours = colours - least  # float32 would lose a narrow range so far from zero
+    seen = (
+        stretched(torch.from_numpy(colours.astype(np.float32)).movedim(2, 0)[None])[0]
+        if colours.size
+        else torch.zeros(1, *colours.shape[:2])
+    )
+    if image.white_is_zero:
+        seen = 1 - seen
+    if image.values.shape[2] in (2, 4):
+        opaque = 1 if image.values.dtype.kind == "f" else np.iinfo(image.values.dtype).max
+        alpha = torch.from_numpy(image.values[..., -1].astype(np.float32) / opaque).nan_to_num().clamp(0, 1)
+        seen = 1 - alpha * (1 - seen)
+    return seen.expand(3, -1, -1)
+
+
+def _in_srgb(image: Image.Image) -> Image.Image:
+    """Under its embedded colour profile. One that is broken, or does not fit the image, is ignored."""
+    if not image.info.get("icc_profile") or image.mode not in ("RGB", "RGBA", "CMYK"):
+        return image
+    with suppress(Exception):
+        from PIL import ImageCms
+
+        profile = ImageCms.ImageCmsProfile(BytesIO(image.info["icc_profile"]))
+        if "srgb" not in ImageCms.getProfileDescription(profile).casefold():
+            mode = "RGBA" if image.mode == "RGBA" else "RGB"
+            return (
+                ImageCms.profileToProfile(image, profile, ImageCms.createProfile("sRGB"), outputMode=mode)
+                or image
             )
-            raise ValueError(f"{path}: {advice}") from error
-        except (OSError, SyntaxError, ValueError, EOFError) as error:
-            raise ValueError(f"{path}: the image is cut off or damaged ({error})") from error
-        check_pixel_limit(path, *image.size)
-        yield image
+    return image
+
+
+def _has_few_edges(values: np.ndarray) -> bool:
+    count = np.count_nonzero(np.bincount(values.view(np.uint8).ravel()))
+    return bool(count <= _MOST_LABELS or (values[:, 1:] == values[:, :-1]).mean() > _FLAT_SHARE)

@@ -7,7 +7,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .images import from_pil, read_image
+from .decoding import decode
+from .images import as_it_looks, read_image, stretched
 
 ImageLike = Tensor | np.ndarray | Image.Image | str | os.PathLike[str]
 
@@ -20,7 +21,7 @@ def as_batch(image: ImageLike, name: str, check_values: bool) -> Tensor:
     if isinstance(image, str | os.PathLike):
         name, image = f"{name} ({image})", read_image(image)
     elif isinstance(image, Image.Image):
-        image = from_pil(image)
+        image = as_it_looks(decode(image))
     elif isinstance(image, np.ndarray):
         if image.ndim not in (2, 3) or (image.ndim == 3 and image.shape[2] not in (1, 3, 4)):
             raise ValueError(f"{name}: a NumPy image is (H, W) or (H, W, 1, 3 or 4), got shape {image.shape}")
@@ -56,7 +57,9 @@ def to_rgb(images: Tensor, device: torch.device) -> Tensor:
     images = images.to(device)
     # One memory layout for all callers, as kernels round differently on each.
     values = images.to(torch.float32, memory_format=torch.contiguous_format).contiguous()
-    if not images.is_floating_point():
+    if images.dtype == torch.uint16:
+        values = torch.cat([stretched(values[:, :3]), values[:, 3:] / _FULL_SCALE[torch.uint16]], 1)
+    elif not images.is_floating_point():
         values = values.div_(_FULL_SCALE[images.dtype])
     if values.shape[1] == 4:
         return 1 - values[:, 3:] * (1 - values[:, :3])

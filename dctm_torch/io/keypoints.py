@@ -1,70 +1,73 @@
-"""Keypoint lists: columns x and y in pixels, under a header or not, and perhaps a name."""
+"""The keypoints of one image, from any file of labels."""
 
-import re
+import logging
 from dataclasses import dataclass
+from pathlib import PureWindowsPath
 
-import torch
 from torch import Tensor
 
+from ..geometry import Size
 from .atomic import PathLike
-from .tables import Row, Table, read_table
-
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-_PERHAPS_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_NAME_COLUMNS = ("name", "label", "keypoint", "point", "id")
+from .labels.objects import LabelledObject
+from .labels.reading import read_labels
 
 
 @dataclass(frozen=True)
 class Keypoints:
-    points: Tensor  # (N, 2)
+    points: Tensor  # (N, 2) float32: x and y in pixels, and NaN for a point without a label
     names: list[str] | None
 
 
-def read_keypoints(path: PathLike) -> Keypoints:
-    table = read_table(path)
-    if all(len(row.cells) == 1 for row in table.rows):
-        table = Table([Row(row.line, row.cells[0].split()) for row in table.rows], " ")
-    columns, rows = (
-        table.under_header(["x"], ["y"], _NAME_COLUMNS)
-        or table.under_header(["x"], ["y"])
-        or _guess(path, table)
-    )
-    rows = [row for row in rows if not (row.at(0).startswith("#") and not any(row.cells[1:]))]
-    if not rows:
+def read_keypoints(path: PathLike, image: PathLike | None = None) -> Keypoints:
+    """From a table, or from DeepLabCut's, SLEAP's, LabelMe's or COCO's file.
+
+    If the file labels several images, `image` is the name or the path of the one to read.
+    """
+    objects = [one for one in read_labels(path) if len(one.points)]
+    objects = [one for one in objects if one.labelled.any()] or objects[:1]
+    if not objects:
         raise ValueError(f"{path} has no keypoints")
-    width = max((len(row.cells) for row in table.rows if row.line < rows[0].line), default=len(rows[0].cells))
-    for row in rows:
-        if width > 1 and any(row.cells[width:]):
-            raise ValueError(f"{path}, line {row.line}: more cells than the header; quote decimal commas")
-    cells = [(row.line, row.at(column).replace("\u2212", "-")) for row in rows for column in columns[:2]]
-    points = torch.tensor(_numbers(path, cells, table.delimiter), dtype=torch.float32).view(-1, 2)
-    if not points.isfinite().all():
-        raise ValueError(f"{path}: a coordinate is too large")
-    return Keypoints(points, [row.at(columns[2]) for row in rows] if len(columns) > 2 else None)
+    if image is not None:
+        likeness = [_shared_parts(one, image) for one in objects]
+        best = max(likeness)
+        if not best and len(objects) > 1 and objects[0].image.name:
+            raise ValueError(f"{path} has no keypoints for {image}. It labels {objects[0].image}, and others")
+        if not best and objects[0].image.name:
+            logging.getLogger(__name__).warning(
+                "%s labels %s, and is used for %s", path, objects[0].image, image
+            )
+        objects = [one for one, shared in zip(objects, likeness, strict=True) if shared == best]
+    if len(objects) > 1:
+        raise ValueError(
+            f"{path} labels {len(objects)} objects or frames, and one is needed: name its image, or keep only its rows"
+        )
+    [one] = objects
+    check_not_normalised(f"{path}", one.points)
+    return Keypoints(one.points, list(one.category.point_names) or None)
 
 
-def _guess(path: PathLike, table: Table) -> tuple[list[int], list[Row]]:
-    """With no x and y in a header, exactly two columns must hold numbers."""
-    for index, row in enumerate(table.rows):
-        numeric = [column for column, cell in enumerate(row.cells) if _NUMBER.fullmatch(cell)]
-        if len(numeric) == 2:
-            if index and len(table.rows[index - 1].cells) > 1:
-                break  # a header that names other things, perhaps row and column
-            return numeric + [k for k in range(len(row.cells)) if k not in numeric][:1], table.rows[index:]
-        if numeric:
-            break
-    raise ValueError(f"{path}: cannot tell which columns are x and y; name them x and y in a header row")
+def check_not_normalised(name: str, points: Tensor) -> None:
+    known = points[points.isfinite().all(1)]
+    if ((known >= 0) & (known <= 1)).all() and (known != known.round()).any():
+        raise ValueError(
+            f"{name}: all the points lie within [0, 1], so they look normalised. Multiply x by the image's "
+            "width and y by its height"
+        )
 
 
-def _numbers(path: PathLike, cells: list[tuple[int, str]], delimiter: str) -> list[float]:
-    marks = {mark for _, cell in cells for mark in ".," if mark in cell}
-    decimal = {
-        mark for _, cell in cells for mark in marks if mark in cell and not _PERHAPS_THOUSANDS.fullmatch(cell)
-    }
-    usual = "," if delimiter == ";" else "."
-    for line, cell in cells:
-        if not _NUMBER.fullmatch(cell):
-            raise ValueError(f"{path}, line {line}: {cell!r} is not a number")
-        if _PERHAPS_THOUSANDS.fullmatch(cell) and cell[-4] not in (decimal or {usual}):
-            raise ValueError(f"{path}, line {line}: {cell!r} may have a thousands separator; save it without")
-    return [float(cell.replace(",", ".")) for _, cell in cells]
+def warn_if_outside(name: str, points: Tensor, size: Size) -> None:
+    # Half a pixel more, for tools that count from the image's corner.
+    is_outside = ((points < -0.5) | (points > points.new_tensor(size[::-1]))).any(1)
+    if count := int(is_outside.sum()):
+        logging.getLogger(__name__).warning(
+            "%s: %d of %d points lie outside the image of %dx%d. Are x and y swapped, or was it resized?",
+            *(name, count, len(points), size[1], size[0]),
+        )
+
+
+def _shared_parts(one: LabelledObject, image: PathLike) -> int:
+    """How many of the last parts of the two paths agree."""
+    ours, theirs = (PureWindowsPath(str(path).casefold()).parts[::-1] for path in (one.image, image))
+    return next(
+        (k for k, (a, b) in enumerate(zip(ours, theirs, strict=False)) if a != b), min(len(ours), len(theirs))
+    )

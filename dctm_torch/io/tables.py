@@ -1,28 +1,41 @@
-"""CSV as spreadsheets save it, and CSV that spreadsheets open safely."""
+"""CSV as spreadsheets and scripts save it, and CSV that spreadsheets open safely."""
 
-import codecs
 import csv
-import logging
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from io import StringIO
+from itertools import islice
 from pathlib import Path
 
-from .atomic import PathLike, write_bytes
+from .atomic import PathLike, is_file, write_bytes
+from .text import read_text
+
+MAX_ROWS, MAX_CELLS = 900_000, 10_000_000
+HEADER_ROWS = 30  # how far down a header is looked for
 
 # What a spreadsheet would run as a formula, or turn into a number or a date.
-_NOT_READ_AS_TEXT = re.compile(r"\s*[=+\-@].*|[\t\r].*|[\d\s.,:/%eE+-]*\d[\d\s.,:/%eE+-]*", re.DOTALL)
+_NOT_READ_AS_TEXT = re.compile(r"\s*+[=+\-@].*|[\t\r].*|(?=\D*+\d)[\d\s.,:/%eE+-]++", re.DOTALL)
+_DELIMITERS = "\t;|,"  # in a tie the comma loses, as it is also a decimal mark
+_SAMPLED_ROWS = 500
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Row:
     line: int
     cells: list[str]
+    is_comment: bool = False  # a whole line that starts with #. Its cells are its words
 
     def at(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def headings(self) -> list[str]:
+        """The cells in lower case, without units in brackets, spaces or punctuation."""
+        return [re.sub(r"\(.*\)|\[.*\]|[\W_]", "", cell[:100]).casefold() for cell in self.cells]
+
+    def __str__(self) -> str:
+        return repr(", ".join(self.cells[:12])[:200])
 
 
 @dataclass(frozen=True)
@@ -32,96 +45,105 @@ class Table:
     rows: list[Row]
     delimiter: str
 
+    @property
+    def data(self) -> list[Row]:
+        return [row for row in self.rows if not row.is_comment]
+
+    def below(self, header: Row) -> list[Row]:
+        """Without comments, and without the header's repeats in files that were joined."""
+        return [row for row in self.data if row.line > header.line and row.cells != header.cells]
+
     def under_header(self, *columns: Sequence[str]) -> tuple[list[int], list[Row]] | None:
         """If a row names each column, by one of its spellings: their places, and the rows below it."""
-        for index, row in enumerate(self.rows):
-            names = [re.sub(r"\(.*\)|\[.*\]|[\W_]", "", cell).casefold() for cell in row.cells]
+        for row in self.rows[:HEADER_ROWS]:
+            names = row.headings
             places = [[names.index(name) for name in spellings if name in names] for spellings in columns]
             if all(places):
-                below = [other for other in self.rows[index + 1 :] if other.cells != row.cells]
-                return [found[0] for found in places], below
+                return [found[0] for found in places], self.below(row)
         return None
 
 
 def read_table(path: PathLike, delimiter: str | None = None) -> Table:
-    """Read a file in whatever encoding it marks, and with the delimiter that splits most rows."""
-    text = read_text(path)
-    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
+    return parse_table(path, read_text(path), delimiter)
+
+
+def parse_table(path: PathLike, text: str, delimiter: str | None = None) -> Table:
+    """Split with the delimiter that splits most rows, or at spaces if none does."""
+    if max(text.count("\n"), text.count("\r")) > MAX_ROWS:
+        raise ValueError(f"{path} is over the limit of {MAX_ROWS:,} rows")
+    if not delimiter and (declared := re.match(r'"?sep=([^"\r\n])"?(?=[\r\n])', text)):
+        text, delimiter = text[declared.end() :], declared[1]
+    if sum(map(text.count, delimiter or _DELIMITERS + " ")) > MAX_CELLS:
+        raise ValueError(f"{path} is over the limit of {MAX_CELLS:,} cells")
     try:
-        if delimiter:
-            table = _split(text, delimiter)
-        elif declared:
-            table = _split(text[declared.end() :], declared[1])
-        else:
-            # In a tie the comma loses, as it is also a decimal mark.
-            tables = [_split(text, mark) for mark in "\t;|,"]
-            table = max(tables, key=lambda table: sum(len(row.cells) > 1 for row in table.rows))
-    except csv.Error as error:
+        delimiter = delimiter or _likeliest_delimiter(text)
+        rows = list(_rows(text, delimiter))
+    except (csv.Error, ValueError) as error:
         raise ValueError(f"{path} is not a readable CSV file: {error}") from error
-    if not table.rows:
+    if not any(not row.is_comment for row in rows):
         raise ValueError(f"{path} has no rows")
-    return table
-
-
-def read_text(path: PathLike) -> str:
-    """A text file, in whatever encoding it marks."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(
-            f"{path}: {'a folder, not a file' if Path(path).is_dir() else 'no such file'}"
-        )
-    return _decode(path, Path(path).read_bytes()).rstrip("\x1a")
+    used = sorted({k for row in rows if not row.is_comment for k, cell in enumerate(row.cells) if cell})
+    if len(used) <= used[-1]:
+        kept = set(used)
+        rows = [
+            row if row.is_comment else Row(row.line, [c for k, c in enumerate(row.cells) if k in kept])
+            for row in rows
+        ]
+    return Table(rows, delimiter)
 
 
 def locate(folder: Path, name: str) -> Path:
     """A file that a list names. A path typed on Windows is understood elsewhere too."""
-    with suppress(OSError):  # a name too long to be a file's
-        if (folder / name).is_file():
-            return folder / name
-    return folder / name.replace("\\", "/")
+    return folder / name if is_file(folder / name) else folder / name.replace("\\", "/")
 
 
 def write_table(path: PathLike, rows: Iterable[Sequence[str | float]]) -> None:
     """Write UTF-8 with a byte-order mark, for Excel. An apostrophe keeps a string from being read as more."""
     text = StringIO()
-    for row in rows:
-        csv.writer(text).writerow(
-            f"'{cell}" if isinstance(cell, str) and _NOT_READ_AS_TEXT.fullmatch(cell) else cell
-            for cell in row
-        )
+    csv.writer(text).writerows(
+        [f"'{cell}" if isinstance(cell, str) and _NOT_READ_AS_TEXT.fullmatch(cell) else cell for cell in row]
+        for row in rows
+    )
     write_bytes(path, text.getvalue().encode("utf-8-sig", "replace"))
 
 
-def _decode(path: PathLike, data: bytes) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook: save the sheet as CSV")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8", "cp1252"]  # Excel's plain "CSV" is the second, in western locales
-    for encoding in encodings:
-        try:
-            text = data.decode(encoding).replace("\ufeff", "")
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            if encoding == "cp1252":
-                logging.getLogger(__name__).warning(
-                    "%s was read as Windows-1252. If names look wrong, save it as UTF-8",
-                    path,
-                )
-            return text
-    raise ValueError(f"{path} is not text in a known encoding: save it as UTF-8")
+def unescaped(cell: str) -> str:
+    """A cell without the apostrophe that `write_table` gave it."""
+    return cell[1:] if cell.startswith("'") and _NOT_READ_AS_TEXT.fullmatch(cell[1:]) else cell
 
 
-def _split(text: str, delimiter: str) -> Table:
-    reader = csv.reader(StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    rows = [row for row in rows if any(row.cells)]
-    used = sorted({column for row in rows for column, cell in enumerate(row.cells) if cell})
-    return Table(
-        [Row(row.line, [row.cells[k] for k in used if k < len(row.cells)]) for row in rows], delimiter
+def _likeliest_delimiter(text: str) -> str:
+    def rows_split(mark: str) -> int:
+        return sum(
+            len(row.cells) > 1 for row in islice(_rows(text, mark), _SAMPLED_ROWS) if not row.is_comment
+        )
+
+    counts = {mark: rows_split(mark) for mark in _DELIMITERS}
+    best = max(counts, key=counts.__getitem__)
+    # Lines such as `10,5 20,25` have decimal commas, and their header has none.
+    has_decimal_commas = (
+        best == "," and re.search(r"(?m)^[^,\n]*\d,\d+ +-?\d", text[:2000]) and ", " not in text[:2000]
     )
+    return " " if not counts[best] or (has_decimal_commas and rows_split(" ") > counts[best]) else best
+
+
+def _rows(text: str, delimiter: str) -> Iterable[Row]:
+    lines = StringIO(text, newline="")
+    reader = csv.reader(
+        map(str.strip, lines) if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True
+    )
+    for cells in reader:
+        cells = [cell.strip() for cell in cells]
+        if not any(cells):
+            continue
+        if cells[0].startswith("#") and (
+            not any(cells[1:]) or cells[0][1:2] == " " or (delimiter == " " and not cells[0][1:2].isdigit())
+        ):
+            words = (
+                [cells[0].lstrip("# "), *cells[1:]]
+                if delimiter != " " and any(cells[1:])
+                else " ".join(cells).lstrip("#").split()
+            )
+            yield Row(reader.line_num, words, is_comment=True)
+        else:
+            yield Row(reader.line_num, cells)

@@ -1,118 +1,130 @@
-"""`dctm batch`: a list of pairs in, a folder of results out, resumable at any point."""
+"""`dctm batch`: a list of pairs in, a folder of results out."""
 
-import hashlib
-import re
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
-from tqdm import tqdm
-
-from ..io.atomic import refuse_to_replace
-from ..io.flow import write_flo
-from ..io.tables import locate, read_table, write_table
+from ..io.atomic import is_file, refuse_to_replace
+from ..io.flow import is_whole_flo, write_flo
+from ..io.pair_lists import ListedPair
+from ..io.tables import read_table, unescaped, write_table
+from ..match import Match
 from ..model import DCTM
 from . import distributed, folder
-from .streaming import match_pairs
+from .resumable import Work, content_digest, result_name
+from .streaming import Part, match_pairs
 
-_SOURCE_COLUMNS = ("source", "src", "sourceimage", "sourcepath", "imagea", "image1")
-_TARGET_COLUMNS = ("target", "tgt", "targetimage", "targetpath", "imageb", "image2")
+INDEX, RESULTS = "results.csv", "*.dctm"
+_COLUMNS = ["line", "source", "target", "match", "error", "score", "list"]
 
-
-@dataclass(frozen=True)
-class Job:
-    line: int
-    cells: tuple[str, str]  # as the list has them
-    paths: tuple[Path, Path]
+IndexRow = dict[str, str | float]
 
 
-@dataclass(frozen=True)
-class Outcome:
-    job: Job
-    name: str  # of the result's files, without a suffix
-    error: str = ""
+@dataclass
+class Batch(Work[ListedPair, float]):
+    """The summary of a pair is its score."""
 
+    model: DCTM
+    output: Path
+    flo: bool
+    workers: int
+    cache_size: int
+    batch_size: int = field()
+    unit = "pair"
 
-def read_jobs(path: Path) -> list[Job]:
-    """The pairs in a list: under a header with `source` and `target`, or two columns with none."""
-    table = read_table(path)
-    found = table.under_header(_SOURCE_COLUMNS, _TARGET_COLUMNS)
-    if found is None and max(len(row.cells) for row in table.rows) != 2:
-        raise ValueError(f"{path}: expected two columns of image paths, or a header with source and target")
-    (first, second), rows = found or ([0, 1], table.rows)
-    jobs = [
-        Job(
-            row.line,
-            (row.at(first), row.at(second)),
-            (locate(path.parent, row.at(first)), locate(path.parent, row.at(second))),
+    def __post_init__(self) -> None:
+        self.digest = cache(content_digest)
+
+    def match_list(self, listing: Path, pairs: list[ListedPair]) -> list[IndexRow]:
+        """Match what the folder does not hold yet, and add to its index. Returns this list's rows."""
+        index = self.output / INDEX
+        refuse_to_replace(
+            [listing, *(path for pair in pairs for path in pair.paths)],
+            [index, self.output / folder.FILE_NAME],
         )
-        for row in rows
-        if not (row.at(0).startswith("#") and not any(row.cells[1:]))
-    ]
-    if not jobs:
-        raise ValueError(f"{path} lists no pairs")
-    return jobs
+        earlier = _read_index(index)
+        with folder.claimed(self.output, self.model, RESULTS), self.run(pairs, "matching") as outcomes:
+            rows = [_row(listing, pair, *outcome) for pair, outcome in zip(pairs, outcomes, strict=True)]
+            if distributed.rank() == 0:
+                every = [*_still_true(earlier, rows, self.output), *rows]
+                write_table(
+                    index, [_COLUMNS, *([row.get(column, "") for column in _COLUMNS] for row in every)]
+                )
+        return rows
+
+    def name(self, task: ListedPair) -> str:
+        digests = [self.digest(path) for path in task.paths]
+        if any(task.regions):
+            digests += [
+                self.digest(region) if isinstance(region, Path) else repr(region) for region in task.regions
+            ]
+        return result_name(task.paths, [*digests, task.error] if task.error else digests)
+
+    def recall(self, name: str) -> float | None:
+        with suppress(OSError, ValueError):
+            if not self.flo or is_whole_flo(self.output / f"{name}.flo"):
+                return float(Match.load(self.output / f"{name}.dctm").score)
+        return None
+
+    def perform(self, tasks: dict[str, ListedPair], wanted: set[str]) -> Iterator[float | Exception | None]:
+        keys = [(_key(pair, 0), _key(pair, 1)) for pair in tasks.values()]
+        results = match_pairs(
+            self.model, keys, batch_size=self.batch_size, workers=self.workers, cache_size=self.cache_size
+        )
+        for (name, pair), result in zip(tasks.items(), results, strict=True):
+            if isinstance(result, Exception):
+                yield ValueError(pair.error) if pair.error else result
+            elif name in wanted:
+                if self.flo:
+                    write_flo(self.output / f"{name}.flo", result.flow)
+                result.save(self.output / f"{name}.dctm")
+                yield float(result.score)
+            else:
+                yield None
 
 
-def run_batch(
-    model: DCTM,
-    listing: Path,
-    jobs: list[Job],
-    output: Path,
-    *,
-    flo: bool,
-    batch_size: int,
-    workers: int,
-    cache_size: int,
-) -> list[Outcome]:
-    """Match what `output` does not hold yet, and write `results.csv`. Returns every row's outcome."""
-    index, settings = output / "results.csv", output / folder.FILE_NAME
-    refuse_to_replace([listing, *(path for job in jobs for path in job.paths)], [index, settings])
-    folder.claim(output, model)
+def _key(pair: ListedPair, side: int) -> Hashable:
+    """A row with an error gets a key that cannot be read, and so keeps its place in its batch."""
+    path, region = Path() if pair.error else pair.paths[side], pair.regions[side]
+    return path if region is None else Part(path, region)
 
-    digests: dict[Path, str] = {}
-    mine = [(job, _result_name(job, digests)) for job in distributed.share(jobs)]
-    errors = {name: "a path is empty" for job, name in mine if not all(job.cells)}
-    suffixes = (".flo", ".dctm") if flo else (".dctm",)
-    todo = {
-        name: job.paths
-        for job, name in mine
-        if name not in errors and not all((output / f"{name}{suffix}").exists() for suffix in suffixes)
+
+def _row(listing: Path, pair: ListedPair, name: str, outcome: float | str) -> IndexRow:
+    row: IndexRow = {
+        "line": pair.line,
+        "source": pair.cells[0],
+        "target": pair.cells[1],
+        "list": listing.name,
     }
-    results = match_pairs(
-        model, list(todo.values()), batch_size=batch_size, workers=workers, cache_size=cache_size
-    )
-    quiet, done = distributed.rank() > 0, len(mine) - len(todo)
-    bar = tqdm(results, "matching", len(mine), initial=done, unit="pair", disable=quiet)
-    for name, result in zip(todo, bar, strict=True):
-        if isinstance(result, Exception):
-            errors[name] = str(result)
-            continue
-        if flo:
-            write_flo(output / f"{name}.flo", result.flow)
-        result.save(output / f"{name}.dctm")
-
-    outcomes = distributed.gather([Outcome(job, name, errors.get(name, "")) for job, name in mine])
-    if distributed.rank() == 0:
-        rows = [(o.job.line, *o.job.cells, "" if o.error else f"{o.name}.dctm", o.error) for o in outcomes]
-        write_table(index, [("line", "source", "target", "match", "error"), *rows])
-    return outcomes
-
-
-def _result_name(job: Job, digests: dict[Path, str]) -> str:
-    """Of safe characters only, and from the images' contents, so that an edited one is matched again."""
-    for path in job.paths:
-        if path not in digests:
-            digests[path] = _digest(path)
-    stems = (re.sub(r"[^A-Za-z0-9_]+", "_", path.stem)[:40] for path in job.paths)
-    return "-".join(
-        [*stems, hashlib.sha256("/".join(digests[path] for path in job.paths).encode()).hexdigest()[:12]]
+    return row | (
+        {"error": outcome}
+        if isinstance(outcome, str)
+        else {"match": f"{name}.dctm", "score": round(outcome, 3)}
     )
 
 
-def _digest(path: Path) -> str:
-    with suppress(OSError):
-        if path.is_file():  # a device or a pipe could be read for ever
-            with path.open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
-    return ascii(path)  # matching will report why it cannot be read
+def _read_index(path: Path) -> list[IndexRow]:
+    if not is_file(path) or not path.stat().st_size:
+        return []
+    header, *rows = read_table(path).data
+    if not set(_COLUMNS[:5]) <= set(header.cells):
+        raise ValueError(f"{path} is not from `dctm batch`, and would be replaced: choose another folder")
+    found: list[IndexRow] = [dict(zip(header.cells, map(unescaped, row.cells), strict=False)) for row in rows]
+    for row in found:
+        for column, kind in (("line", int), ("score", float)):
+            with suppress(KeyError, ValueError):
+                row[column] = kind(row[column])
+    return found
+
+
+def _still_true(earlier: list[IndexRow], rows: list[IndexRow], output: Path) -> Iterator[IndexRow]:
+    """Other lists' rows, and this list's matches of pairs that it no longer names."""
+    named = {(row["source"], row["target"]) for row in rows}
+    for row in earlier:
+        has_match = is_file(output / str(row.get("match", "")))
+        if row.get("list", "") not in ("", rows[0]["list"]) or (
+            has_match and (row.get("source"), row.get("target")) not in named
+        ):
+            yield row

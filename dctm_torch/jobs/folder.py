@@ -2,15 +2,18 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from ..io.atomic import write_bytes
+from ..io.atomic import sweeping, write_bytes
+from ..io.text import parse_json, read_text
 from ..model import DCTM
+from . import distributed
 
 FILE_NAME = "settings.json"
 _VERSION = 2
@@ -29,25 +32,38 @@ _WHEN_ABSENT: dict[str, Any] = {"piecewise": False, "zoom": False}
 _EARLIER_DEFAULTS: dict[int, dict[str, Any]] = {1: {"descriptor": "dinov2+fcss"}}
 
 
-def inherited_settings(folder: Path) -> dict[str, Any]:
+def inherited_settings(folder: Path, results: str) -> dict[str, Any]:
     """The overrides with which a run goes on as an earlier release began it."""
-    if (recorded := _read(folder)) is None:
+    if not any(folder.glob(results)) or (recorded := _read(folder)) is None:
         return {}
     inherited = {key: old for key, old in _WHEN_ABSENT.items() if key not in recorded}
     earlier = _EARLIER_DEFAULTS.get(recorded["version"], {})
     return inherited | {key: old for key, old in earlier.items() if recorded.get(key) == old}
 
 
-def claim(folder: Path, model: DCTM) -> None:
-    """Record the settings and weights in the folder, or refuse a folder that holds others' results."""
+@contextmanager
+def claimed(folder: Path, model: DCTM, results: str, **more: Any) -> Iterator[None]:
+    """Work in a folder whose `results`, a glob, all come from these settings and weights, and `more`.
+
+    A folder without results is anyone's.
+    """
     config = {key: value for key, value in asdict(model.config).items() if key not in _NO_EFFECT_ON_RESULTS}
+    ours = json.loads(json.dumps({**config, **more, _WEIGHTS: weights_digest(model.state_dict())}))
+    recorded, is_first = _read(folder), distributed.rank() == 0
+    has_results = any(folder.glob(results))
+    if has_results:
+        _check_same(folder, model, ours, recorded)
+    with sweeping(*[folder, *filter(Path.is_dir, folder.glob("*"))] * is_first):
+        distributed.gather([])  # no process writes before all have looked
+        if is_first and not has_results:
+            write_bytes(folder / FILE_NAME, json.dumps({"version": _VERSION, **ours}, indent=1).encode())
+        yield
+
+
+def _check_same(folder: Path, model: DCTM, ours: dict[str, Any], recorded: dict[str, Any] | None) -> None:
+    if recorded is None:
+        raise ValueError(f"{folder} holds results of unknown settings: choose another folder")
     state = model.state_dict()
-    ours = json.loads(json.dumps({**config, _WEIGHTS: weights_digest(state)}))
-    if (recorded := _read(folder)) is None:
-        if any(folder.glob("*.dctm")):
-            raise ValueError(f"{folder} holds matches of unknown settings: choose another folder")
-        write_bytes(folder / FILE_NAME, json.dumps({"version": _VERSION, **ours}, indent=1).encode())
-        return
     changed = [key for key in ours if (_WHEN_ABSENT | recorded).get(key) != ours[key]]
     if changed == [_WEIGHTS] and model.config.checkpoint == "shipped":
         # The shipped weights are the self-supervised ones, and a keypoint head beside them.
@@ -76,10 +92,10 @@ def _read(folder: Path) -> dict[str, Any] | None:
     if not (path := folder / FILE_NAME).exists():
         return None
     try:
-        recorded = dict(json.loads(path.read_bytes()))
+        recorded = dict(parse_json(path, read_text(path)))
         is_newer = recorded["version"] > _VERSION
     except (ValueError, TypeError, KeyError) as error:
-        raise ValueError(f"{path} is not from `dctm batch`: choose another folder") from error
+        raise ValueError(f"{path} is not from dctm: choose another folder") from error
     if is_newer:
         raise ValueError(f"{path} is from a newer release: upgrade dctm-torch")
     return recorded

@@ -27,7 +27,9 @@ class Judge(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.embed = nn.Conv2d(CHANNELS, _WIDTH, 1)
-        self.around = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 3, padding=d, dilation=d, groups=4) for d in _DILATIONS)
+        self.around = nn.ModuleList(
+            nn.Conv2d(_WIDTH, _WIDTH, 3, padding=d, dilation=d, groups=4) for d in _DILATIONS
+        )
         self.mix = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 1) for _ in _DILATIONS)
         self.attend, self.overall = nn.Conv2d(_WIDTH, 1, 1), nn.Linear(2 * _WIDTH, _WIDTH)
         self.cell = nn.Sequential(nn.Conv2d(_WIDTH, _WIDTH, 1), nn.GELU(), nn.Conv2d(_WIDTH, 1, 1))

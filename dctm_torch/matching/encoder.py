@@ -46,7 +46,11 @@ class Encoder:
 
     def squares(self, batch: Tensor, region: Region | None = None) -> Features:
         """A batch from `as_batch` as features that still lack their maps. One image may have many regions."""
-        size, step, parts = (batch.shape[2], batch.shape[3]), images_at_once(self.config, batch[0].numel()), []
+        size, step, parts = (
+            (batch.shape[2], batch.shape[3]),
+            images_at_once(self.config, batch[0].numel()),
+            [],
+        )
         for start in range(0, len(region or batch), step):
             part = slice(start, start + step)
             images, cutouts = to_rgb(batch if len(batch) == 1 else batch[part], self.device), None
@@ -64,7 +68,9 @@ class Encoder:
             return list(items)
         images = torch.cat([item.images for item in lacking])
         parts = [self.describe(part) for part in images.split(images_at_once(self.config))]
-        columns = (torch.cat(column).split([len(item) for item in lacking]) for column in zip(*parts, strict=True))
+        columns = (
+            torch.cat(column).split([len(item) for item in lacking]) for column in zip(*parts, strict=True)
+        )
         done = {}
         for item, (first, *others) in zip(lacking, zip(*columns, strict=True), strict=True):
             first = first if item.cutouts is None else hide(first, item.cutouts.masks)

@@ -33,9 +33,13 @@ class Evidence:
 
         It is low for a cell with no counterpart, and for one with many.
         """
-        gaps = (self.positions.flatten(1, 2)[..., None] - geometry.centres(CELLS, self.field.device)[0, :, 0]) / near
+        gaps = (
+            self.positions.flatten(1, 2)[..., None] - geometry.centres(CELLS, self.field.device)[0, :, 0]
+        ) / near
         near_x, near_y = gaps.square().clamp(max=60).mul(-0.5).exp().unbind(2)
-        return _as_map(((self.shares.unflatten(2, (CELLS, CELLS)) * near_x[:, :, None]).sum(3) * near_y).sum(2))
+        return _as_map(
+            ((self.shares.unflatten(2, (CELLS, CELLS)) * near_x[:, :, None]).sum(3) * near_y).sum(2)
+        )
 
     def plain_confidence(self) -> Tensor:
         """In [0, 1], from the support and the round trip alone. It ranks matches under any descriptor."""
@@ -43,7 +47,9 @@ class Evidence:
         # Parts of an object are right or wrong together. The weights keep background out of that average.
         weights = self.best.clamp(min=0.05) ** 4
         regional = box_mean(support * weights, 4) / box_mean(weights, 4).clamp(min=1e-6)
-        miss = consistency.round_trip_error(self.field) if self.two_way else torch.full_like(support, _NEAR / 2)
+        miss = (
+            consistency.round_trip_error(self.field) if self.two_way else torch.full_like(support, _NEAR / 2)
+        )
         odds = _SUPPORT_WEIGHT * (support + 0.01).log() + _MISS_WEIGHT * (miss + 0.02).log()
         return (odds + _REGION_WEIGHT * regional + _BIAS).sigmoid()
 
@@ -51,7 +57,9 @@ class Evidence:
         """(B, 22, 24, 24), each of about unit size. `handed` is the descriptor's `handed_channels`."""
         centres = geometry.centres(CELLS, self.field.device).movedim(2, 0)
         rival, nearest = self.similarity.max(1)
-        theirs = torch.cat([_as_map(rival), their_texture, centres.flatten(1).T[nearest].mT.unflatten(2, (CELLS, CELLS))], 1)
+        theirs = torch.cat(
+            [_as_map(rival), their_texture, centres.flatten(1).T[nearest].mT.unflatten(2, (CELLS, CELLS))], 1
+        )
         rival, their_texture, home = geometry.sample(theirs, self.positions).split([1, 1, 2], 1)
         nearest_miss = (home - centres).norm(dim=1, keepdim=True)
         miss = consistency.round_trip_error(self.field) if self.two_way else nearest_miss
@@ -68,7 +76,15 @@ class Evidence:
         a, b, c, d = self.field[..., :2].flatten(3).movedim(3, 1).split(1, 1)
         supports = [self.support(near) for near in (_NEAR / 2, _NEAR, 2.5 * _NEAR)]
         small = [*supports, _as_map(self.shares.amax(2)), miss, nearest_miss, *rough, (a * d - b * c).abs()]
-        cosines = [cosine, learned, self.best, self.best - cosine, rival - cosine, _as_map(self.similarity.mean(2)), usual]
+        cosines = [
+            cosine,
+            learned,
+            self.best,
+            self.best - cosine,
+            rival - cosine,
+            _as_map(self.similarity.mean(2)),
+            usual,
+        ]
         plain = [
             supports[1],
             texture,
@@ -77,7 +93,14 @@ class Evidence:
             positions.abs().amax(1, keepdim=True).clamp(max=1.5),
             torch.full_like(cosine, float(handed > 0)),
         ]
-        return torch.cat([(torch.cat(small, 1) + 0.02).log() / 2 + 1, 4 * torch.cat(cosines, 1) - 1, 2 * torch.cat(plain, 1) - 1], 1)
+        return torch.cat(
+            [
+                (torch.cat(small, 1) + 0.02).log() / 2 + 1,
+                4 * torch.cat(cosines, 1) - 1,
+                2 * torch.cat(plain, 1) - 1,
+            ],
+            1,
+        )
 
 
 def texture_of(images: Tensor) -> tuple[Tensor, Tensor]:

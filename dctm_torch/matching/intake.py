@@ -139,7 +139,9 @@ def _accepted(encoder: Encoder, features: Features, name: str) -> Features:
 
 def _for_each(region: Any, count: int, name: str) -> Iterator[Any]:
     """One region for every image of a list, or one each."""
-    has_rows = isinstance(region, list | tuple) and not all(getattr(v, "ndim", 1) == 0 or isinstance(v, int | float) for v in region)
+    has_rows = isinstance(region, list | tuple) and not all(
+        getattr(v, "ndim", 1) == 0 or isinstance(v, int | float) for v in region
+    )
     is_stack = getattr(region, "ndim", 0) > 2 or getattr(region, "shape", ())[1:] == (4,)
     if not (has_rows or is_stack):
         return iter([region] * count)

@@ -42,7 +42,9 @@ class Pipeline:
 
     def match_each(self, pairs: Sequence[tuple[Features, Features]]) -> list[Sides]:
         """Pairs of batches of any sizes, solved together in chunks that fit the memory budget."""
-        source, target = (concatenate([replace(one, cutouts=None) for one in side]) for side in zip(*pairs, strict=True))
+        source, target = (
+            concatenate([replace(one, cutouts=None) for one in side]) for side in zip(*pairs, strict=True)
+        )
         chunk = pairs_at_once(self.encoder.config)
         parts = [
             self._solve_best(source[start : start + chunk], target[start : start + chunk])
@@ -62,7 +64,9 @@ class Pipeline:
             trusted, score = judged(aligned, pair, self.judge)
         return Solution(aligned.field, trusted, aligned.owners, score).split(len(source))
 
-    def find_field(self, source: Features, target: Features, observe: Observer | None = None) -> tuple[Aligned, Pair]:
+    def find_field(
+        self, source: Features, target: Features, observe: Observer | None = None
+    ) -> tuple[Aligned, Pair]:
         config = self.encoder.config
         pose = geometry.identity(len(source), source.images.device)
         if config.poses != "upright":

@@ -85,12 +85,16 @@ def _smallest_box(similarity: Tensor, weights: Tensor) -> Tensor:
     in_object = (offsets / (2 * spread)).clamp(-1, 1)  # (B, Q, 2)
 
     low, high = _spans(index.device)
-    in_box = (geometry.centres(_CELLS, index.device)[0, :, 0] - (low + high)[:, None] / 2) / ((high - low)[:, None] / 2)
+    in_box = (geometry.centres(_CELLS, index.device)[0, :, 0] - (low + high)[:, None] / 2) / (
+        (high - low)[:, None] / 2
+    )
     in_order = ((in_box - in_object[..., None, None]) / ORDER_WIDTH).square().mul(-0.5).exp()
     across, down = ((in_box.abs() < 1) * (1 - ORDER_SHARE + ORDER_SHARE * in_order)).unbind(2)
     # A high power makes the sum over a box nearly its maximum.
     held = (down**4 @ likeness**4 @ across.mT**4).clamp(max=1).sqrt().sqrt()
-    gain = (weights[:, None] @ held.flatten(2))[:, 0] - (SIDE_PRICE / 4) * ((high - low)[:, None] + high - low).flatten()
+    gain = (weights[:, None] @ held.flatten(2))[:, 0] - (SIDE_PRICE / 4) * (
+        (high - low)[:, None] + high - low
+    ).flatten()
     best = gain.argmax(1)
     x, y = best % len(low), best // len(low)
     return torch.stack([low[x], low[y], high[x], high[y]], 1)

@@ -10,8 +10,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import geometry
-from ..io.coco import by_category, read_objects
 from ..io.folders import find_classes
+from ..io.labels.objects import by_category
+from ..io.labels.reading import read_objects
 from ..io.tensors import read_tensors, write_tensors
 from ..jobs.folder import weights_digest
 from ..matching.confidence import FILE_NAME, FORMAT_VERSION, Judge
@@ -20,7 +21,12 @@ from .trials import solve_group
 from .views import fingerprint
 
 # The groups take these in turn, so that one network serves them all.
-_MODELS = (("default", "shipped"), ("fast", "shipped"), ("default", "shipped"), ("default", "self-supervised"))
+_MODELS = (
+    ("default", "shipped"),
+    ("fast", "shipped"),
+    ("default", "shipped"),
+    ("default", "self-supervised"),
+)
 _BATCH, _RATE, _WEIGHT_DECAY = 32, 6e-3, 0.1
 _SCORE_WEIGHT = 3.0  # against one keypoint
 
@@ -34,24 +40,32 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--groups", type=int, default=100, help="of 9 images and 13 pairs")
     parser.add_argument("--steps", type=int, default=1500)
     arguments = parser.parse_args(argv)
-    trials = solve_trials(arguments.keypoints, arguments.root, arguments.exclude, arguments.groups, arguments.output / "cache")
+    trials = solve_trials(
+        arguments.keypoints, arguments.root, arguments.exclude, arguments.groups, arguments.output / "cache"
+    )
     path, state = arguments.output / FILE_NAME, fit(trials, arguments.steps).state_dict()
     write_tensors(path, "confidence", FORMAT_VERSION, state, groups=arguments.groups, steps=arguments.steps)
     print(f"wrote {path}")
 
 
-def solve_trials(keypoints: Path, root: Path, exclude: Sequence[str], groups: int, cache: Path) -> dict[str, Tensor]:
+def solve_trials(
+    keypoints: Path, root: Path, exclude: Sequence[str], groups: int, cache: Path
+) -> dict[str, Tensor]:
     """Solve the groups that `cache` does not hold yet, and join them all."""
     categories = [members for members in by_category(read_objects(keypoints)).values() if len(members) > 1]
     classes = find_classes(root, exclude, per_class=30)
     models = {kind: DCTM(kind[0], checkpoint=kind[1]) for kind in _MODELS[:groups]}
-    keys = {kind: fingerprint(model.config, weights_digest(model.state_dict())) for kind, model in models.items()}
+    keys = {
+        kind: fingerprint(model.config, weights_digest(model.state_dict())) for kind, model in models.items()
+    }
     parts = []
     for seed in tqdm(range(groups), "solving", unit="group"):
         kind = _MODELS[seed % len(_MODELS)]
         path = cache / f"{fingerprint(keys[kind], keypoints.name, list(classes), seed)}.trials"
         if not path.exists():
-            write_tensors(path, "trials", 1, solve_group(models[kind], categories, list(classes.values()), seed))
+            write_tensors(
+                path, "trials", 1, solve_group(models[kind], categories, list(classes.values()), seed)
+            )
         parts.append(read_tensors(path, "trials", 1)[0])
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 

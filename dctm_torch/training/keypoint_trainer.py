@@ -19,7 +19,7 @@ from ..evaluation.case import Case
 from ..evaluation.labelled import case_of, share_a_point
 from ..evaluation.methods import with_model
 from ..evaluation.report import ALL, evaluate
-from ..io.coco import LabelledObject, by_category
+from ..io.labels.objects import LabelledObject, by_category
 from ..jobs import distributed
 from ..jobs.folder import weights_digest
 from ..model import DCTM

@@ -14,9 +14,9 @@ from torch import Tensor
 from .. import geometry
 from ..descriptors.backbones import Backbone
 from ..geometry import Size
-from ..io.coco import LabelledObject
 from ..io.images import read_image
 from ..io.inputs import to_rgb
+from ..io.labels.objects import LabelledObject
 from ..io.regions import Box
 from ..io.tensors import write_tensors
 from .views import fingerprint

@@ -30,13 +30,13 @@ _WARM_UP_STEPS = 20
 
 @dataclass(frozen=True)
 class Recipe:
-    steps: int  # 0, like a learning rate of 0, leaves it to the trainer
-    pairs_per_step: int
-    learning_rate: float
-    images_per_class: int
-    exclude: tuple[str, ...]
-    validate_every: int
-    seed: int
+    steps: int = 0  # 0, like a learning rate of 0, leaves it to the trainer
+    pairs_per_step: int = 4
+    learning_rate: float = 0
+    images_per_class: int = 18
+    exclude: tuple[str, ...] = ()
+    validate_every: int = 100
+    seed: int = 0
 
 
 def train(

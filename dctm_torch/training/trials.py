@@ -14,7 +14,7 @@ from .. import geometry
 from ..evaluation.scenes import Scene, read_rgb
 from ..features import concatenate
 from ..fields.solution import Solution
-from ..io.coco import LabelledObject
+from ..io.labels.objects import LabelledObject
 from ..matching.confidence import measures
 from ..matching.evidence import CELLS
 from ..model import DCTM
@@ -66,7 +66,9 @@ def solve_group(
     pairs += [(objects[0], photos[-1]), (warped, original)]
     encoded = {shot: model.encode(shot.image) for shot in (*objects, *photos, stranger, warped)}
     with model.pipeline.own_modes():
-        aligned, pair = model.pipeline.find_field(*(concatenate([encoded[shot] for shot in side]) for side in zip(*pairs, strict=True)))
+        aligned, pair = model.pipeline.find_field(
+            *(concatenate([encoded[shot] for shot in side]) for side in zip(*pairs, strict=True))
+        )
         values = measures(aligned, pair)[0].cpu()
     solution = Solution(aligned.field, aligned.verified, aligned.owners).map(Tensor.cpu)
     truths = {(warped, original): warp, (original, warped): geometry.invert(warp)}
@@ -87,7 +89,12 @@ def _labels(solution: Solution, source: Shot, target: Shot, warp: Tensor | None)
         weights += _WARP_WEIGHT / len(cells)
     elif source.kind != target.kind:
         weights, score = weights + _UNRELATED_WEIGHT / len(cells), 0.0
-    elif source.points is not None and source.box is not None and target.points is not None and target.box is not None:
+    elif (
+        source.points is not None
+        and source.box is not None
+        and target.points is not None
+        and target.box is not None
+    ):
         pixels = torch.tensor(target.image.shape[:1:-1])
         misses = ((solution.transfer(source.points[None])[0] - target.points) * pixels).norm(dim=1)
         is_covered = source.covers(source.points) | target.covers(target.points)
@@ -129,6 +136,11 @@ def _occluded(shot: Shot, clutter: Sequence[Path], draw: random.Random) -> Shot:
     low, high = torch.tensor([[-1.0, -1], [1, 1]]) if shot.box is None else shot.box.clamp(-1, 1)
     extent = torch.tensor([draw.uniform(0.25, 0.6), draw.uniform(0.25, 0.6)]) * (high - low)
     corner = low + torch.tensor([draw.random(), draw.random()]) * (high - low - extent)
-    shot, size = replace(shot, occluder=torch.stack([corner, corner + extent])), (shot.image.shape[2], shot.image.shape[3])
+    shot, size = (
+        replace(shot, occluder=torch.stack([corner, corner + extent])),
+        (shot.image.shape[2], shot.image.shape[3]),
+    )
     cover = geometry.resize(read_rgb(draw.choice(clutter)), size).clamp(0, 1)
-    return replace(shot, image=cover.where(shot.covers(geometry.to_unit(geometry.pixel_grid(size), size)), shot.image))
+    return replace(
+        shot, image=cover.where(shot.covers(geometry.to_unit(geometry.pixel_grid(size), size)), shot.image)
+    )

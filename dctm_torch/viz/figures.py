@@ -44,7 +44,9 @@ def overview(match: Match) -> Figure:
     _show(axes[2], preview.warped, ours, "target, warped to the source")
 
     points = _spread(ours, preview.size)
-    flow = (_transfer(match, points) - points).movedim(2, 0) * geometry.inside(preview.solution.into_frame(preview.places))
+    flow = (_transfer(match, points) - points).movedim(2, 0) * geometry.inside(
+        preview.solution.into_frame(preview.places)
+    )
     _show(axes[3], flow_to_image(flow), ours, f"flow, up to {flow.norm(dim=0).max():.0f} px")
     wheel = geometry.centres(48).movedim(2, 0)
     disc = wheel.norm(dim=0, keepdim=True) <= 1

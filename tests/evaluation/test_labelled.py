@@ -16,8 +16,8 @@ from dctm_torch.evaluation.nearest import nearest, soft_arg_max
 from dctm_torch.evaluation.report import evaluate
 from dctm_torch.evaluation.spair import spair
 from dctm_torch.features import Features
-from dctm_torch.io.coco import read_objects
 from dctm_torch.io.images import to_pil
+from dctm_torch.io.labels.reading import read_objects
 
 
 @pytest.fixture

@@ -13,8 +13,9 @@ from transformers import Dinov2Config, Dinov2Model
 from dctm_torch import DCTM, geometry
 from dctm_torch.cli import main
 from dctm_torch.descriptors.backbones import Backbone
-from dctm_torch.io.coco import Category, LabelledObject, read_objects
 from dctm_torch.io.images import to_pil
+from dctm_torch.io.labels.objects import Category, LabelledObject
+from dctm_torch.io.labels.reading import read_objects
 from dctm_torch.io.tensors import read_tensors
 from dctm_torch.training import keypoint_learner, keypoint_trainer
 from dctm_torch.training.muon import orthogonalised

@@ -1,0 +1,1 @@
+"""Labelled objects, from the files that labelling tools and scripts write."""

@@ -1,0 +1,1 @@
+"""Carrying the labels of a few photos to many: `dctm propagate`."""

@@ -1,0 +1,116 @@
+"""References, encoded, and the choice among them for a photo."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from ..features import Features
+from ..io.images import read_image
+from ..io.keypoints import warn_if_outside
+from ..io.labels.objects import Category, LabelledObject, box_around
+from ..io.regions import Box
+from ..model import DCTM
+
+VOTERS = 5  # references that a photo is matched with
+_MORE_FOR_RARE_LABELS = 3
+_MASK_SIDE = 192
+_SKETCH_SIDE = 8  # a reference is ranked by this many cells squared, over its box
+_FEW_POINTS = 4  # a box drawn tight around fewer points than this says nothing of the object's extent
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """Coordinates are those of what the descriptor saw, which spans [-1, 1]."""
+
+    source: LabelledObject
+    features: Features
+    points: Tensor  # (K, 2), NaN without a label
+    box: Tensor  # (2, 2)
+    looks: Tensor  # (K, C): the features at the points, zero where a point is hidden or has no label
+    masks: Tensor  # (L, m, m) float16: how much of each cell each of all the references' labels covers
+    sketch: Tensor  # (S, C)
+
+    @property
+    def has_label(self) -> Tensor:
+        """(K + L,) bool: for each point, then each mask."""
+        return torch.cat([self.points.isfinite().all(1), self.masks.flatten(1).any(1)])
+
+
+@torch.no_grad()
+def encode_example(model: DCTM, one: LabelledObject, mask_labels: Sequence[Category]) -> Example:
+    image = read_image(one.image)
+    size, device = (image.shape[1], image.shape[2]), model.device
+    if one.image_size not in (None, size):
+        raise ValueError(
+            f"{one.image} is {size[1]}x{size[0]}, and its labels are for {one.image_size[1]}x{one.image_size[0]}. "
+            "Was it resized, or turned by its EXIF tag?"
+        )
+    warn_if_outside(str(one.image), one.points, size)
+    try:
+        features = model.encode(image, _region(one))
+        frame = features.cutouts.frames if features.cutouts else geometry.identity(1, device)
+        masks = torch.zeros(len(mask_labels), _MASK_SIDE, _MASK_SIDE, dtype=torch.float32, device=device)
+        for label, shape in one.masks:
+            covered = shape.mask(size)[None, None].to(masks)
+            masks[[known.name for known in mask_labels].index(label.name)] += geometry.crop(
+                covered, frame, _MASK_SIDE
+            )[0, 0]
+    except ValueError as error:
+        raise ValueError(f"the labels of {one.image}: {error}") from error
+
+    def in_frame(points: Tensor) -> Tensor:
+        return geometry.apply(geometry.invert(frame), geometry.to_unit(points.to(frame), size))
+
+    def look(places: Tensor) -> Tensor:
+        return F.normalize(
+            geometry.sample(features.maps[0], places.nan_to_num()[None, None])[0, :, 0].T, dim=1
+        )
+
+    points, box = in_frame(one.points), in_frame(torch.tensor(one.box).view(2, 2))
+    is_shown = torch.tensor(
+        [bool(known) and k not in one.hidden for k, known in enumerate(one.labelled)],
+        dtype=torch.bool,
+        device=device,
+    )
+    places = geometry.apply(
+        geometry.frame_of(box.flatten()), geometry.centres(_SKETCH_SIDE, device).flatten(0, 1)
+    )
+    if len(masks) and masks.any():  # only what a mask covers is known to be the object
+        cover = geometry.sample(masks.sum(0)[None, None], places[None, None]).flatten()
+        places = places[cover >= cover.max() / 2]
+    bare = replace(features, cutouts=None, weights=None)
+    return Example(
+        one, bare, points, box, look(points) * is_shown[:, None], masks.clamp(max=1).half(), look(places)
+    )
+
+
+def most_alike(examples: Sequence[Example], photo: Features) -> list[Example]:
+    """Those of the likeliest kind that look most like the photo, and more if they lack some of its labels."""
+    cells = F.normalize(photo.maps[0][0].flatten(1), dim=0)
+    best = (torch.cat([example.sketch for example in examples]) @ cells).amax(1)
+    likeness = torch.stack(
+        [part.mean() for part in best.split([len(example.sketch) for example in examples])]
+    )
+    first, *others = (examples[k] for k in likeness.argsort(descending=True, stable=True).tolist())
+    ranked = [first, *(example for example in others if example.source.category == first.source.category)]
+    chosen = ranked[:VOTERS]
+    covered = torch.stack([example.has_label for example in chosen]).any(0)
+    for example in ranked[VOTERS:]:
+        if len(chosen) < VOTERS + _MORE_FOR_RARE_LABELS and (example.has_label & ~covered).any():
+            chosen.append(example)
+            covered |= example.has_label
+    return chosen
+
+
+def _region(one: LabelledObject) -> Box | None:
+    if one.masks:
+        return one.region
+    if one.given_box is None:
+        return None
+    x0, y0, x1, y1 = box_around([one.points[one.labelled]])
+    is_tight = one.side <= max(x1 - x0, y1 - y0) + 4
+    return None if is_tight and one.labelled.sum() < _FEW_POINTS else one.region
