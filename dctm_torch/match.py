@@ -56,12 +56,12 @@ class Match:
 
     @cached_property
     def confidence(self) -> Tensor:
-        """(B, 1, H, W): the chance that a pixel's match is within a tenth of the object's size of the truth."""
+        """(B, 1, H, W): the chance that a match is off by less than a tenth of the object's size."""
         return self.sides.forward.trust(self.source_size) * self.valid
 
     @property
     def score(self) -> Tensor:
-        """(B,) in [0, 1]: whether both images show the same kind of thing, in a pose that could be matched."""
+        """(B,) in [0, 1]: whether both show the same kind of thing, in a pose that could be matched."""
         return self.sides.forward.pair_score
 
     @cached_property

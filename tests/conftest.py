@@ -1,7 +1,11 @@
+import os
+import shutil
+
 import pytest
 import torch
 from helpers import DATA, SMALL, photo, shared_model
 from hypothesis import settings
+from playwright.sync_api import sync_playwright
 
 from dctm_torch.samples import portraits
 
@@ -50,3 +54,18 @@ def small():
 @pytest.fixture(scope="session")
 def match(model, astronaut, hopper):
     return model.match(astronaut, hopper)
+
+
+@pytest.fixture
+def page():
+    """Of a browser without a network."""
+    browser_path = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if browser_path is None:
+        assert not os.environ.get("CI"), "CI must have a browser"
+        pytest.skip("no Chromium on PATH")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=browser_path, args=["--disable-quic"])
+        yield browser.new_page(offline=True)
+        browser.close()

@@ -13,11 +13,13 @@ TINY = SMALL | {"iterations": (1, 1), "check_inputs": False}
 
 def outputs(model, device):
     source, target = torch.empty(2, 3, 40, 50, device=device), torch.empty(1, 3, 30, 20, device=device)
-    match = model.match(source, target)
-    return match.flow, match.affine, match.confidence, match.warp(target), match.transfer(source[:, 0, :, :2])
+    regions = {"src_region": source[:, 0, 0, :4], "tgt_region": target[0, 0] > 0} if model.config.zoom else {}
+    match, points = model.match(source, target, **regions), source[:, 0, :, :2]
+    at_points = match.transfer(points), match.confidence_at(points)
+    return match.flow, match.affine, match.confidence, match.warp(target), *at_points, match.score
 
 
-SHAPES = [(2, 2, 40, 50), (2, 40, 50, 2, 3), (2, 1, 40, 50), (2, 3, 40, 50), (2, 40, 2)]
+SHAPES = [(2, 2, 40, 50), (2, 40, 50, 2, 3), (2, 1, 40, 50), (2, 3, 40, 50), (2, 40, 2), (2, 40), (2,)]
 
 
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
@@ -34,6 +36,8 @@ def test_the_call_runs_on_fake_cuda_tensors(options):
         for module in model.modules():
             for tensors in (module._parameters, module._buffers):
                 for name, real in tensors.items():
+                    if real is None:
+                        continue
                     tensors[name] = torch.empty(real.shape, dtype=real.dtype, device="cuda")
         results = outputs(model, "cuda")
     assert [(result.shape, result.is_cuda) for result in results] == [(shape, True) for shape in SHAPES]

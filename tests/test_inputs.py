@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, run
+from helpers import SMALL, run, shared_model
 from PIL import Image
 
 from dctm_torch import DCTM
@@ -77,13 +77,57 @@ def test_a_slight_overshoot_passes(small, astronaut):
         (Image.new("RGB", (0, 4)), "empty"),
         (GOOD.long(), "uint8.*int64"),
         (GOOD[0].numpy(), r"NumPy image is \(H, W\)"),
-        ([GOOD], "got list"),
+        ({"image": GOOD}, "got dict"),
+        ([], "the list is empty"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_bad_input_names_the_argument_and_the_cause(quick, image, message):
     with pytest.raises((ValueError, TypeError), match=f"^tgt: .*{message}"):
         quick(GOOD, image)
+
+
+@pytest.mark.parametrize(
+    "options", [{"zoom": True, "poses": "any"}, {"preset": "paper"}, {"descriptor": "daisy"}], ids=str
+)
+def test_the_default_type_changes_nothing(astronaut, hopper, options):
+    def results(model):
+        match = model.match(astronaut, hopper, src_region=(20, 0, 300, 200))
+        return [match.flow, match.confidence, match.score, match.warp(hopper), match.transfer([[100.0, 50]])]
+
+    expected = results(shared_model(**SMALL | options))
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = results(DCTM(device="cpu", **SMALL | options))
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(found, expected, atol=0.01, rtol=0)
+
+
+def test_a_deep_array_in_a_narrow_range_is_stretched(quick, astronaut, hopper):
+    grey = np.array(to_pil(astronaut[0]).convert("L"))
+    thermal = grey.astype(np.uint16) * 2 + 7800
+    assert (quick(thermal, hopper) - quick(grey, hopper)).norm(dim=1).median() < 1
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"levels": (1024,), "iterations": (1,)},
+        {"image_size": 4096},
+        {"radius": 80000},
+        {"random_candidates": 10**7},
+    ],
+    ids=str,
+)
+def test_settings_that_cannot_finish_are_refused_with_the_budget_that_allows_them(setting):
+    name = next(iter(setting))
+    with pytest.raises(ValueError, match=rf"about [\d,]+ MiB.*{name}=.*memory_budget=\d+") as refusal:
+        DCTM(device="cpu", descriptor="daisy", **setting)
+    budget = int(str(refusal.value).rpartition("=")[2])
+    assert (
+        DCTM(device="cpu", descriptor="daisy", memory_budget=budget, **setting).config.memory_budget == budget
+    )
 
 
 def test_batches_must_match(quick):

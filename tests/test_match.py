@@ -1,10 +1,11 @@
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from helpers import RELEASED, match_of
 
 from dctm_torch import Match, geometry
-from dctm_torch.io.tensors import write_tensors
+from dctm_torch.io.tensors import read_tensors, write_tensors
 
 MATRIX = torch.tensor([[1.2, 0.1, 3], [-0.2, 0.9, 5]])
 
@@ -86,6 +87,53 @@ def test_format_1_still_opens():
     match = Match.load(RELEASED / "match-1.dctm")
     torch.testing.assert_close(match.affine, MATRIX.expand(1, 20, 30, 2, 3), atol=1e-4, rtol=0)
     assert (match.target_size, float(match.confidence[0, 0, 5, 5])) == ((50, 40), 0.75)
+
+
+def test_a_match_from_an_old_file_has_a_score():
+    assert Match.load(RELEASED / "match-1.dctm").score.tolist() == [0.75]
+
+
+def test_points_may_be_any_view_and_nan_gives_nan(shift):
+    points = np.array([[np.nan, 1], [2.0, 4], [5, 9]])[::-1]
+    torch.testing.assert_close(
+        shift.transfer(points), torch.tensor([[[8.0, 7], [5, 2], [torch.nan] * 2]]), equal_nan=True
+    )
+    assert shift.confidence_at(points).tolist() == [[0, 0.75, 0]]
+
+
+def test_the_confidence_at_points_is_that_of_their_pixels(match):
+    pixels = geometry.pixel_grid(match.source_size)[::17, ::23]
+    torch.testing.assert_close(
+        match.confidence_at(pixels.flatten(0, 1)),
+        match.confidence[:, 0, ::17, ::23].flatten(1),
+        atol=1e-4,
+        rtol=0,
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"source.field": torch.full((1, 4, 4, 2, 3), torch.nan)}, "field holds NaN"),
+        ({"source.field": torch.zeros(1, 4, 5, 2, 3)}, "field is .* of shape"),
+        ({"source.confidence": torch.full((1, 1, 4, 4), 7.0)}, "confidence holds NaN or values out of range"),
+        ({"source.owners": torch.full((1, 1, 16, 16), 9, dtype=torch.uint8)}, "breaks holds"),
+        ({"source.frames": torch.zeros(1, 2, 2, 3)}, "frame is empty"),
+        ({"target.preview": torch.zeros(2, 3, 4, 4, dtype=torch.uint8)}, "preview is"),
+        ({"source": [[-8, 10]]}, "size is 10 by -8"),
+        ({"source": [[8.5, 10]]}, "size is 10 by 8.5"),
+        ({"target": [[40000, 40000]]}, "over the limit"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_file_is_not_trusted(shift, tmp_path, change, cause):
+    shift.save(path := tmp_path / "a.dctm")
+    tensors, details = read_tensors(path, "match", 2)
+    for name, value in change.items():
+        (tensors if "." in name else details)[name] = value
+    write_tensors(path, "match", details.pop("version"), tensors, **details)
+    with pytest.raises(ValueError, match=rf"a\.dctm: .*{cause}"):
+        Match.load(path)
 
 
 def test_other_files_are_refused_by_name(shift, tmp_path):

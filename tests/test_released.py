@@ -25,6 +25,7 @@ THEN = {
     "refine_levels": (8,),
     "fine_levels": (),
     "piecewise": False,
+    "zoom": False,
 }
 
 

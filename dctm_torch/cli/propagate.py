@@ -43,7 +43,8 @@ def _report(result: Propagation, arguments: Namespace) -> None:
     for photo in failed:
         print(f"dctm: {photo.error}", file=sys.stderr)
     print(
-        f"{len(result.photos) - len(failed) - len(empty)} labelled, {len(empty)} without the object, {len(failed)} failed: {arguments.output / 'photos.csv'}"
+        f"{len(result.photos) - len(failed) - len(empty)} labelled, {len(empty)} without the object, "
+        f"{len(failed)} failed: {arguments.output / 'photos.csv'}"
     )
     if empty:
         print(f"No object was found in: {', '.join(empty[:_NAMED])}{', ...' * (len(empty) > _NAMED)}")

@@ -31,7 +31,7 @@ def build_descriptor(config: Config, seed: int, custom: nn.Module | None = None)
         descriptor = Daisy()
     else:
         with torch.device("cpu"):  # whatever the default device: the seeded generator is the CPU's
-            descriptor = _on_backbone(config, seed)
+            descriptor = _on_backbone(config, seed).float()
 
     if isinstance(descriptor, Trainable):
         _load_weights(descriptor, config)

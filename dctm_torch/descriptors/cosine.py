@@ -47,7 +47,7 @@ class CosineCost(Cost):
         # The cells' correlation maps, stacked into one tall picture.
         count, limit = self.volume.shape[1], 1 - 1 / self.side
         grid = positions.mT.clamp(-limit, limit)
-        grid[..., 1, :].div_(count).add_(((2 * cells + 1) / count - 1)[:, None])
+        grid[..., 1, :].div_(count).add_(((2 * cells + 1).to(grid.dtype) / count - 1)[:, None])
         tall = self.volume.view(len(maps), 1, -1, self.side)
         return 1 - geometry.sample(tall, grid.flatten(1, 2).mT).view(positions.shape[:4])
 

@@ -20,7 +20,7 @@ class Daisy(Descriptor):
 
     def forward(self, image: Tensor) -> list[Tensor]:
         side = image.shape[-1]
-        turns = torch.arange(SPOKES, device=image.device) * (2 * math.pi / SPOKES)
+        turns = torch.arange(SPOKES, dtype=image.dtype, device=image.device) * (2 * math.pi / SPOKES)
         directions = torch.stack([turns.cos(), turns.sin()], 1)
         gradient = spatial_gradient(rgb_to_grayscale(image), mode="diff")[:, 0]
         oriented = F.conv2d(gradient, directions[..., None, None]).relu()
@@ -30,7 +30,9 @@ class Daisy(Descriptor):
         for ring in range(1, RINGS + 1):
             radius = RADIUS * ring / RINGS
             taps = torch.arange(-math.ceil(1.5 * radius), math.ceil(1.5 * radius) + 1, device=image.device)
-            bell = (-2 * (taps / radius).square()).softmax(0)[None]  # sigma is half the ring's radius
+            bell = (-2 * (taps.to(image.dtype) / radius).square()).softmax(0)[
+                None
+            ]  # sigma is half the ring's radius
             smooth = filter2d_separable(oriented, bell, bell, "replicate")
             offsets = directions * (2 * radius / side)
             if ring == 1:

@@ -27,9 +27,12 @@ class AffineFCSS(nn.Module):
         self.taps, self.rank = taps, rank
         self.unrelated_distance = len(channels) * taps  # about the L1 distance of two random descriptors
         self.projections = nn.ParameterList(
-            torch.randn(_WIDTH, count, 1, 1, generator=generator) / math.sqrt(count) for count in channels
+            torch.randn(_WIDTH, count, 1, 1, generator=generator, dtype=torch.float32) / math.sqrt(count)
+            for count in channels
         )
-        self.offsets = nn.Parameter(_SPREAD * torch.randn(len(channels), 2 * taps, 2, generator=generator))
+        self.offsets = nn.Parameter(
+            _SPREAD * torch.randn(len(channels), 2 * taps, 2, generator=generator, dtype=torch.float32)
+        )
         self.log_bandwidths = nn.Parameter(torch.zeros(len(channels)))
 
     def forward(self, activations: Sequence[Tensor]) -> list[Tensor]:

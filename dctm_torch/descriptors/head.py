@@ -27,14 +27,16 @@ class TokenHead(nn.Module):
         super().__init__()
 
         def kernel(outputs: int, inputs: int) -> Tensor:
-            return torch.randn(outputs, inputs, 1, 1, generator=generator) / math.sqrt(inputs)
+            return torch.randn(outputs, inputs, 1, 1, generator=generator, dtype=torch.float32) / math.sqrt(
+                inputs
+            )
 
         self.register_buffer("whitening", kernel(GENERAL_WIDTH, sum(channels[-2:])))
         self.register_buffer("centring", torch.zeros(GENERAL_WIDTH))
         self.projection = nn.Parameter(kernel(LEARNED_WIDTH, sum(channels[-2:])))
         self.expand = nn.Parameter(kernel(_HIDDEN, sum(channels)))
         self.bias = nn.Parameter(torch.zeros(_HIDDEN))
-        self.mix = nn.Parameter(0.1 * torch.randn(_HIDDEN, 1, 3, 3, generator=generator))
+        self.mix = nn.Parameter(0.1 * torch.randn(_HIDDEN, 1, 3, 3, generator=generator, dtype=torch.float32))
         self.correct = nn.Parameter(torch.zeros(LEARNED_WIDTH, _HIDDEN, 1, 1))
 
     def forward(self, activations: Sequence[Tensor]) -> Tensor:

@@ -64,11 +64,13 @@ def case_of(
     keys, shown = [], []
     for one, scene in zip((source, target), scenes, strict=True):
         shown.append(
-            replace(one, points=scene.moved(one.points), box=scene.moved_box(one.box)) if scene else one
+            replace(one, points=scene.moved(one.points), given_box=scene.moved_box(one.box)) if scene else one
         )
         keys.append(Part(scene or one.image, shown[-1].region) if boxes else scene or one.image)
     group = source.category.name
-    return Case(group, f"{group}/{source.id}__{target.id}", keys[0], keys[1], partial(_score, *shown))
+    return Case(
+        group, f"{group}/{source.id}__{target.id}", keys[0], keys[1], partial(_score, shown[0], shown[1])
+    )
 
 
 def random_pairs(objects: list[LabelledObject], count: int, seed: int) -> list[Pair]:

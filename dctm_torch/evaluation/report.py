@@ -39,7 +39,7 @@ def wanted_groups(present: Sequence[str], groups: Sequence[str] | None, exclude:
 
 
 def evaluate(method: Method, cases: Sequence[Case], label: str) -> dict[str, Any]:
-    """Means by group, every pair's own figures, and how good the confidence and the score are, where known."""
+    """Means by group, every pair's own figures, and how good the confidence and the score are."""
     mine = distributed.share(cases)
     predictions = tqdm(method(mine), label, len(mine), unit="pair", disable=distributed.rank() > 0)
     scores = distributed.gather(

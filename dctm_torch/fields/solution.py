@@ -162,7 +162,7 @@ class Solution:
         return linear * theirs[..., None] / ours[..., None, :]
 
     def _strips(self, size: Size) -> Iterator[tuple[Tensor, Tensor]]:
-        """A few rows at a time, so that temporaries stay small: pixels (h, W, 2), and (B, h, W, 2) in units."""
+        """A few rows at a time, to keep temporaries small: pixels (h, W, 2), and (B, h, W, 2) in units."""
         rows = max(1, _PIXELS_AT_ONCE // size[1])
         for top in range(0, size[0], rows):
             pixels = geometry.pixel_grid((min(rows, size[0] - top), size[1]), self.field.device)

@@ -63,9 +63,8 @@ def staging(folder: Path) -> Iterator[Path]:
 def check_is_file(path: PathLike, what: str = "a file") -> None:
     """A device or a pipe, which could be read for ever, is no file either."""
     if not is_file(path):
-        raise FileNotFoundError(
-            f"{path}: {f'a folder, not {what}' if os.path.isdir(path) else 'no such file'}"
-        )
+        is_folder = os.path.isdir(path)  # noqa: PTH112 (as in `is_file`)
+        raise FileNotFoundError(f"{path}: {f'a folder, not {what}' if is_folder else 'no such file'}")
 
 
 def is_file(path: PathLike) -> bool:

@@ -48,7 +48,7 @@ def own_values(image: Image.Image | Deep, labels: bool | None) -> tuple[np.ndarr
     if not labels:
         image = _in_srgb(image) if image.mode == "CMYK" else image
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
-    values = np.atleast_3d(image)
+    values = np.atleast_3d(np.asarray(image))
     return values.view(np.uint8) > 0 if values.dtype == bool else values, labels
 
 
@@ -117,7 +117,7 @@ def _deep_as_it_looks(image: Deep) -> Tensor:
     seen = (
         stretched(torch.from_numpy(colours.astype(np.float32)).movedim(2, 0)[None])[0]
         if colours.size
-        else torch.zeros(1, *colours.shape[:2])
+        else torch.zeros(1, *colours.shape[:2], dtype=torch.float32)
     )
     if image.white_is_zero:
         seen = 1 - seen

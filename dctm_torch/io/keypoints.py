@@ -39,7 +39,8 @@ def read_keypoints(path: PathLike, image: PathLike | None = None) -> Keypoints:
         objects = [one for one, shared in zip(objects, likeness, strict=True) if shared == best]
     if len(objects) > 1:
         raise ValueError(
-            f"{path} labels {len(objects)} objects or frames, and one is needed: name its image, or keep only its rows"
+            f"{path} labels {len(objects)} objects or frames, and one is needed: name its image, or keep "
+            "only its rows"
         )
     [one] = objects
     check_not_normalised(f"{path}", one.points)

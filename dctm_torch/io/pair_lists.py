@@ -88,7 +88,8 @@ def _region_columns(path: Path, header: Row, side: tuple[str, ...]) -> list[int]
             return [names[corner] for corner in corners]
     if any(name in names for name in ("x", "y", *(corner for corners in _CORNERS for corner in corners))):
         raise ValueError(
-            f"{path}, line {header.line}: a box needs the columns {', '.join(f'{side[0]}_{c}' for c in _CORNERS[0])}"
+            f"{path}, line {header.line}: a box needs the columns "
+            f"{', '.join(f'{side[0]}_{c}' for c in _CORNERS[0])}"
         )
     return [names[name] for name in ("box", "bbox", "bndbox", "region", "mask") if name in names][:2]
 

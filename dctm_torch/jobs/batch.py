@@ -98,11 +98,9 @@ def _row(listing: Path, pair: ListedPair, name: str, outcome: float | str) -> In
         "target": pair.cells[1],
         "list": listing.name,
     }
-    return row | (
-        {"error": outcome}
-        if isinstance(outcome, str)
-        else {"match": f"{name}.dctm", "score": round(outcome, 3)}
-    )
+    if isinstance(outcome, str):
+        return {**row, "error": outcome}
+    return {**row, "match": f"{name}.dctm", "score": round(outcome, 3)}
 
 
 def _read_index(path: Path) -> list[IndexRow]:

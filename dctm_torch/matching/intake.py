@@ -97,7 +97,10 @@ class Feed:
         if region is not None or not isinstance(image, str | os.PathLike) or not Path(image).is_file():
             return take_in(self.encoder, image, region, name)
         key = Path(image).absolute(), Path(image).stat().st_mtime_ns
-        features = self.files[key] = self.files.pop(key, None) or take_in(self.encoder, image, None, name)
+        is_known = key in self.files
+        features = self.files[key] = (
+            self.files.pop(key) if is_known else take_in(self.encoder, image, None, name)
+        )
         if len(self.files) > _REMEMBERED_FILES:
             self.files.popitem(last=False)
         return features

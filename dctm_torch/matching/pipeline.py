@@ -92,5 +92,5 @@ class Pipeline:
             return whole
         with record_function("zoom"):
             frames = zoom.find_frames(source.maps[0], target.maps[0], whole[0].confidence)
-        close = self.solve(*zoom.close_ups(self.encoder, source, target, frames))
-        return zoom.keep_better(whole, close, frames)
+        ours, theirs = zoom.close_ups(self.encoder, source, target, frames)
+        return zoom.keep_better(whole, self.solve(ours, theirs), frames)

@@ -38,7 +38,7 @@ def leave_one_out(labeller: Labeller) -> dict[str, float]:
 
 def agreement(finding: Finding, truth: LabelledObject) -> dict[str, float]:
     """PCK of the points that both have, against the longer side of the true box, and the masks' mean IoU."""
-    found, figures = finding.annotation, {}
+    found, figures = finding.annotation, dict[str, float]()
     if found is not None and len(truth.points):
         errors = (found.points - truth.points).norm(dim=1) / truth.side
         if len(errors := errors[errors.isfinite()]):

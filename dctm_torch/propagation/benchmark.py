@@ -14,7 +14,7 @@ from ..evaluation.methods import prediction_of
 from ..evaluation.nearest import nearest
 from ..evaluation.proposal_flow import willow_pairs
 from ..features import Features
-from ..io.labels.objects import Category, LabelledObject, by_category
+from ..io.labels.objects import Category, LabelledObject, as_points, by_category
 from ..io.labels.reading import read_objects
 from ..io.labels.shapes import Polygons, Runs
 from ..model import DCTM
@@ -38,7 +38,7 @@ def read_truth(root: Path, images: Path | None = None) -> list[LabelledObject]:
                 image.name,
                 image,
                 Category(group),
-                torch.zeros(0, 2),
+                as_points([]),
                 masks=((Category(group), Polygons.of([outline_polygon(path) + 0.5])),),
             )
             for group, outlines in outlined_images(root).items()
@@ -71,7 +71,7 @@ def evaluate_propagation(
     if not groups:
         raise ValueError(f"no category has more than {max(counts)} labelled images")
     rows: dict[str, dict[str, list[dict[str, float]]]] = defaultdict(lambda: defaultdict(list))
-    judged = defaultdict(list)
+    judged: dict[str, list[tuple[float, bool]]] = defaultdict(list)
     for kind, members in tqdm(groups.items(), "propagation", unit="category"):
         strangers = [one for one in objects if one.category != kind]
         for method, finding, truth in _trials(

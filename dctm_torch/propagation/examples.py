@@ -46,7 +46,8 @@ def encode_example(model: DCTM, one: LabelledObject, mask_labels: Sequence[Categ
     size, device = (image.shape[1], image.shape[2]), model.device
     if one.image_size not in (None, size):
         raise ValueError(
-            f"{one.image} is {size[1]}x{size[0]}, and its labels are for {one.image_size[1]}x{one.image_size[0]}. "
+            f"{one.image} is {size[1]}x{size[0]}, and its labels are for "
+            f"{one.image_size[1]}x{one.image_size[0]}. "
             "Was it resized, or turned by its EXIF tag?"
         )
     warn_if_outside(str(one.image), one.points, size)

@@ -162,7 +162,7 @@ def write_labelme(path: Path, photo: LabelledPhoto) -> None:
     except ValueError:  # on another drive
         image = str(photo.path.resolve())
     height, width = photo.size or (0, 0)
-    data = {
+    data: dict[str, Any] = {
         "version": "5.4.1",
         "flags": {},
         "description": CREDIT,
@@ -188,7 +188,7 @@ def _outlines(mask: np.ndarray) -> Iterator[np.ndarray]:
     """The outer boundary (N, 2) of each region, counted from the image's corner. Holes are filled."""
     from contourpy import contour_generator
 
-    regions, offsets = contour_generator(z=np.pad(mask, 1).astype(float), fill_type="OuterOffset").filled(
+    regions, offsets, *_ = contour_generator(z=np.pad(mask, 1).astype(float), fill_type="OuterOffset").filled(
         0.5, 2
     )
     for points, ends in zip(regions, offsets, strict=True):

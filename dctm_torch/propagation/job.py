@@ -72,7 +72,8 @@ def check_outputs(output: Path, inputs: Sequence[Path], photos: Path) -> None:
         *(output.resolve() / name for name in ("masks", review.PICTURES)),
     ):
         raise ValueError(
-            f"{photos} holds the photos, and would get pictures of ours too: choose another folder to write in"
+            f"{photos} holds the photos, and would get pictures of ours too: choose another folder to "
+            "write in"
         )
     refuse_to_replace(inputs, [output / name for name in (*SUMMARIES, "settings.json")])
     if taken := [

@@ -32,7 +32,7 @@ class Labeller:
 
     @torch.no_grad()
     def label(self, photo: Features, known: LabelledObject | None = None) -> Finding:
-        """`known` is the photo's own labels, if it is a reference. They are kept, and the rest is filled in."""
+        """`known` is the photo's own labels, if it is a reference. They stay, and the rest is filled in."""
         kinds = [one for one in self.examples if known is None or one.source.category == known.category]
         voters = most_alike(kinds, photo)
         with self.model.pipeline.own_modes():

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from ..io.keypoints import check_not_normalised
-from ..io.labels.objects import UNNAMED, Category, LabelledObject, box_around, by_category
+from ..io.labels.objects import UNNAMED, Category, LabelledObject, as_points, box_around, by_category
 from ..io.labels.reading import read_labels, usual_folders, with_images
 
 MAX_REFERENCES = 1000
@@ -97,7 +97,8 @@ def _check_names(file: Path, one: LabelledObject) -> None:
     for name, count in Counter(one.category.point_names).items():
         if count > 1:
             raise ValueError(
-                f"{file}: {one.image.name} has {count} points named {name!r}. Give each a name of its own, or "
+                f"{file}: {one.image.name} has {count} points named {name!r}. Give each a name of its "
+                "own, or "
                 "each object a group of its own"
             )
 
@@ -116,7 +117,7 @@ def _with_their_masks(members: list[LabelledObject]) -> list[LabelledObject]:
         box = box_around(torch.tensor(part.region).view(2, 2) for part in rest)
         masks = tuple(mask for part in rest for mask in part.masks)
         with_points.append(
-            replace(rest[0], category=Category(""), points=torch.zeros(0, 2), given_box=box, masks=masks)
+            replace(rest[0], category=Category(""), points=as_points([]), given_box=box, masks=masks)
         )
     return with_points
 

@@ -44,7 +44,7 @@ class Finding:
 
     def record(self) -> dict[str, Any]:
         """For JSON."""
-        record = {
+        record: dict[str, Any] = {
             "version": RECORD_VERSION,
             "size": self.size,
             "score": self.score,

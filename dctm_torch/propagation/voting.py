@@ -78,7 +78,7 @@ def elect_masks(pulled: Tensor, weights: Tensor, by_look: Tensor, has_label: Ten
 
 
 def carried_by_look(masks: Tensor, ours: Tensor, theirs: Tensor) -> Tensor:
-    """A reference's masks (L, m, m) on the photo's cells: each takes those of the cells that it looks like."""
+    """A reference's masks (L, m, m) on the photo's cells, each from the cells that it looks like."""
     similarity = F.normalize(theirs, dim=0).flatten(1).T @ F.normalize(ours, dim=0).flatten(1)
     labels = geometry.resize(masks[None], ours.shape[-1])[0].flatten(1)
     return (labels @ (similarity / MASK_TEMPERATURE).softmax(1).T).view(-1, *theirs.shape[1:])

@@ -53,10 +53,10 @@ class LabelSearch:
         count = self.config.random_candidates
         cell = self.segments.pick(noise.draw(*self.segments.reach.shape))
         labels, place = take(self.labels, cell)[:, :, None], self._place(cell)[:, :, None]
-        shrink = torch.logspace(0, -1, count, device=cell.device)[:, None, None]
+        shrink = torch.logspace(0, -1, count, dtype=place.dtype, device=cell.device)[:, None, None]
         step = noise.draw(cell.shape[1], count, 2, 3) * shrink
         linear = step[..., :2] * (self.config.search_deformation * self.config.affine) + torch.eye(
-            2, device=cell.device
+            2, dtype=place.dtype, device=cell.device
         )
         self._consider(
             geometry.compose(labels, geometry.through(linear, place, place + step[..., 2] * reach))
@@ -69,7 +69,7 @@ class LabelSearch:
         """Winner takes all, per cell, among its label and its segment's candidates (B, K, C, 2, 3)."""
         label = self.segments.label
         prior = g_term(take(candidates, label), self.anchor, self.penalty)
-        prior = prior + take(self._implausible(candidates), label) * 1e6
+        prior = prior + take(self._implausible(candidates), label).to(prior.dtype) * 1e6
         if self.data.screen is not None and candidates.shape[2] > self.config.shortlist:
             rough = self._filtered(self.data.screen, candidates) + prior
             totals = (rough[:, self.segments.reach] * self.segments.member[..., None]).sum(2)

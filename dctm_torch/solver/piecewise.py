@@ -200,7 +200,7 @@ class PiecewiseLevel:
     def _kept(self, trust: Tensor) -> Tensor:
         """(B, 1, N): near 1 where a cell keeps its own match, and near 0 where it gives up."""
         leaves = ~geometry.inside(self.anchor)[:, None]
-        least = self._for_pair(GIVE_UP) * (1 + (GIVE_UP_OUTSIDE - 1) * leaves)
+        least = self._for_pair(GIVE_UP) * (1 + (GIVE_UP_OUTSIDE - 1) * leaves.to(trust.dtype))
         return (4 * (trust * self.likeness**LIKENESS_POWER / least).log()).sigmoid()
 
     def _bumps(self, points: Tensor, width: float) -> Tensor:

@@ -100,6 +100,9 @@ class Plane:
         normal, right = weighted @ slopes.mT, weighted @ residual[..., None]
         scale = (normal[:, 2, 2] + normal[:, 5, 5] + 1e-9)[:, None, None] / 2
         entry = torch.arange(8, device=normal.device)
-        damping = torch.where(entry < 6, _LINEAR_DAMPING * (entry % 3 < 2), _PERSPECTIVE_DAMPING) + 1e-4
+        damping = (
+            torch.where(entry < 6, _LINEAR_DAMPING * (entry % 3 < 2).to(normal.dtype), _PERSPECTIVE_DAMPING)
+            + 1e-4
+        )
         change = solve_positive(normal / scale + damping * eye_like(normal), right / scale, floor=1e-4)
         return replace(self, entries=self.entries + change[..., 0])

@@ -96,7 +96,10 @@ def loss_of(network: Judge, batch: dict[str, Tensor], turn: int = 0) -> Tensor:
         (at_points, *batch["points"][..., 2:].unbind(2)),
         (whole, batch["score"], torch.tensor(_SCORE_WEIGHT)),
     )
-    losses = [F.binary_cross_entropy_with_logits(*term, reduction="sum") for term in terms]
+    losses = [
+        F.binary_cross_entropy_with_logits(odds, truth, weights, reduction="sum")
+        for odds, truth, weights in terms
+    ]
     return torch.stack(losses).sum() / len(whole)
 
 

@@ -65,10 +65,9 @@ def solve_group(
     pairs = [*combinations(objects, 2), *combinations(photos, 2), *((stranger, one) for one in photos[:2])]
     pairs += [(objects[0], photos[-1]), (warped, original)]
     encoded = {shot: model.encode(shot.image) for shot in (*objects, *photos, stranger, warped)}
+    sources, targets = (concatenate([encoded[shot] for shot in side]) for side in zip(*pairs, strict=True))
     with model.pipeline.own_modes():
-        aligned, pair = model.pipeline.find_field(
-            *(concatenate([encoded[shot] for shot in side]) for side in zip(*pairs, strict=True))
-        )
+        aligned, pair = model.pipeline.find_field(sources, targets)
         values = measures(aligned, pair)[0].cpu()
     solution = Solution(aligned.field, aligned.verified, aligned.owners).map(Tensor.cpu)
     truths = {(warped, original): warp, (original, warped): geometry.invert(warp)}
@@ -116,7 +115,7 @@ def _labelled(one: LabelledObject, clutter: Sequence[Path], draw: random.Random)
     """The object as it is, close up, small in another photo, or on a canvas; and sometimes partly covered."""
     points, box, image = one.points, torch.tensor(one.box).view(2, 2), read_rgb(one.image)
     if draw.random() < 0.4:
-        backdrop = draw.choice([1.0, 0.0, *[draw.choice(clutter)] * 4])
+        backdrop = _backdrop(clutter, 0.7, draw)
         scene = Scene.of(one.image, one.box, backdrop, draw.choice([0.3, 0.35, 0.5, 0.85]), draw)
         points, box, image = scene.moved(points), scene.moved(box), scene.render()[None]
     size = image.shape[2], image.shape[3]
@@ -127,8 +126,13 @@ def _labelled(one: LabelledObject, clutter: Sequence[Path], draw: random.Random)
 def _plain(path: Path, clutter: Sequence[Path], draw: random.Random) -> Shot:
     if draw.random() < 0.6:
         return Shot(read_rgb(path), path.parent)
-    backdrop = draw.choice([1.0, 1.0, 0.0, 0.0, draw.choice(clutter)])
+    backdrop = _backdrop(clutter, 0.2, draw)
     return Shot(Scene.of(path, None, backdrop, draw.uniform(0.4, 1.1), draw).render()[None], path.parent)
+
+
+def _backdrop(clutter: Sequence[Path], share: float, draw: random.Random) -> Path | float:
+    """A photo for this share of the draws, and otherwise white or black."""
+    return draw.choice(clutter) if draw.random() < share else draw.choice([0.0, 1.0])
 
 
 def _occluded(shot: Shot, clutter: Sequence[Path], draw: random.Random) -> Shot:

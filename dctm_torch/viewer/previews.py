@@ -25,7 +25,7 @@ class Preview:
     def of(cls, sides: Sides, longer_side: int = 448) -> "Preview":
         first = sides[:1].map(lambda values: values.detach().cpu())
         source, target = (
-            geometry.resize(side.preview / 255, _fitted(side.size, longer_side))[0].clamp(0, 1)
+            geometry.resize(side.preview.float() / 255, _fitted(side.size, longer_side))[0].clamp(0, 1)
             for side in (first.source, first.target)
         )
         grid = first.forward.grid((source.shape[1], source.shape[2]))

@@ -96,10 +96,10 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
         theirs, places = _transfer(match, ours), ours.mean(1)
     else:
         places = _spread_over_match(preview, (rows, columns)).flatten(0, 1)
-        turn = torch.linspace(0, 2 * math.pi, 25)
+        turn = torch.linspace(0, 2 * math.pi, 25, dtype=torch.float32)
         # The first point is the centre: a spoke shows rotation and mirroring.
         radius = (places[-1] - places[0]).max() / (2.8 * (_RINGS - 1))
-        ring = radius * torch.cat([torch.zeros(1, 2), torch.stack([turn.cos(), turn.sin()], 1)])
+        ring = radius * torch.cat([turn.new_zeros(1, 2), torch.stack([turn.cos(), turn.sin()], 1)])
         maps = preview.solution.maps_at(geometry.to_unit(places, size)[None, :, None])[0]
         linear = geometry.linear_to_pixels(maps[..., :2], *preview.sizes)
         ours, theirs = (

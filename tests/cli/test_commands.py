@@ -48,6 +48,33 @@ def test_match_writes_everything(folder):
     )
 
 
+def test_regions_gaps_and_a_second_run_into_one_folder(folder, capsys, caplog):
+    (folder / "points.csv").write_text("part,x,y\neye,127,47\nlamp,,\nfar,900,5\n")
+    boxes = ["--src-box", "-5", "0", "200", "150", "--tgt-box", "0,0,180,150", "--set", "fine_levels=16"]
+    assert (
+        main(["match", *boxes, "src.png", "tgt.png", "-o", "out", "--keypoints", "points.csv", *QUICK_FLAGS])
+        == 0
+    )
+    eye, lamp, far = csv.reader(
+        (folder / "out/matched-keypoints.csv").read_text("utf-8-sig").splitlines()[1:]
+    )
+    assert (float(eye[3]), lamp, far[5]) == (pytest.approx(107, abs=3), ["lamp", *[""] * 5], "0.0")
+    assert "1 of 3 points lie outside" in caplog.text
+    assert Match.load("out/match.dctm").confidence[..., 150:, :].max() == 0
+    assert "score is low" not in capsys.readouterr().err
+
+    Image.new("L", (50, 50)).save("blank.png")
+    assert main(["match", "blank.png", "tgt.png", "-o", "out", *QUICK_FLAGS]) == 0
+    assert "score is low" in capsys.readouterr().err
+    assert {path.name for path in (folder / "out").iterdir()} == {
+        "flow.flo",
+        "match.dctm",
+        "warped.png",
+        "overview.png",
+        "viewer.html",
+    }
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -55,6 +82,8 @@ def test_match_writes_everything(folder):
         ("src.png tgt.png -o out --set colour=1", "unknown option 'colour'"),
         ("src.png tgt.png -o out --keypoints src.png", "src.png is not text"),
         ("src.png tgt.png -o out --mask src.png", "src.png is 280x240 and the target is 300x240"),
+        ("src.png tgt.png -o out --tgt-box 400,0,500,9", "--tgt-box: the box (400, 0, 500, 9) is outside"),
+        ("src.png tgt.png -o out --tgt-region src.png", "--tgt-region (src.png): a mask has"),
         ("src.png tgt.png -o src.png/out", "src.png is a file"),
         ("warped.png tgt.png -o .", "would replace the input warped.png"),
     ],

@@ -1,13 +1,10 @@
-import os
 import re
-import shutil
 
 import numpy as np
 import pytest
 import torch
-from helpers import match_of
+from helpers import SMALL, match_of, shared_model
 from PIL import Image
-from playwright.sync_api import sync_playwright
 
 from dctm_torch import geometry, viz
 
@@ -56,20 +53,6 @@ def test_the_morph_runs_from_the_source_to_the_target(match, astronaut, hopper, 
             assert (shown - geometry.resize(image, (60, 80))[0]).abs().mean() < 0.04
 
 
-@pytest.fixture
-def page():
-    browser_path = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if browser_path is None:
-        assert not os.environ.get("CI"), "CI must have a browser"
-        pytest.skip("no Chromium on PATH")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=browser_path, args=["--disable-quic"])
-        yield browser.new_page(offline=True)
-        browser.close()
-
-
 def hover_and_read(frame):
     source = frame.locator("#source")
     box = source.bounding_box()
@@ -105,3 +88,16 @@ def test_the_viewer_follows_the_pointer_without_a_network(known, page, tmp_path)
 def test_a_match_shows_itself_in_a_notebook(known, page):
     page.set_content(known._repr_html_())
     assert hover_and_read(page.frame_locator("iframe"))[-1] == 0.75
+
+
+def test_the_viewer_keeps_a_region(astronaut, page):
+    match = shared_model(descriptor="daisy", **SMALL).match(
+        astronaut, astronaut, src_region=(40, 60, 140, 180)
+    )
+    page.set_content(viz.viewer(match))
+    x, y, *matched, _ = hover_and_read(page)
+    assert matched == pytest.approx(match.transfer([[x, y]])[0, 0].tolist(), abs=1.5)
+    assert [float(page.get_attribute("#source rect", name)) for name in ("x", "width")] == pytest.approx(
+        [29.5, 120], abs=0.1
+    )
+    assert page.get_attribute("#target rect", "width") is None

@@ -57,7 +57,8 @@ def with_images(objects: list[LabelledObject], path: Path, folders: Sequence[Pat
         places = [locate(folder, name) for folder in folders] + [folders[0] / PureWindowsPath(name).name]
         if (place := next(filter(is_file, places), None)) is None:
             raise FileNotFoundError(
-                f"{path} names the image {places[0]}, which is missing. If the images are elsewhere, give --images"
+                f"{path} names the image {places[0]}, which is missing. If the images are elsewhere, give "
+                "--images"
             )
         found[name] = place
     if len(set(found.values())) < len({name.replace("\\", "/") for name in names}):

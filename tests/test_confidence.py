@@ -1,0 +1,76 @@
+"""The confidence, the score, their benchmarks and their training."""
+
+import pytest
+import torch
+from helpers import SMALL, shared_model, write_coco
+from skimage import data as pictures
+
+from dctm_torch import geometry
+from dctm_torch.cli import main
+from dctm_torch.evaluation.report import calibration_error
+from dctm_torch.io.images import to_pil
+from dctm_torch.io.labels.reading import read_objects
+from dctm_torch.training.confidence_trainer import fit, loss_of
+from dctm_torch.training.trials import solve_group
+
+
+def on_canvas(picture, alpha, grey):
+    canvas = torch.full((1, 4, 240, 320), grey)
+    canvas[:, 3] = alpha
+    canvas[:, :3, 60:180, 80:240] = geometry.resize(
+        torch.from_numpy(picture).movedim(2, 0)[None] / 255, (120, 160)
+    )
+    canvas[:, 3, 60:180, 80:240] = 1
+    return canvas
+
+
+def test_unrelated_things_on_blank_canvases_keep_few_points_and_score_low(model, match):
+    sources, targets = (
+        torch.cat([on_canvas(picture, 0, 0.3), on_canvas(picture, 1, 0.0)])
+        for picture in (pictures.chelsea(), pictures.coffee())
+    )
+    unrelated = model.match(sources, targets)
+    assert len(unrelated.sparse()["confidence"]) < 0.02 * 2 * 30 * 40
+    assert unrelated.score.max() < 0.3
+    assert match.score > 0.7
+
+
+@pytest.mark.parametrize("options", [{}, {"descriptor": "daisy"}], ids=str)
+def test_a_blank_area_has_no_confidence_even_in_a_copy(options):
+    image = on_canvas(pictures.chelsea(), 1, 1.0)
+    confidence = shared_model(**SMALL | options).match(image, image).confidence[0, 0]
+    assert confidence[:25].max() < 0.01
+    assert confidence[90:150, 110:210].mean() > 0.5
+
+
+def test_the_calibration_error_is_the_weighted_gap_of_the_bins():
+    judged = [(0.95, True)] * 3 + [(0.95, False), (0.2, False)]
+    assert calibration_error(judged) == pytest.approx((4 * 0.2 + 0.2) / 5)
+
+
+@pytest.fixture
+def classes(tmp_path):
+    for name in ("chelsea", "coffee", "rocket"):
+        (tmp_path / "classes" / name).mkdir(parents=True)
+        for k in range(2):
+            picture = torch.from_numpy(getattr(pictures, name)()[20 * k :: 3, 30 * k :: 3].copy()).movedim(
+                2, 0
+            )
+            to_pil(picture).save(tmp_path / "classes" / name / f"{k}.png")
+    return tmp_path / "classes"
+
+
+def test_the_score_is_measured_on_folders_of_classes(classes, capsys):
+    assert main(["evaluate", "kinds", "--root", str(classes), "--preset", "fast", "--device", "cpu"]) == 0
+    assert capsys.readouterr().out.count("AUROC of the score, for the same class: 1.000") == 2
+
+
+def test_the_network_learns_from_a_group_of_trials(small, astronaut, classes, tmp_path):
+    objects = read_objects(write_coco(tmp_path, astronaut, count=2))
+    trials = solve_group(
+        small, [objects], [sorted(folder.iterdir()) for folder in sorted(classes.iterdir())], seed=0
+    )
+    right, weights = trials["cells"].unbind(1)
+    assert right[trials["score"] == 0].max() == 0 < weights[trials["score"] == 0].min()
+    assert right[-1].mean() > 0.1  # the warp
+    assert loss_of(fit(trials, 30), trials) < 0.7 * loss_of(fit(trials, 1), trials)
