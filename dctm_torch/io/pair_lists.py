@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 
 from .atomic import is_file
@@ -35,7 +36,10 @@ def read_pairs(path: Path) -> list[ListedPair]:
     """Under a header that names the source and the target, or as two columns without one."""
     table = read_table(path)
     header, columns = _header(path, table)
-    rows = table.data if header is None else table.below(header)
+    untitled = dropwhile(
+        lambda row: len(row.cells) == 1 and not _names_an_image(path, row.cells[0]), table.data
+    )
+    rows = list(untitled) if header is None else table.below(header)
     if not rows:
         raise ValueError(f"{path} lists no pairs")
     regions = [[] if header is None else _region_columns(path, header, side) for side in _SIDES[0]]

@@ -134,7 +134,9 @@ def _rows(text: str, delimiter: str) -> Iterable[Row]:
     )
     for cells in reader:
         cells = [cell.strip() for cell in cells]
-        if not any(cells):
+        while cells and not cells[-1]:
+            cells.pop()
+        if not cells or cells[0].startswith("```"):  # the second, in text that was copied from a chat
             continue
         if cells[0].startswith("#") and (
             not any(cells[1:]) or cells[0][1:2] == " " or (delimiter == " " and not cells[0][1:2].isdigit())

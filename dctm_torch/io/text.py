@@ -3,6 +3,7 @@
 import codecs
 import json
 import logging
+import re
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,8 @@ def _decode(path: PathLike, data: bytes) -> str:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
     else:
         encodings = ["utf-8", "cp1252"]  # Excel's plain "CSV" is the second, in western locales
+        if re.search(rb"\xc3[\x9f-\xbf]", data):  # an accented letter in UTF-8, and nonsense in the other
+            encodings.pop()
     for encoding in encodings:
         try:
             text = data.decode(encoding).replace("\ufeff", "")

@@ -136,7 +136,7 @@ class PiecewiseLevel:
         points = geometry.centres(cells, field.device).flatten(0, 1)
         x, y = (geometry.pixel_grid((cells, cells), field.device).flatten(0, 1).long() // 2).unbind(1)
         costs = geometry.resize(self.costs.unflatten(1, (self.cells, -1)).movedim(3, 1), cells)
-        maps = self._refine_at(field, trust, points, y * self.cells + x, costs.flatten(2).mT)
+        maps = self._refine_at(field, trust, points, y * self.cells + x, costs.flatten(2).mT.contiguous())
         return maps.unflatten(1, (cells, cells))
 
     def _refine_at(
@@ -207,7 +207,7 @@ class PiecewiseLevel:
         """Gaussians around points (..., 2), as their factors (..., 2, m) along x and y of the target."""
         width = width * 2 / len(self.places)
         gaps = points[..., None] / width - self.places[0, :, 0] / width
-        return gaps.square().clamp(max=40).mul(-0.5).exp()
+        return (gaps * gaps).clamp_(max=40).mul_(-0.5).exp_()
 
     def _best(self, likelihood: Tensor, bumps: Tensor, bonus: Tensor) -> tuple[Tensor, Tensor]:
         """The centre (B, P, 2) of the highest peak in the odds, and its share (B, P) of them all.
@@ -216,10 +216,11 @@ class PiecewiseLevel:
         """
         # A bump is a product of one along x and one along y, so their sum is one matrix product.
         prior = (bumps[..., 1, :] * bonus[..., None]).mT @ bumps[..., 0, :]
-        odds = torch.addcmul(likelihood.view_as(prior), likelihood.view_as(prior), prior)
+        odds = prior.add_(1).mul_(likelihood.view_as(prior))
         centre = self.places.flatten(0, 1)[odds.flatten(2).max(2).indices]
         across, down = self._bumps(centre, PEAK_WIDTH).unbind(2)
-        rows, columns = (odds * across[:, :, None]).sum(3) * down, (odds * down[..., None]).sum(2) * across
+        near = (odds * across[:, :, None]).mul_(down[..., None])
+        rows, columns = near.sum(3), near.sum(2)
         mass = rows.sum(2)
         centre = (torch.stack([columns, rows], 2) * self.places[0, :, 0]).sum(3) / mass[..., None]
         return centre, mass / odds.sum((2, 3))
@@ -227,4 +228,4 @@ class PiecewiseLevel:
 
 def _likelihood(costs: Tensor, temperature: Tensor | float) -> Tensor:
     """Of each place (B, P, M), against the cell's best."""
-    return ((costs.amin(2, keepdim=True) - costs) / temperature).clamp(min=-30).exp()
+    return (costs.amin(2, keepdim=True) - costs).div_(temperature).clamp_(min=-30).exp_()

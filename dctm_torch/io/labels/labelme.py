@@ -101,4 +101,6 @@ def _area(shape: dict[str, Any]) -> Shape | None:
         return replace(
             Runs.of_mask(torch.from_numpy(np.asarray(picture.convert("L")) > 0)), origin=(x, y), is_part=True
         )
+    if kind not in ("point", "rectangle", "line", "linestrip", "points"):
+        raise ValueError(f"unknown shape_type {kind}")
     return None

@@ -29,6 +29,7 @@ _NAMES = ("name", "landmark", "keypoint", "bodypart", "node", "part", "point", "
 _IMAGES = ("image", "imagename", "imagepath", "img", "file", "filename", "path", "photo")
 _CATEGORIES, _INSTANCES = ("category",), ("instance", "individual", "object", "track")
 _OTHER_UNITS = re.compile(r"[\W_](mm|cm|[uµμ]m|nm|microns?|inch(es)?|%)\W*$", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[]?(px|pixels?)[)\]]?", re.IGNORECASE)  # in a row of its own, under the header
 _SUMMARIES = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average|median|sd|std|count", re.IGNORECASE)
 _EXTREMES = ("min", "max")  # also fair names for points, so they count only after another summary
 
@@ -49,7 +50,7 @@ class _Layout:
 def parse_point_rows(path: PathLike, table: Table) -> list[LabelledObject]:
     """An object for each image, if a column names them. Errors leave it to the caller to name the file."""
     layout = _by_header(table) or _without_header(path, table)
-    rows = _without_summaries(path, layout)
+    rows = [row for row in _without_summaries(path, layout) if "".join(row.cells).strip("-")]
     width = len(layout.headings or layout.rows[0].cells)
     for row in rows:
         if any(row.cells[width:]):
@@ -64,7 +65,11 @@ def parse_point_rows(path: PathLike, table: Table) -> list[LabelledObject]:
             None,
         )
     keys = image, layout.column(_CATEGORIES), layout.column(_INSTANCES)
-    candidates = [*(layout.column((name,)) for name in _NAMES), *texts, layout.column(("id",))]
+    candidates = [
+        *(layout.column((name,)) for name in _NAMES),
+        *(k for k in texts if len({row.at(k) for row in rows}) > 1 or len(rows) == 1),
+        layout.column(("id",)),
+    ]
     name = next((k for k in candidates if k is not None and k not in keys), None)
     visible = layout.column(("visible",))
 
@@ -95,6 +100,16 @@ def _by_header(table: Table) -> _Layout | None:
         names = [_FILLERS.sub("", heading) for heading in row.headings]
         for x, y in _AXES:
             if x in names and y in names and _fits(row, rows := table.below(row)):
+                if row.headings.count(row.headings[names.index(x)]) > 1:
+                    raise ValueError(
+                        f"line {row.line}: several columns are headed x, and none says of which point"
+                    )
+                if (
+                    rows
+                    and len(rows[0].at(names.index(x))) < 20
+                    and _UNIT.fullmatch(rows[0].at(names.index(x)))
+                ):
+                    rows = rows[1:]
                 if unit := _OTHER_UNITS.search(row.cells[names.index(x)][:100]):
                     raise ValueError(f"line {row.line}: the points are in {unit[1]}; give them in pixels")
                 if not rows:
