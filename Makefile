@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/dctm demo -o out/demo
 
 test: lint
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """The matcher behind other flow models' calls."""
 
+import torch
 from torch import Tensor, nn
 
 from .model import DCTM
@@ -21,6 +22,7 @@ class RAFTAdapter(nn.Module):
             if not isinstance(image, Tensor) or not image.is_floating_point():
                 found = image.dtype if isinstance(image, Tensor) else type(image).__name__
                 raise TypeError(f"{name}: expected a float tensor in [-1, 1], got {found}")
-            if self.matcher.config.check_inputs and not (image.detach().abs() <= 1.5).all():
+            reads_values = self.matcher.config.check_inputs and not torch.compiler.is_compiling()
+            if reads_values and not (image.detach().abs() <= 1.5).all():
                 raise ValueError(f"{name}: expected finite values in [-1, 1], as for RAFT")
         return [self.matcher((image1.float() + 1) / 2, (image2.float() + 1) / 2)]

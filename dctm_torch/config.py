@@ -9,6 +9,7 @@ from typing import Any, get_origin
 # The solver works on square lattices. Lengths in pixels are those of a level's own image, in which
 # each cell of the lattice is this wide.
 CELL_PIXELS = 8
+PRECISIONS = ("float32", "auto", "bfloat16", "float16", "int8")
 
 _CHOICES = {
     "descriptor": (
@@ -22,7 +23,7 @@ _CHOICES = {
         "daisy",
         "custom",
     ),
-    "precision": ("float32", "bfloat16", "float16"),
+    "precision": PRECISIONS,
     "guide": ("features", "colour"),
     "start": ("nearest", "identity"),
     "poses": ("upright", "mirror", "any"),
@@ -60,7 +61,7 @@ class Config:
     image_size: int = 336  # the backbone sees each image stretched to this square
     extra_sizes: tuple[int, ...] = ()  # more passes of the backbone, whose features are averaged in
     mirrored_sizes: tuple[int, ...] = ()  # the same, on the mirror image
-    precision: str = "float32"  # of the backbone alone
+    precision: str = "float32"  # of the backbone alone; "auto" is the fastest that the device does well
 
     # The energy.
     data_weight: float = 300.0  # brings the descriptor's distance, near 1 when unrelated, to its scale
@@ -100,7 +101,7 @@ class Config:
     # How it runs.
     differentiable: bool = False
     check_inputs: bool = True  # False skips the checks that read values, and so wait on the device
-    compile: bool = False  # torch.compile the solver
+    compile: bool = False  # torch.compile the solver's repeated steps
     memory_budget: int = 1024  # MiB of working memory, beyond the inputs, outputs and weights
 
     def __post_init__(self) -> None:

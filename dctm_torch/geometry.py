@@ -10,6 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .runtime.constants import constant
+
 Size = tuple[int, int]  # (height, width)
 
 
@@ -37,6 +39,7 @@ def pixel_grid(size: Size, device: torch.device | None = None) -> Tensor:
     return torch.stack(torch.meshgrid(x, y, indexing="xy"), -1)
 
 
+@constant
 def centres(cells: int, device: torch.device | None = None) -> Tensor:
     """The unit coordinates of a lattice's cells, as (cells, cells, 2)."""
     axis = torch.linspace(1 / cells - 1, 1 - 1 / cells, cells, dtype=torch.float32, device=device)
@@ -56,19 +59,20 @@ def apply_linear(linear: Tensor, vectors: Tensor) -> Tensor:
 
 def apply(maps: Tensor, points: Tensor) -> Tensor:
     """Maps (..., 2, 3) applied to points (..., 2), broadcast."""
-    return apply_linear(maps, points) + maps[..., 2]
+    return maps[..., 2].addcmul(maps[..., 0], points[..., :1]).addcmul(maps[..., 1], points[..., 1:])
 
 
 def through(linear: Tensor, points: Tensor, positions: Tensor) -> Tensor:
     """The maps with linear parts (..., 2, 2) that take `points` to `positions` (..., 2)."""
-    shift = positions - apply_linear(linear, points)
+    shift = positions.addcmul(linear[..., 0], points[..., :1], value=-1)
+    shift = shift.addcmul(linear[..., 1], points[..., 1:], value=-1)
     return torch.cat([linear.expand(*shift.shape, 2), shift[..., None]], -1)
 
 
 def compose(outer: Tensor, inner: Tensor) -> Tensor:
     """The maps (..., 2, 3) that apply `inner`, then `outer`."""
-    product = torch.addcmul(outer[..., :1] * inner[..., :1, :], outer[..., 1:2], inner[..., 1:, :])
-    return product + F.pad(outer[..., 2:], (2, 0))
+    moved = F.pad(outer[..., 2:], (2, 0)).addcmul(outer[..., :1], inner[..., :1, :])
+    return moved.addcmul(outer[..., 1:2], inner[..., 1:, :])
 
 
 def invert(maps: Tensor) -> Tensor:
@@ -90,7 +94,23 @@ def inside(points: Tensor) -> Tensor:
 
 def sample(values: Tensor, points: Tensor, padding: str = "border") -> Tensor:
     """Values (B, C, H, W) read bilinearly at unit coordinates (B, h, w, 2), as (B, C, h, w)."""
-    return F.grid_sample(values, points, padding_mode=padding, align_corners=False)
+    if padding != "border":
+        return F.grid_sample(values, points, padding_mode=padding, align_corners=False)
+    # Some versions of MPS lack border padding. The margin keeps rounding from reaching the zeros outside.
+    down, across = (max(0.0, 1 - 1 / side - 2e-7) for side in values.shape[2:])
+    if down == across:
+        points = points.clamp(-down, down)
+    else:
+        points = torch.stack([points[..., 0].clamp(-across, across), points[..., 1].clamp(-down, down)], -1)
+    return F.grid_sample(values, points, align_corners=False)
+
+
+def sample_bicubic(values: Tensor, points: Tensor) -> Tensor:
+    """As `sample`, with the values at the border repeated beyond it."""
+    height, width = values.shape[2:]
+    x, y = points.clamp(-1, 1).unbind(-1)
+    points = torch.stack([x * (width / (width + 4)), y * (height / (height + 4))], -1)
+    return F.grid_sample(F.pad(values, (2, 2, 2, 2), "replicate"), points, "bicubic", align_corners=False)
 
 
 def resize(values: Tensor, size: int | Size, mode: str = "bilinear") -> Tensor:
@@ -111,7 +131,7 @@ def nearest_cells(values: Tensor, cells: int) -> Tensor:
     """Values (B, n, n, ...) on another lattice, each cell taking those of the one that holds its centre."""
     if values.shape[1] == cells:
         return values
-    index = (2 * torch.arange(cells, device=values.device) + 1) * values.shape[1] // (2 * cells)
+    index = _holders(values.shape[1], cells, values.device)
     return values.index_select(1, index).index_select(2, index)
 
 
@@ -146,6 +166,11 @@ def transfer(field: Tensor, points: Tensor) -> Tensor:
     padded = 2 * F.pad(moves, (1, 1, 0, 0), "replicate") - F.pad(moves, (1, 1, 0, 0), "reflect")
     padded = 2 * F.pad(padded, (0, 0, 1, 1), "replicate") - F.pad(padded, (0, 0, 1, 1), "reflect")
     return points + sample(padded, points[:, None] * (cells / (cells + 2)))[:, :, 0].mT
+
+
+@constant
+def _holders(before: int, cells: int, device: torch.device) -> Tensor:
+    return (2 * torch.arange(cells, device=device) + 1) * before // (2 * cells)
 
 
 def _extrapolate(values: Tensor, length: int, dim: int) -> Tensor:

@@ -136,9 +136,12 @@ class Match:
             "batch_indexes": batch,
         }
 
-    def save(self, path: PathLike) -> None:
-        """Write the whole match to one versioned safetensors file, atomically."""
-        self.sides.save(path)
+    def save(self, path: PathLike, *, previews: bool = True) -> None:
+        """Write the whole match to one versioned safetensors file, atomically.
+
+        Without `previews`, the small copies of both images are left out, and pictures of it are grey.
+        """
+        (self.sides if previews else self.sides.without_previews()).save(path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Match":

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .config import Config
 from .descriptors.build import build_descriptor
+from .descriptors.precision import resolved
 from .features import Features
 from .fields.sides import Sides
 from .fields.solution import Solution
@@ -19,6 +20,7 @@ from .matching.encoder import Encoder
 from .matching.intake import EncodedPair, Feed, Images, Regions, check_pair, paired, take_in
 from .matching.memory import check_fits
 from .matching.pipeline import Pipeline
+from .runtime.compiling import eager
 from .solver.algorithm import Observed
 from .solver.noise import noise_table
 
@@ -40,7 +42,7 @@ class DCTM(nn.Module):
 
     Args:
         preset: "default", "fast", "accurate", or "paper" for the algorithm as published.
-        device: where to run; None picks CUDA if it is there.
+        device: where to run; None picks CUDA or Apple's MPS if it is there.
         seed: of the random search. The global random state is neither read nor changed.
         **overrides: any field of `Config`. `descriptor` may also be a module of your own.
 
@@ -68,6 +70,8 @@ class DCTM(nn.Module):
             raise ValueError(f"seed must be an integer from 0 to 2**63 - 1, got {seed!r}")
         check_fits(self.config)
         device = resolve_device(device)
+        if device.type != "meta":
+            resolved(self.config.precision, device)  # refuses one that the device lacks
         self.descriptor = build_descriptor(self.config, seed, custom)
         self.register_buffer("_noise", noise_table(seed))
         self._judge = shipped_judge()
@@ -83,8 +87,7 @@ class DCTM(nn.Module):
         """The flow (B, 2, H, W) in pixels: source pixel p matches the target at p + flow(p), x first."""
         return self.match(src, tgt, src_region=src_region, tgt_region=tgt_region).flow
 
-    # A compiled parent would unroll the whole search into its own graph; `compile=True` is the way to that.
-    @torch.compiler.disable(recursive=True)
+    @eager
     def match(
         self, src: Images, tgt: Images, *, src_region: Regions = None, tgt_region: Regions = None
     ) -> Match:
@@ -109,7 +112,7 @@ class DCTM(nn.Module):
 
         return iter(tqdm(matches, "matching", length_hint(pairs) or None, unit="pair"))
 
-    @torch.compiler.disable(recursive=True)
+    @eager
     def encode(self, image: Images, region: Regions = None) -> Features:
         """Run the backbone once for an image, or a batch, that is part of many pairs."""
         encoder = self.pipeline.encoder
@@ -117,7 +120,7 @@ class DCTM(nn.Module):
             [features] = encoder.complete([take_in(encoder, image, region, "image")])
         return replace(features, weights=encoder.sample_weights())
 
-    @torch.compiler.disable(recursive=True)
+    @eager
     def trace(self, src: Images, tgt: Images) -> list[Step]:
         """The match and its energy after every discrete and continuous step, before any refinement."""
         steps: list[Step] = []
@@ -166,14 +169,17 @@ class DCTM(nn.Module):
 
 def resolve_device(device: torch.device | str | None) -> torch.device:
     if device is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        has_mps = torch.backends.mps.is_available()
+        return torch.device("cuda" if torch.cuda.is_available() else "mps" if has_mps else "cpu")
     try:
         device = torch.device(device)
     except (RuntimeError, TypeError) as error:
-        raise ValueError(f"device must be like 'cpu', 'cuda' or 'cuda:1', got {device!r}") from error
+        raise ValueError(f"device must be like 'cpu', 'cuda', 'cuda:1' or 'mps', got {device!r}") from error
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise RuntimeError(
             f"device='{device}' was asked for, but torch finds {torch.cuda.device_count()} CUDA devices. "
             "Use device='cpu', or None for the best that is there"
         )
+    if device.type == "mps" and not torch.backends.mps.is_available():
+        raise RuntimeError("device='mps' was asked for, but torch finds none. Use device='cpu', or None")
     return device

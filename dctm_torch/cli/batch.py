@@ -13,10 +13,20 @@ from .shared import build_model, check_output
 def run(arguments: Namespace) -> int:
     check_output(arguments.output)
     pairs = read_pairs(arguments.pairs)
-    arguments.set = [*inherited_settings(arguments.output, RESULTS).items(), *arguments.set]
+    arguments.set = [
+        *inherited_settings(arguments.output, RESULTS, arguments.preset or "default").items(),
+        *arguments.set,
+    ]
     with distributed.process_group(arguments.device) as arguments.device:
-        model, flo = build_model(arguments), not arguments.no_flo
-        batch = Batch(model, arguments.output, flo, arguments.workers, arguments.cache, arguments.batch_size)
+        kept = not arguments.no_flo, not arguments.no_previews
+        batch = Batch(
+            build_model(arguments),
+            arguments.output,
+            *kept,
+            arguments.workers,
+            arguments.cache,
+            arguments.batch_size,
+        )
         failed = [row for row in batch.match_list(arguments.pairs, pairs) if "error" in row]
         if distributed.rank() == 0:
             for row in failed:

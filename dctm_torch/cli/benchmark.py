@@ -3,6 +3,7 @@
 import os
 import platform
 from argparse import Namespace
+from itertools import product
 from typing import Any
 
 import torch
@@ -10,8 +11,9 @@ import torch
 from ..evaluation.baseline import NearestNeighbours
 from ..evaluation.report import format_table
 from ..evaluation.speed import Matcher, measure
+from ..export import onnx_matcher
 from ..model import DCTM, resolve_device
-from .shared import check_output, settings, write_report
+from .shared import check_output, sample_pair, settings, write_report
 
 
 def run(arguments: Namespace) -> None:
@@ -19,10 +21,19 @@ def run(arguments: Namespace) -> None:
     check_output(arguments.output)
     device, overrides = resolve_device(arguments.device), settings(arguments)
     matchers: dict[str, Matcher] = {"baseline": NearestNeighbours(device)}
-    matchers |= {
-        name: DCTM(name, device=device, seed=arguments.seed, **overrides) for name in arguments.presets
-    }
-    results = measure(matchers, arguments.size, arguments.batch_sizes, arguments.repeats, device)
+    presets = {}
+    for preset, precision in product(arguments.presets, arguments.precisions):
+        label = preset if precision == "float32" else f"{preset}, {precision}"
+        presets[label] = DCTM(
+            preset, device=device, seed=arguments.seed, **{"precision": precision} | overrides
+        )
+    matchers |= presets
+    if arguments.onnx is not None:
+        matchers["ONNX Runtime"] = onnx_matcher(arguments.onnx)
+    source, target = (image.to(device) for image in sample_pair(arguments.size))
+    results = measure(matchers, source, target, arguments.batch_sizes, arguments.repeats)
+    if arguments.onnx is not None:  # torch's profiler cannot see inside it
+        results["ONNX Runtime"] |= dict.fromkeys(("operations", "peak_mib", "stage_shares"))
 
     name = (
         torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} {device.type}"
@@ -32,7 +43,7 @@ def run(arguments: Namespace) -> None:
     rows = {name: _row(result, results["baseline"]["seconds"]) for name, result in results.items()}
     stages = {
         name: {stage: f"{share:.0%}" for stage, share in results[name]["stage_shares"].items() if share}
-        for name in arguments.presets
+        for name in presets
     }
     print(setup, format_table("method", rows), format_table("share of time", stages), sep="\n\n")
     if arguments.output is not None:

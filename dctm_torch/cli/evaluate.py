@@ -15,7 +15,7 @@ from ..evaluation.catalogue import read_cases
 from ..evaluation.report import evaluate, format_table, select, wanted_groups
 from ..io.atomic import atomic_path
 from ..jobs import distributed
-from ..model import resolve_device
+from ..model import DCTM, resolve_device
 from ..propagation.benchmark import evaluate_propagation, read_truth
 from .shared import build_model, check_output, settings, write_report
 
@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> None:
         return _propagation(arguments, config)
     with distributed.process_group(arguments.device) as arguments.device:
         if is_ablation:
-            results = ablate(arguments.root, partial(build_model, arguments), config, arguments.limit)
+            results = ablate(arguments.root, partial(_model, arguments), config, arguments.limit)
         else:
             cases = select(_cases(arguments), arguments.groups, arguments.limit, arguments.exclude)
             results = {name: evaluate(method, cases, name) for name, method in _methods(arguments).items()}
@@ -51,12 +51,17 @@ def run(arguments: Namespace) -> None:
             _write_curves(arguments.output / "tss.png", results)
 
 
+def _model(arguments: Namespace, **changes: Any) -> DCTM:
+    """In float32, so that a figure does not depend on the machine."""
+    return build_model(Namespace(**vars(arguments) | {"set": [*arguments.set, *changes.items()]}), "float32")
+
+
 def _propagation(arguments: Namespace, config: Config) -> None:
     objects = read_truth(arguments.root, arguments.images)
     wanted = wanted_groups([one.category.name for one in objects], arguments.groups, arguments.exclude)
     objects = [one for one in objects if one.category.name in wanted]
     results = evaluate_propagation(
-        build_model(arguments), objects, arguments.references, arguments.limit, arguments.seed
+        _model(arguments), objects, arguments.references, arguments.limit, arguments.seed
     )
     print("\n\n".join(format_table(method, rows) for method, rows in results.items()))
     if arguments.output is not None:
@@ -87,7 +92,7 @@ def _methods(arguments: Namespace) -> dict[str, methods.Method]:
     if arguments.flows:
         chosen["flows"] = partial(methods.from_folder, arguments.flows)
     if "dctm" in wanted or "nearest" in wanted:
-        model = build_model(arguments)
+        model = _model(arguments)
         if "dctm" in wanted:
             chosen[arguments.preset] = partial(methods.with_model, model)
         if "nearest" in wanted:

@@ -1,5 +1,6 @@
 """`dctm match`."""
 
+import json
 import math
 import sys
 from argparse import Namespace
@@ -19,15 +20,17 @@ from ..io.keypoints import Keypoints, read_keypoints, warn_if_outside
 from ..io.regions import as_region
 from ..io.tables import write_table
 from ..match import Match
+from ..model import DCTM
 from .shared import build_model, check_output
 
-LOW_SCORE = 0.5
+LOW_SCORE, CONFIDENT = 0.5, 0.5
 _OPTIONAL = ("flow-kitti.png", "morph.gif", "matched-keypoints.csv", "warped-mask.png", "warped-mask.tif")
 
 Writers = dict[str, Callable[[Path, Match], object]]
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace, more: Callable[[DCTM], Writers] | None = None) -> None:
+    """`more` gives further files to write, with the model."""
     check_output(output := arguments.output)
     source, target = read_image(arguments.source), read_image(arguments.target)
     regions = {
@@ -44,7 +47,8 @@ def run(arguments: Namespace) -> None:
     )
 
     with sweeping(output):
-        match = build_model(arguments).match(source, target, **regions)
+        match = (model := build_model(arguments)).match(source, target, **regions)
+        writers |= more(model) if more else {}
         with staging(output) as stage:
             for name, write in writers.items():
                 try:
@@ -53,15 +57,23 @@ def run(arguments: Namespace) -> None:
                     raise ValueError(str(error).replace(str(stage), str(output))) from error
             for path in stale:
                 path.unlink(missing_ok=True)
-    for name in writers:
-        print(f"wrote {output / name}")
-    print(f"score: {(score := float(match.score)):.2f}")
+    _summarise(match, [output / name for name in writers], output / "viewer.html", arguments.json)
+
+
+def _summarise(match: Match, files: list[Path], first: Path, as_json: bool) -> None:
+    score, share = float(match.score), float((match.confidence >= CONFIDENT).float().mean())
     if score < LOW_SCORE:
         print(
             "dctm: warning: the score is low, so the images may not show the same kind of thing. If they do, "
             "try --zoom or --src-box and --tgt-box for a small object, or --poses any for a turned one",
             file=sys.stderr,
         )
+    if as_json:
+        figures = {"score": round(score, 4), "confident_share": round(share, 4)}
+        print(json.dumps({"version": 1, **figures, "open": str(first), "files": list(map(str, files))}))
+        return
+    print(*(f"wrote {path}" for path in files), sep="\n")
+    print(f"score: {score:.2f}\nconfident pixels: {share:.0%}\nOpen {first} first.")
 
 
 def _region(arguments: Namespace, side: str, image: Tensor) -> Tensor | None:
@@ -82,7 +94,7 @@ def _writers(arguments: Namespace, source: Tensor, target: Tensor) -> Writers:
         writers["flow-kitti.png"] = lambda path, match: write_kitti(path, match.flow, match.valid[0, 0])
     writers |= {
         "flow.flo": lambda path, match: write_flo(path, match.flow),
-        "match.dctm": lambda path, match: match.save(path),
+        "match.dctm": lambda path, match: match.save(path, previews=not arguments.no_previews),
         "warped.png": lambda path, match: write_png(path, to_pil(match.warp(target)[0])),
         "overview.png": lambda path, match: viz.overview(match).savefig(path, dpi=110),
         "viewer.html": lambda path, match: viz.viewer(match, path, names=names),

@@ -1,16 +1,24 @@
 """The command line's grammar."""
 
 import argparse
-import ast
-import re
-from collections.abc import Sequence
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from ..config import PRESETS
+from ..config import PRECISIONS, PRESETS
 from ..evaluation.catalogue import BENCHMARKS
+from . import values
 
-_NUMBER = r"-?\d+(?:\.\d*)?"
+EXAMPLES = {
+    "demo": "-o out",
+    "match": "a.jpg b.jpg -o out --keypoints points.csv",
+    "batch": "pairs.csv -o out",
+    "propagate": "labels.json photos -o out",
+    "evaluate": "keypoints --root labels.json --methods dctm nearest",
+    "train": "--keypoints labels.json -o run",
+    "export": "--size 320x240 --preset fast -o out",
+    "benchmark": "--presets default fast --precisions float32 auto",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,19 +30,35 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="dctm", description="Dense semantic correspondence between photos.", allow_abbrev=False
     )
+    parser.add_argument("--version", action="version", version=f"dctm-torch {_version()}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(
         name: str, summary: str, *, needs_output: bool = True, preset: bool = True
     ) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=f"example:\n  dctm {name} {EXAMPLES[name]}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
         sub.set_defaults(module=name)
         sub.add_argument(
             "-o", "--output", type=Path, required=needs_output, metavar="DIR", help="where to write"
         )
         if preset:
-            sub.add_argument("--preset", choices=PRESETS, help="default: default")
-            sub.add_argument("--poses", choices=("upright", "mirror", "any"), help="default: upright")
+            sub.add_argument(
+                "--preset",
+                choices=PRESETS,
+                help="how much time to spend; paper is the method as published; default: default",
+            )
+            sub.add_argument(
+                "--poses",
+                choices=("upright", "mirror", "any"),
+                help="also try mirrored objects, or turned ones too; default: upright",
+            )
             sub.add_argument(
                 "--zoom",
                 action=argparse.BooleanOptionalAction,
@@ -42,18 +66,18 @@ def build_parser() -> argparse.ArgumentParser:
             )
         sub.add_argument(
             "--set",
-            type=_setting,
+            type=values.setting,
             action="append",
             default=[],
             metavar="NAME=VALUE",
-            help="change any setting",
+            help="change any setting, such as checkpoint=FILE or precision=float32; may be repeated",
         )
-        sub.add_argument("--device", help="cpu, cuda, cuda:1...; default: the best there is")
-        sub.add_argument("--seed", type=int, default=0)
+        sub.add_argument("--device", help="cpu, cuda, cuda:1 or mps; default: the best there is")
+        sub.add_argument("--seed", type=int, default=0, help="of all random choices; default: 0")
         sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
         return sub
 
-    command("demo", "Match two portraits that come with the installed packages.")
+    _json(command("demo", "Match two portraits, and carry labels from one to other photos."))
     _match(command("match", "Match two images, and write the flow, the warp, an overview and a viewer."))
     _batch(command("batch", "Match every pair in a list. Run it again to go on after a stop."))
     _propagate(command("propagate", "Carry the labels of a few photos to many. Run it again to go on."))
@@ -65,37 +89,71 @@ def build_parser() -> argparse.ArgumentParser:
             preset=False,
         )
     )
+    _size(command("export", "Write the matcher as an ONNX file, for images of one size."))
     _benchmark(
         command("benchmark", "Time the presets against the baseline.", needs_output=False, preset=False)
     )
     return parser
 
 
+def _version() -> str:
+    try:
+        return version("dctm-torch")
+    except PackageNotFoundError:
+        return "(not installed)"
+
+
+def _json(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--json", action="store_true", help="print the summary as JSON, and nothing else")
+
+
+def _size(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--size", type=values.size, default=(240, 320), metavar="WxH", help="of both images; default: 320x240"
+    )
+
+
+def _previews(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--no-previews", action="store_true", help="leave the pictures out of .dctm files")
+
+
 def _match(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("source", type=Path, metavar="SRC")
-    sub.add_argument("target", type=Path, metavar="TGT")
+    sub.add_argument("source", type=Path, metavar="SRC", help="the image whose pixels are to be found")
+    sub.add_argument("target", type=Path, metavar="TGT", help="the image to find them in")
     sub.add_argument("--keypoints", type=Path, metavar="CSV", help="x and y in SRC, to be found in TGT")
     sub.add_argument("--mask", type=Path, metavar="IMAGE", help="labels of TGT, to be carried onto SRC")
     for side in ("src", "tgt"):
         region = sub.add_mutually_exclusive_group()
         region.add_argument(
-            f"--{side}-box", type=_box, metavar="X0,Y0,X1,Y1", help=f"match only this part of {side.upper()}"
+            f"--{side}-box",
+            type=values.box,
+            metavar="X0,Y0,X1,Y1",
+            help=f"match only this part of {side.upper()}",
         )
         region.add_argument(
             f"--{side}-region", type=Path, metavar="IMAGE", help="the same, where this mask is not black"
         )
     sub.add_argument("--kitti", action="store_true", help="also write the flow as a KITTI PNG")
     sub.add_argument("--morph", action="store_true", help="also write a GIF from one to the other")
+    _previews(sub)
+    _json(sub)
 
 
 def _batch(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "pairs", type=Path, metavar="PAIRS.csv", help="source and target paths, relative to the list"
     )
-    sub.add_argument("--no-flo", action="store_true", help="write only the small match files")
-    sub.add_argument("--batch-size", type=_positive, default=4, help="pairs solved together; default: 4")
-    sub.add_argument("--workers", type=_count, default=1, help="processes that decode images; default: 1")
-    sub.add_argument("--cache", type=_positive, default=256, help="encoded images to keep; default: 256")
+    sub.add_argument("--no-flo", action="store_true", help="write only the .dctm files")
+    _previews(sub)
+    sub.add_argument(
+        "--batch-size", type=values.positive, default=4, help="pairs solved together; default: 4"
+    )
+    sub.add_argument(
+        "--workers", type=values.count, default=1, help="processes that decode images; default: 1"
+    )
+    sub.add_argument(
+        "--cache", type=values.positive, default=256, help="encoded images to keep; default: 256"
+    )
 
 
 def _propagate(sub: argparse.ArgumentParser) -> None:
@@ -124,17 +182,22 @@ def _propagate(sub: argparse.ArgumentParser) -> None:
         "--format",
         choices=("coco", "labelme"),
         default="coco",
-        help="labelme also writes a file for each photo",
+        help="labelme also writes a file for each photo; default: coco",
     )
     sub.add_argument("--tune", action="store_true", help="first train on the labels, for a few minutes")
     sub.add_argument(
-        "--min-score", type=float, metavar="S", help="under it a photo gets no labels; 0 labels every photo"
+        "--min-score",
+        type=float,
+        metavar="S",
+        help="under it a photo gets no labels; 0 labels every photo; default: 0.5",
     )
-    sub.add_argument("--workers", type=_count, default=1, help="processes that decode images; default: 1")
+    sub.add_argument(
+        "--workers", type=values.count, default=1, help="processes that decode images; default: 1"
+    )
 
 
 def _evaluate(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("benchmark", choices=(*BENCHMARKS, "ablation", "propagation"))
+    sub.add_argument("benchmark", choices=(*BENCHMARKS, "ablation", "propagation"), help="what to measure")
     sub.add_argument(
         "--root",
         type=Path,
@@ -169,10 +232,10 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--flows", type=Path, metavar="DIR", help="score another method's .flo files")
     sub.add_argument("--groups", nargs="+", metavar="NAME", help="only these classes or sequences")
     sub.add_argument("--exclude", nargs="+", default=[], metavar="NAME", help="all classes but these")
-    sub.add_argument("--limit", type=_positive, metavar="N", help="at most N pairs of each group")
+    sub.add_argument("--limit", type=values.positive, metavar="N", help="at most N pairs of each group")
     sub.add_argument(
         "--references",
-        type=_positive,
+        type=values.positive,
         nargs="+",
         default=[1, 5],
         metavar="N",
@@ -197,77 +260,41 @@ def _train(sub: argparse.ArgumentParser) -> None:
     )
     sub.add_argument(
         "--steps",
-        type=_positive,
+        type=values.positive,
         default=0,
         help="default: 1200; with --keypoints, one for each object, from 150 to 3000",
     )
     sub.add_argument(
         "--pairs-per-step",
-        type=_positive,
+        type=values.positive,
         default=4,
         help="over all processes; with --keypoints, groups of five images; default: 4",
     )
     sub.add_argument(
-        "--learning-rate", type=_rate, default=0, help="default: 0.002; for a new keypoint head, 0.006"
+        "--learning-rate", type=values.rate, default=0, help="default: 0.002; for a new keypoint head, 0.006"
     )
-    sub.add_argument("--images-per-class", type=_positive, default=18, help="at most; default: 18")
-    sub.add_argument("--validate-every", type=_positive, default=100, help="steps; also when state is saved")
+    sub.add_argument("--images-per-class", type=values.positive, default=18, help="at most; default: 18")
+    sub.add_argument(
+        "--validate-every",
+        type=values.positive,
+        default=100,
+        help="steps between checks and saves; default: 100",
+    )
     sub.add_argument("--exclude", nargs="+", default=[], metavar="CLASS", help="classes to keep out")
 
 
 def _benchmark(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--presets", nargs="+", choices=PRESETS, default=list(PRESETS))
-    sub.add_argument("--size", type=_size, default=(240, 320), metavar="WxH", help="default: 320x240")
+    sub.add_argument("--presets", nargs="+", choices=PRESETS, default=list(PRESETS), help="default: all")
     sub.add_argument(
-        "--batch-sizes", type=_positive, nargs="+", default=[1, 4], metavar="N", help="default: 1 4"
+        "--precisions",
+        nargs="+",
+        choices=PRECISIONS,
+        default=["float32", "auto"],
+        help="of the backbone; default: float32 auto",
     )
-    sub.add_argument("--repeats", type=_positive, default=7, help="timed calls at batch 1; default: 7")
-
-
-def _setting(text: str) -> tuple[str, Any]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
-    try:
-        return name, ast.literal_eval(value.capitalize() if value in ("true", "false", "none") else value)
-    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-        return name, value
-
-
-def join_boxes(words: Sequence[str]) -> list[str]:
-    """The command line with each box as part of its flag: it may be four words, or start with a minus."""
-    rest, joined = list(words), []
-    while rest:
-        joined.append(word := rest.pop(0))
-        if word in ("--src-box", "--tgt-box") and rest:
-            count = 4 if re.fullmatch(rf"{_NUMBER}(,? {_NUMBER}){{3}}", " ".join(rest[:4])) else 1
-            joined[-1], rest = f"{word}={' '.join(rest[:count])}", rest[count:]
-    return joined
-
-
-def _box(text: str) -> tuple[float, ...]:
-    if not re.fullmatch(rf"[(\[]?{_NUMBER}([, ]+{_NUMBER}){{3}}[)\]]?", text.strip()):
-        raise argparse.ArgumentTypeError(f"expected X0,Y0,X1,Y1 in pixels, got {text!r}")
-    return tuple(map(float, re.findall(_NUMBER, text)))
-
-
-def _size(text: str) -> tuple[int, int]:
-    if not (found := re.fullmatch(r"([1-9]\d*)x([1-9]\d*)", text)):
-        raise argparse.ArgumentTypeError(f"expected WIDTHxHEIGHT, got {text!r}")
-    return int(found[2]), int(found[1])
-
-
-def _count(text: str, least: int = 0) -> int:
-    if not text.isdecimal() or int(text) < least:
-        raise argparse.ArgumentTypeError(f"expected a whole number from {least}, got {text!r}")
-    return int(text)
-
-
-def _positive(text: str) -> int:
-    return _count(text, least=1)
-
-
-def _rate(text: str) -> float:
-    if not 0 < float(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a number between 0 and 1, got {text!r}")
-    return float(text)
+    sub.add_argument("--onnx", type=Path, metavar="FILE", help="also time this file from dctm export")
+    _size(sub)
+    sub.add_argument(
+        "--batch-sizes", type=values.positive, nargs="+", default=[1, 4], metavar="N", help="default: 1 4"
+    )
+    sub.add_argument("--repeats", type=values.positive, default=7, help="timed calls at batch 1; default: 7")

@@ -1,12 +1,19 @@
 """What the commands have in common."""
 
 import json
+import logging
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
+from .. import geometry
+from ..geometry import Size
 from ..io.atomic import write_bytes
+from ..io.images import read_image
 from ..model import DCTM
+from ..samples import portraits
 
 
 def settings(arguments: Namespace) -> dict[str, Any]:
@@ -15,9 +22,20 @@ def settings(arguments: Namespace) -> dict[str, Any]:
     return dict(arguments.set) | {name: value for name, value in flags.items() if value is not None}
 
 
-def build_model(arguments: Namespace, **changes: Any) -> DCTM:
-    overrides = settings(arguments) | changes
-    return DCTM(arguments.preset or "default", device=arguments.device, seed=arguments.seed, **overrides)
+def build_model(arguments: Namespace, precision: str = "auto") -> DCTM:
+    """`precision` holds unless `--set` gives one."""
+    preset = arguments.preset or "default"
+    logging.getLogger(__name__).info("loading the model (preset %s)", preset)
+    overrides = {"precision": precision} | settings(arguments)
+    return DCTM(preset, device=arguments.device, seed=arguments.seed, **overrides)
+
+
+def sample_pair(size: Size) -> tuple[Tensor, Tensor]:
+    """The two portraits, as uint8 (1, 3, H, W)."""
+    source, target = (
+        geometry.resize(read_image(path)[None] / 255, size).mul_(255).byte() for path in portraits()
+    )
+    return source, target
 
 
 def check_output(folder: Path | None) -> None:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from . import weights
+from .precision import resolved
 
 DINOV2 = "facebook/dinov2-small"
 RESNETS = {"resnet18": "timm/resnet18.a1_in1k", "resnet50": "timm/resnet50.a1_in1k"}
@@ -23,13 +23,19 @@ class Backbone(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.compute_dtype: torch.dtype | None = None
+        self.precision = "float32"
         self.register_buffer("mean", torch.tensor([0.485, 0.456, 0.406]).view(3, 1, 1), persistent=False)
         self.register_buffer("std", torch.tensor([0.229, 0.224, 0.225]).view(3, 1, 1), persistent=False)
 
+    @property
+    def compute_dtype(self) -> torch.dtype | None:
+        """What `precision` means on its device. None is the weights' own type."""
+        name = resolved(self.precision, self.mean.device)
+        return None if name == "float32" else getattr(torch, name)
+
     def forward(self, image: Tensor) -> list[Tensor]:
         image = ((image - self.mean) / self.std).to(self.mean.dtype)
-        if self.compute_dtype is None or image.is_meta:
+        if image.is_meta or self.compute_dtype in (None, torch.int8):
             return self.activations(image)
         with torch.autocast(image.device.type, self.compute_dtype):
             return [depth.to(image.dtype) for depth in self.activations(image)]
@@ -44,40 +50,17 @@ class DINOv2(Backbone):
     def __init__(self, name: str) -> None:
         super().__init__()
         self.network = weights.load_dinov2(name)
-        for parent in list(self.network.modules()):
-            for child_name, child in parent.named_children():
-                if isinstance(child, nn.Linear):
-                    setattr(parent, child_name, _PointwiseLinear(child))
-        config = self.network.config
-        self.patch, depth = config.patch_size, config.num_hidden_layers
+        shape = self.network.shape
+        depth = shape.num_hidden_layers
         self.layers = (depth * 3 // 4, depth - 1, depth)
-        self.channels = (config.hidden_size,) * 3
-        self.signature = f"dinov2-{config.hidden_size}x{depth}"
-        if getattr(config, "num_register_tokens", 0):
-            self.signature += "-registers"
+        self.channels = (shape.hidden_size,) * 3
+        self.signature = f"dinov2-{shape.hidden_size}x{depth}{'-registers' * bool(shape.num_register_tokens)}"
 
     def activations(self, image: Tensor) -> list[Tensor]:
-        rows, columns = (side // self.patch for side in image.shape[-2:])
-        # Layer by layer: `output_hidden_states` keeps all of them, and leaves hooks that cannot be pickled.
-        hidden, depths = self.network.embeddings(image), []
-        for number, layer in enumerate(self.network.encoder.layer, 1):
-            hidden = layer(hidden)
-            if number in self.layers:
-                tokens = self.network.layernorm(hidden[:, -rows * columns :])
-                depths += [tokens.unflatten(1, (rows, columns)).movedim(3, 1)] * self.layers.count(number)
-        return depths
-
-
-class _PointwiseLinear(nn.Module):
-    """`nn.Linear` on (B, N, C) as a 1x1 convolution, whose CPU kernel is the faster on AMD processors."""
-
-    def __init__(self, linear: nn.Linear) -> None:
-        super().__init__()
-        self.weight, self.bias = linear.weight, linear.bias
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        channels_last = tokens[:, None].movedim(3, 1)
-        return F.conv2d(channels_last, self.weight[..., None, None], self.bias).movedim(1, 3)[:, 0]
+        int8 = not image.is_meta and self.compute_dtype == torch.int8 and image.dtype == torch.float32
+        # Rounding has no gradient, and the integer kernels cannot be exported.
+        learns = image.requires_grad or any(parameter.requires_grad for parameter in self.parameters())
+        return self.network(image, self.layers, int8 and not learns and not torch.compiler.is_compiling())
 
 
 class ResNet(Backbone):
@@ -129,8 +112,7 @@ def load_backbone(name: str, weights_file: str | None = None) -> Backbone:
     elif weights_file is not None:
         raise ValueError("backbone_weights is for vgg19 and the ResNets; give DINOv2's folder as backbone")
     else:
-        with _own_random_state():
-            backbone = DINOv2(name)
+        backbone = DINOv2(name)
     return backbone.eval().requires_grad_(False)
 
 

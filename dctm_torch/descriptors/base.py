@@ -1,11 +1,19 @@
 """The protocol that every descriptor follows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
 from ..solver.cost import Cost
-from .cosine import CosineCost
+from .cosine import CosineCost, Cosines
+
+
+class Pricing(NamedTuple):
+    """For one batch of pairs, functions from a lattice's cells to its cost."""
+
+    search: Callable[[int], Cost]
+    refinement: Callable[[int], Cost]
 
 
 class Descriptor(nn.Module):
@@ -29,11 +37,18 @@ class Descriptor(nn.Module):
 
     def cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
         """The cost on a lattice of `cells` x `cells`, in about `budget` bytes for each pair."""
-        return CosineCost(source[0], target[0], cells, budget)
+        return CosineCost(Cosines(source[0], target[0]), cells, budget)
 
     def refinement_cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
         """The cost that the refinement reads many times at every cell. Override it if `cost` is dear."""
         return self.cost(source, target, cells, budget)
+
+    def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
+        """Both costs for all lattices, so that they can share work. Not a public interface."""
+        return Pricing(
+            lambda cells: self.cost(source, target, cells, budget),
+            lambda cells: self.refinement_cost(source, target, cells, budget),
+        )
 
     def tunable_parameters(self) -> Iterator[nn.Parameter]:
         """What `differentiable=True` leaves trainable: parameters that the refinement's gradient reaches."""

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from ..config import Config
-from .backbones import DINOV2, load_backbone
+from .backbones import DINOV2, DINOv2, load_backbone
 from .base import Descriptor, ModuleDescriptor
 from .checkpoint import SHIPPED_BACKBONE, SHIPPED_NAMES, Trainable, load_checkpoint, shipped_path
 from .pretrained import PlainFeatures, SelfSimilarity
@@ -67,8 +67,9 @@ def _load_weights(descriptor: Trainable, config: Config) -> None:
 def _on_backbone(config: Config, seed: int) -> Descriptor:
     name = config.backbone or _USUAL_BACKBONE.get(config.descriptor, DINOV2)
     backbone = load_backbone(name, config.backbone_weights)
-    if config.precision != "float32":
-        backbone.compute_dtype = getattr(torch, config.precision)
+    if config.precision == "int8" and not isinstance(backbone, DINOv2):
+        raise ValueError(f"precision='int8' is for DINOv2, and not for backbone={name!r}: use 'auto'")
+    backbone.precision = config.precision
     generator = torch.Generator().manual_seed(seed)
     if config.descriptor in ("dinov2+head", "dinov2+fcss"):
         return Tokens(backbone, config.descriptor == "dinov2+fcss", seed)

@@ -8,11 +8,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import geometry
+from ..runtime.compiling import repeated
+from ..solver.consistency import opposite
 from ..solver.cost import Cost
 from .subspace import principal_components
 
 _WIDTH = 64  # channels of the learned projection
 _SPREAD = 0.2  # of the initial offsets, in unit coordinates: 32 px at a side of 320
+_CPU_BYTES = 12 * 2**20  # larger temporaries leave the cache, and come back from the system as fresh pages
 
 
 class AffineFCSS(nn.Module):
@@ -42,8 +45,7 @@ class AffineFCSS(nn.Module):
 
     def compress(self, projected: Sequence[Tensor], cells: int) -> Tensor:
         """`forward`'s maps as one stack (B, depths, rank, s, s), no finer than a lattice of `cells` needs."""
-        side = min(max(max(depth.shape[-2:]) for depth in projected), 2 * cells)
-        stack = torch.stack([geometry.resize(depth, side) for depth in projected], 1)
+        stack = torch.stack([geometry.resize(depth, _side(projected, cells)) for depth in projected], 1)
         return principal_components(stack.flatten(0, 1), self.rank).unflatten(0, stack.shape[:2])
 
     def describe(self, stack: Tensor, positions: Tensor, linear: Tensor | None = None) -> Tensor:
@@ -51,7 +53,6 @@ class AffineFCSS(nn.Module):
 
         Each row's patterns are transformed by `linear` (B, P, 2, 2), or upright without it.
         """
-        batch, depths = stack.shape[:2]
         offsets = self.offsets.float()[None, :, :, None]
         if linear is not None:
             offsets = geometry.apply_linear(linear[:, None, None], offsets)
@@ -59,37 +60,56 @@ class AffineFCSS(nn.Module):
             positions.movedim(3, 1)[:, None, None] - offsets.mT[..., None]
         )  # (B, depths, 2 taps, 2, P, S)
         reads = geometry.sample(stack.flatten(0, 1), planar.flatten(4).flatten(0, 1).mT)
-        first, second = reads[:, :, : self.taps, None], reads[:, :, None, self.taps :]
-
-        lengths = reads.square().sum(1)
-        distance = lengths[:, : self.taps, None] + lengths[:, None, self.taps :]
-        for one, other in zip(first.unbind(1), second.unbind(1), strict=True):  # keeps temporaries small
-            distance.addcmul_(one, other, value=-2)
         rate = -(-self.log_bandwidths.float()).exp()[:, None, None]
-        similarity = (distance.view(batch, depths, self.taps**2, -1) * rate).exp_()
-        centred = similarity - similarity.mean(2, keepdim=True)
-        described = centred * (centred.square().sum(2, keepdim=True) + 1e-4).rsqrt()
-        return described.unflatten(3, positions.shape[1:3])
+        return _self_similarity(reads, rate).unflatten(3, positions.shape[1:3])
+
+
+@repeated
+def _self_similarity(reads: Tensor, rate: Tensor) -> Tensor:
+    """Reads (B depths, rank, 2 taps, P) and each depth's rate -> descriptors (B, depths, taps^2, P)."""
+    taps = reads.shape[2] // 2
+    first, second = reads[:, :, :taps, None], reads[:, :, None, taps:]
+    lengths = (reads * reads).sum(1)
+    distance = lengths[:, :taps, None] + lengths[:, None, taps:]
+    for one, other in zip(first.unbind(1), second.unbind(1), strict=True):  # keeps temporaries small
+        distance.addcmul_(one, other, value=-2)
+    similarity = distance.view(-1, len(rate), taps**2, reads.shape[3]).mul_(rate).exp_()
+    centred = similarity - similarity.mean(2, keepdim=True)
+    return centred * ((centred * centred).sum(2, keepdim=True) + 1e-4).rsqrt()
+
+
+def _side(projected: Sequence[Tensor], cells: int) -> int:
+    return min(max(max(depth.shape[-2:]) for depth in projected), 2 * cells)
+
+
+class Stacks:
+    """Two batches of projected activations, compressed once for all the lattices that need the same."""
+
+    def __init__(
+        self, fcss: AffineFCSS, source: list[Tensor], target: list[Tensor], two_way: bool = False
+    ) -> None:
+        self.fcss, self.two_way = fcss, two_way
+        self._projected = source if two_way else list(map(torch.cat, zip(source, target, strict=True)))
+        self._compressed: dict[int, Tensor] = {}
+
+    def at(self, cells: int) -> Sequence[Tensor]:
+        """The source's and the target's."""
+        if (side := _side(self._projected, cells)) not in self._compressed:
+            self._compressed[side] = self.fcss.compress(self._projected, cells)
+        both = self._compressed[side]
+        return (both, opposite(both)) if self.two_way else both.chunk(2)
 
 
 class FCSSCost(Cost):
     """The distance between the source's upright descriptors and the target's transformed ones."""
 
-    def __init__(
-        self,
-        fcss: AffineFCSS,
-        source: list[Tensor],
-        target: list[Tensor],
-        cells: int,
-        affine: bool,
-        budget: int,
-    ) -> None:
-        self.fcss, self.affine = fcss, affine
-        self.target = fcss.compress(target, cells)
-        centres = geometry.centres(cells, self.target.device).expand(len(self.target), -1, -1, -1)
-        self.source = fcss.describe(fcss.compress(source, cells), centres).flatten(3)
-        per_point = 4 * len(target) * fcss.taps * (4 * fcss.rank + 5 * fcss.taps)
-        self.points_at_once = max(1, budget // per_point)
+    def __init__(self, stacks: Stacks, cells: int, affine: bool, budget: int) -> None:
+        self.fcss, self.affine = (fcss := stacks.fcss), affine
+        source, self.target = stacks.at(cells)
+        centres = geometry.centres(cells, source.device).expand(len(source), -1, -1, -1)
+        self.source = fcss.describe(source, centres).flatten(3)
+        per_point = 4 * source.shape[1] * fcss.taps * (4 * fcss.rank + 5 * fcss.taps)
+        self.points_at_once = max(1, (min(budget, _CPU_BYTES) if source.is_cpu else budget) // per_point)
 
     def __call__(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
         rows = max(1, self.points_at_once // (positions.shape[2] * positions.shape[3]))

@@ -39,9 +39,8 @@ class TokenHead(nn.Module):
         self.mix = nn.Parameter(0.1 * torch.randn(_HIDDEN, 1, 3, 3, generator=generator, dtype=torch.float32))
         self.correct = nn.Parameter(torch.zeros(LEARNED_WIDTH, _HIDDEN, 1, 1))
 
-    def forward(self, activations: Sequence[Tensor]) -> Tensor:
-        """Maps (B, C, h, w) on one grid -> unit vectors (B, 384, h, w)."""
-        tokens = standardised(activations)
+    def forward(self, tokens: Tensor) -> Tensor:
+        """`standardised` activations (B, C, h, w) -> unit vectors (B, 384, h, w)."""
         deep = tokens[:, -self.projection.shape[1] :]
         general = F.conv2d(deep, self.whitening, self.centring)
         hidden = F.gelu(F.conv2d(tokens, self.expand, self.bias))

@@ -1,6 +1,7 @@
 """A backbone's own activations, and their self-similarity."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -9,8 +10,9 @@ from torch import Tensor, nn
 from .. import geometry
 from ..solver.cost import Cost
 from .backbones import VGG19, Backbone
-from .base import Descriptor
-from .fcss import AffineFCSS, FCSSCost
+from .base import Descriptor, Pricing
+from .cosine import Cosines
+from .fcss import AffineFCSS, FCSSCost, Stacks
 
 
 class BackboneDescriptor(Descriptor):
@@ -54,8 +56,12 @@ class SelfSimilarity(BackboneDescriptor):
     def describe(self, activations: list[Tensor]) -> list[Tensor]:
         return self.fcss(activations[::-1])
 
-    def cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
-        return FCSSCost(self.fcss, source, target, cells, self.affine, budget)
+    def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
+        def cost_of(stacks: Stacks) -> Callable[[int], Cost]:
+            return partial(FCSSCost, stacks, affine=self.affine, budget=budget)
+
+        # The search runs without gradients, so the refinement cannot share its stacks.
+        return Pricing(*(cost_of(Stacks(self.fcss, source, target, cosines.two_way)) for _ in range(2)))
 
     def tunable_parameters(self) -> Iterator[nn.Parameter]:
         return self.fcss.parameters()

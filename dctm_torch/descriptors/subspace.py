@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..runtime.constants import constant
+
 
 def principal_components(features: Tensor, count: int) -> Tensor:
     """Features (B, C, h, w), centred, in an orthonormal basis of each image's leading subspace.
@@ -13,12 +15,31 @@ def principal_components(features: Tensor, count: int) -> Tensor:
     centred = (features - features.mean((2, 3), keepdim=True)).flatten(2)
     channels = features.shape[1]
     if channels > count:
-        with torch.no_grad():
-            power = centred @ centred.mT
-            power = power / (power.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] + 1e-12)
-            basis = torch.eye(count, dtype=power.dtype, device=power.device).repeat(channels // count + 1, 1)
-            basis = basis[:channels]
-            for _ in range(3):
-                basis = torch.linalg.qr(power @ (power @ basis)).Q
-        centred = basis.mT @ centred
+        values = centred.detach()
+        values = values / (torch.linalg.vector_norm(values, dim=(1, 2), keepdim=True) + 1e-6)
+        basis = _first_guess(channels, count, values.device).to(values.dtype)
+        for _ in range(3):
+            for _ in range(2):
+                basis = (basis @ values) @ values.mT
+            basis = _orthonormal(basis)
+        centred = basis @ centred
     return centred.unflatten(2, features.shape[2:])
+
+
+@constant
+def _first_guess(channels: int, count: int, device: torch.device) -> Tensor:
+    return torch.eye(count, dtype=torch.float32, device=device).repeat(1, channels // count + 1)[:, :channels]
+
+
+def _orthonormal(rows: Tensor) -> Tensor:
+    """(B, k, C) by Gram and Schmidt's method: MPS lacks `qr`, and on CUDA it loops over the batch.
+
+    A row that depends on the others ends near zero, and not as its own rounding error at full length.
+    """
+    done = []
+    while rows.shape[1]:
+        first, rows = rows[:, :1], rows[:, 1:]
+        done.append(first / torch.linalg.vector_norm(first, dim=2, keepdim=True).clamp(min=1e-7))
+        if rows.shape[1]:
+            rows = rows.addcmul(rows @ done[-1].mT, done[-1], value=-1)
+    return torch.cat(done, 1)

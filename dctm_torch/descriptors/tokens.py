@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,16 +12,16 @@ from .. import geometry
 from ..solver.cost import Cost
 from . import keypoint_head
 from .backbones import Backbone
-from .cosine import CosineCost
-from .fcss import AffineFCSS, FCSSCost
+from .base import Pricing
+from .cosine import CosineCost, Cosines
+from .fcss import AffineFCSS, FCSSCost, Stacks
 from .head import WIDTH, TokenHead, standardised
 from .keypoint_head import KeypointHead
 from .pretrained import BackboneDescriptor, plain_features
 
 FCSS_SHARE = 0.1  # of the cost, where affine-FCSS is used
-KEYPOINT_SHARE = (
-    0.7  # of the cosine. The general features keep the rest, for things unlike any that were labelled
-)
+# Of the cosine. The general features keep the rest, for things unlike any that were labelled.
+KEYPOINT_SHARE = 0.7
 
 
 class Tokens(BackboneDescriptor):
@@ -71,9 +72,10 @@ class Tokens(BackboneDescriptor):
 
     def describe(self, activations: list[Tensor]) -> list[Tensor]:
         activations = on_one_grid(activations)
-        general = features = plain_features(activations) if self.head is None else self.head(activations)
+        tokens = standardised(activations)
+        general = features = plain_features(activations) if self.head is None else self.head(tokens)
         if self.keypoints is not None:
-            learned = self.keypoints(standardised(activations))
+            learned = self.keypoints(tokens)
             features = torch.cat(
                 [general * math.sqrt(1 - KEYPOINT_SHARE), learned * math.sqrt(KEYPOINT_SHARE)], 1
             )
@@ -81,14 +83,12 @@ class Tokens(BackboneDescriptor):
             return [features, *self.fcss([general.detach()])]
         return [features]
 
-    def cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
-        tokens = self.refinement_cost(source, target, cells, budget)
+    def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
+        tokens = partial(CosineCost, cosines, budget=budget, balanced=True)
         if self.fcss is None or len(source) == 1:
-            return tokens
-        return _Blend(tokens, FCSSCost(self.fcss, source[1:], target[1:], cells, True, budget))
-
-    def refinement_cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
-        return CosineCost(source[0], target[0], cells, budget, balanced=True)
+            return Pricing(tokens, tokens)
+        stacks = Stacks(self.fcss, source[1:], target[1:], cosines.two_way)
+        return Pricing(lambda cells: _Blend(tokens(cells), FCSSCost(stacks, cells, True, budget)), tokens)
 
     def tunable_parameters(self) -> Iterator[nn.Parameter]:
         return (p for part in (self.head, self.keypoints) if part is not None for p in part.parameters())

@@ -1,11 +1,12 @@
 """Finding and reading pretrained weights: the cache first, never a pickle's code."""
 
+import logging
 import pickle
 import socket
 import threading
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
 from urllib.parse import urlsplit
 
 import torch
@@ -13,19 +14,30 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import nn
 
+from ..io.text import parse_json, read_text
+from .vit import Shape, VisionTransformer
+
 _PATIENCE = 15.0  # seconds that a server has for its first answer
 _WEIGHTS = "model.safetensors"
+# The commit that the shipped weights were trained on.
+_REVISIONS = {"facebook/dinov2-small": "ed25f3a31f01632728cabb09d1542f84ab7b0056"}
 
 
 def fetch(repository: str, filename: str = _WEIGHTS) -> str:
     """The local path of a file on Hugging Face, downloaded unless it is in the cache."""
     import huggingface_hub as hub
 
+    revision = _REVISIONS.get(repository)
     try:
-        if isinstance(cached := hub.try_to_load_from_cache(repository, filename), str):
-            return cached
-        _ask(lambda: hub.get_hf_file_metadata(hub.hf_hub_url(repository, filename), timeout=_PATIENCE))
-        return hub.hf_hub_download(repository, filename)
+        for wanted in (revision, None):
+            if isinstance(cached := hub.try_to_load_from_cache(repository, filename, revision=wanted), str):
+                return cached
+        try:
+            return _download(repository, filename, revision)
+        except hub.errors.HfHubHTTPError:
+            if revision is None:
+                raise
+            return _download(repository, filename, None)  # a mirror may have only the main branch
     except Exception as error:  # the hub's errors share no base class with its HTTP client's
         option = "backbone_weights=FILE" if "resnet" in repository else "backbone=FOLDER"
         raise OSError(
@@ -35,6 +47,15 @@ def fetch(repository: str, filename: str = _WEIGHTS) -> str:
         ) from error
 
 
+def _download(repository: str, filename: str, revision: str | None) -> str:
+    import huggingface_hub as hub
+
+    url = hub.hf_hub_url(repository, filename, revision=revision)
+    _ask(lambda: hub.get_hf_file_metadata(url, timeout=_PATIENCE))
+    logging.getLogger(__name__).info("downloading %s of %s from Hugging Face, once", filename, repository)
+    return hub.hf_hub_download(repository, filename, revision=revision)
+
+
 def fetch_url(url: str) -> str:
     """The local path of a file in torch's own cache, downloaded unless it is there."""
     path = Path(torch.hub.get_dir(), "checkpoints", url.rsplit("/", 1)[-1])
@@ -42,6 +63,7 @@ def fetch_url(url: str) -> str:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             _ask(lambda: socket.getaddrinfo(urlsplit(url).hostname, None))
+            logging.getLogger(__name__).info("downloading %s, once", url)
             torch.hub.download_url_to_file(url, str(path))
         except OSError as error:
             raise OSError(
@@ -51,8 +73,8 @@ def fetch_url(url: str) -> str:
     return str(path)
 
 
-def load_dinov2(name: str) -> Any:
-    """The `transformers` DINOv2 model in a folder or on Hugging Face."""
+def dinov2_folder(name: str) -> Path:
+    """The local folder of a DINOv2 in Hugging Face's layout, given as a folder or by its name there."""
     folder = Path(name).expanduser()
     if not folder.is_dir():
         if folder.is_absolute() or name.startswith(".") or folder.exists():
@@ -62,26 +84,29 @@ def load_dinov2(name: str) -> Any:
     for needed in ("config.json", _WEIGHTS):
         if not (folder / needed).is_file():
             raise FileNotFoundError(f"backbone {name}: the folder has no {needed}")
+    return folder
 
-    from transformers import AutoConfig, AutoModel
-    from transformers.utils import logging
 
-    config = AutoConfig.from_pretrained(folder)
-    if not config.model_type.startswith("dinov2"):
-        raise ValueError(f"backbone {name} is a {config.model_type} model, not DINOv2")
-    showed_progress = logging.is_progress_bar_enabled()
-    logging.disable_progress_bar()
+def load_dinov2(name: str) -> VisionTransformer:
+    folder = dinov2_folder(name)
+    config = parse_json(path := folder / "config.json", read_text(path))
+    kind = config.get("model_type") if isinstance(config, dict) else None
+    if kind not in ("dinov2", "dinov2_with_registers"):
+        raise ValueError(f"backbone {name} is a {kind} model, not DINOv2")
+    if config.get("hidden_act", "gelu") != "gelu":
+        raise ValueError(f"backbone {name} has the activation {config['hidden_act']}, and DINOv2 has gelu")
     try:
-        network, loading = AutoModel.from_pretrained(
-            folder, config=config, use_safetensors=True, dtype=torch.float32, output_loading_info=True
+        # A model for classification has the same tensors under one more name.
+        state = {key.removeprefix(f"{kind}."): value for key, value in load_file(folder / _WEIGHTS).items()}
+        network = VisionTransformer(
+            Shape(**{f.name: config[f.name] for f in fields(Shape) if f.name in config})
         )
-    except SafetensorError as error:
-        raise ValueError(f"backbone {name}: {_WEIGHTS} is damaged ({error})") from error
-    finally:
-        if showed_progress:
-            logging.enable_progress_bar()
-    # transformers fills what a file lacks with random values. Only training reads the mask token.
-    if lacking := sorted(key for key in loading["missing_keys"] if "mask_token" not in key):
+        missing = network.load_state_dict(state, strict=False).missing_keys
+    except (SafetensorError, RuntimeError, TypeError, ZeroDivisionError) as error:
+        raise ValueError(
+            f"backbone {name}: {_WEIGHTS} is damaged, or does not fit config.json ({_first_line(error)})"
+        ) from error
+    if lacking := sorted(key for key in missing if "mask_token" not in key):
         raise ValueError(
             f"backbone {name}: {_WEIGHTS} lacks {len(lacking)} of its tensors, such as {lacking[0]}"
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import geometry
 from ..descriptors.backbones import DINOV2
-from ..descriptors.weights import load_dinov2
+from ..descriptors.weights import dinov2_folder
 from ..geometry import Size
 from ..io.inputs import to_rgb
 
@@ -26,8 +26,10 @@ class NearestNeighbours:
     """DINOv2-small as `transformers` runs it: float32, longer side 448, last layer, upsampled 2x."""
 
     def __init__(self, device: torch.device, backbone: str | None = None) -> None:
+        from transformers import AutoModel  # slow to import
+
         self.device = device
-        self.network = load_dinov2(backbone or DINOV2).eval().to(device)
+        self.network = AutoModel.from_pretrained(dinov2_folder(backbone or DINOV2)).float().eval().to(device)
         self.mean = torch.tensor([0.485, 0.456, 0.406], device=device).view(3, 1, 1)
         self.std = torch.tensor([0.229, 0.224, 0.225], device=device).view(3, 1, 1)
 

@@ -10,31 +10,22 @@ import torch
 from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
-from .. import geometry
-from ..geometry import Size
-from ..io.images import read_image
-from ..samples import portraits
-
 STAGES = ("descriptor", "poses", "solver", "refinement", "alignment", "confidence", "zoom")
 
 Matcher = Callable[[Tensor, Tensor], Tensor]
 
 
 def measure(
-    matchers: dict[str, Matcher], size: Size, batch_sizes: Sequence[int], repeats: int, device: torch.device
+    matchers: dict[str, Matcher], source: Tensor, target: Tensor, batch_sizes: Sequence[int], repeats: int
 ) -> dict[str, dict[str, Any]]:
     """Figures for each matcher. They take turns, so that a slow spell of the machine falls on all alike."""
-    source, target = (
-        geometry.resize(read_image(path)[None] / 255, size).mul_(255).byte().to(device)
-        for path in portraits()
-    )
     results: dict[str, dict[str, Any]] = {name: {"pairs_per_second": {}} for name in matchers}
     for batch in sorted({1, *batch_sizes}):
         images = source.repeat(batch, 1, 1, 1), target.repeat(batch, 1, 1, 1)
         times: dict[str, list[float]] = {name: [] for name in matchers}
         for _ in range(1 + max(2, repeats // batch)):
             for name, matcher in matchers.items():
-                times[name].append(_seconds(matcher, images, device))
+                times[name].append(_seconds(matcher, images, source.device))
         for name, (_, *warm) in times.items():
             results[name]["pairs_per_second"][batch] = batch / median(warm)
     for name, matcher in matchers.items():
@@ -64,7 +55,7 @@ def inspect(matcher: Matcher, source: Tensor, target: Tensor) -> dict[str, Any]:
     else:
         records = profiler.profiler.kineto_results.events()
         changes = sorted((r.start_ns(), r.nbytes()) for r in records if r.name() == "[memory]")
-        peak = max(accumulate(change for _, change in changes))
+        peak = max(accumulate(change for _, change in changes), default=0)
     return {
         "operations": sum(map(_launches, events)),
         "stage_shares": shares,

@@ -73,6 +73,13 @@ class Sides:
         backward = None if self.backward is None else self.backward.map(change)
         return type(self)(source, target, self.forward.map(change), backward)
 
+    def without_previews(self) -> Self:
+        source, target = (
+            Side(side.sizes, torch.full_like(side.preview[..., :1, :1], 128))
+            for side in (self.source, self.target)
+        )
+        return replace(self, source=source, target=target)
+
     def save(self, path: PathLike) -> None:
         tensors = {"source.preview": self.source.preview, "target.preview": self.target.preview}
         for name, solution in (("source", self.forward), ("target", self.backward)):

@@ -37,6 +37,8 @@ class Solution:
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
         columns = [part.tensors() for part in parts]
         return cls(**{name: torch.cat([column[name] for column in columns]) for name in columns[0]})
 
@@ -103,7 +105,8 @@ class Solution:
         if self.region_boxes is not None and self.region_frames is not None and self.region_masks is not None:
             low, high = self.region_boxes[:, None, None].split(2, 3)
             places = geometry.apply(geometry.invert(self.region_frames)[:, None, None], points)
-            masks = F.grid_sample(self.region_masks.to(points.dtype), places, "nearest", "border", False)
+            places = places.clamp(1e-4 - 1, 1 - 1e-4)
+            masks = F.grid_sample(self.region_masks.to(points.dtype), places, "nearest", align_corners=False)
             is_seen = is_seen & ((points >= low) & (points <= high)).all(3) & (masks[:, 0] > 0)
         return geometry.sample(self.confidence, ours)[:, 0].clamp(0, 1).where(is_seen, 0)
 

@@ -4,7 +4,6 @@ import os
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
@@ -45,7 +44,8 @@ def pull(values: Tensor, grid: Tensor, mode: str, fill: float) -> Tensor:
         pulled = _nearest(values, grid)
     else:
         exact = torch.promote_types(dtype if values.is_floating_point() else torch.float32, torch.float32)
-        pulled = F.grid_sample(values.to(exact), grid.to(exact), mode, "border", align_corners=False)
+        read = geometry.sample if mode == "bilinear" else geometry.sample_bicubic
+        pulled = read(values.to(exact), grid.to(exact))
         if not values.is_floating_point():
             limits = (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
             pulled = pulled.round_().clamp_(*limits)

@@ -38,7 +38,7 @@ def as_batch(image: ImageLike, name: str, check_values: bool) -> Tensor:
         raise ValueError(f"{name}: expected (B, C, H, W) or (C, H, W) with C of 1, 3 or 4, got {shape}{hint}")
     if not image.is_floating_point() and image.dtype not in _FULL_SCALE:
         raise TypeError(f"{name}: expected uint8, or floats in [0, 1], got {image.dtype}")
-    if check_values and image.is_floating_point():
+    if check_values and image.is_floating_point() and not torch.compiler.is_compiling():
         _check_range(image.detach(), name)
     return image if image.ndim == 4 else image[None]
 

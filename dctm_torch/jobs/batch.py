@@ -29,6 +29,7 @@ class Batch(Work[ListedPair, float]):
     model: DCTM
     output: Path
     flo: bool
+    previews: bool
     workers: int
     cache_size: int
     batch_size: int = field()
@@ -79,7 +80,7 @@ class Batch(Work[ListedPair, float]):
             elif name in wanted:
                 if self.flo:
                     write_flo(self.output / f"{name}.flo", result.flow)
-                result.save(self.output / f"{name}.dctm")
+                result.save(self.output / f"{name}.dctm", previews=self.previews)
                 yield float(result.score)
             else:
                 yield None

@@ -22,8 +22,9 @@ def process_group(device: str | None) -> Iterator[str | None]:
     if on_gpu:
         device = f"cuda:{os.environ.get('LOCAL_RANK', '0')}"
         torch.cuda.set_device(device)
+    backend = "nccl" if on_gpu and dist.is_nccl_available() else "gloo"  # Windows has no NCCL
     # A process that finishes its share early may wait long for the others.
-    dist.init_process_group("nccl" if on_gpu else "gloo", timeout=timedelta(days=1))
+    dist.init_process_group(backend, timeout=timedelta(days=1))
     try:
         yield device
     finally:

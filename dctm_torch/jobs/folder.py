@@ -28,17 +28,44 @@ _NO_EFFECT_ON_RESULTS = (
 )
 # Each setting that is newer than the first release, with the value that behaves as if it were not there.
 _WHEN_ABSENT: dict[str, Any] = {"piecewise": False, "zoom": False}
-# For each older version of the file, the presets' values that have changed since.
-_EARLIER_DEFAULTS: dict[int, dict[str, Any]] = {1: {"descriptor": "dinov2+fcss"}}
+# What each preset had, when this file was at version 1, for the settings that have changed since.
+_FIRST = {
+    "descriptor": "dinov2+fcss",
+    "precision": "float32",
+    "image_size": 336,
+    "levels": [12, 16, 24],
+    "iterations": [2, 2, 2],
+    "refine_levels": [24],
+    "fine_levels": [16, 32, 64],
+}
+_FIRST_PRESETS: dict[str, dict[str, Any]] = {
+    "default": _FIRST,
+    "fast": _FIRST
+    | {
+        "image_size": 210,
+        "levels": [8, 12, 15],
+        "iterations": [1, 1, 1],
+        "refine_levels": [15],
+        "fine_levels": [16, 32],
+    },
+    "accurate": _FIRST
+    | {
+        "extra_sizes": [448],
+        "mirrored_sizes": [336],
+        "levels": [12, 20, 32],
+        "refine_levels": [32],
+        "fine_levels": [16, 16, 16, 24, 24, 32, 32, 48, 64, 96],
+    },
+    "paper": {"precision": "float32"},
+}
 
 
-def inherited_settings(folder: Path, results: str) -> dict[str, Any]:
+def inherited_settings(folder: Path, results: str, preset: str) -> dict[str, Any]:
     """The overrides with which a run goes on as an earlier release began it."""
     if not any(folder.glob(results)) or (recorded := _read(folder)) is None:
         return {}
     inherited = {key: old for key, old in _WHEN_ABSENT.items() if key not in recorded}
-    earlier = _EARLIER_DEFAULTS.get(recorded["version"], {})
-    return inherited | {key: old for key, old in earlier.items() if recorded.get(key) == old}
+    return inherited | (_FIRST_PRESETS[preset] if recorded["version"] == 1 else {})
 
 
 @contextmanager

@@ -62,7 +62,11 @@ def judged(aligned: Aligned, pair: Pair, network: Judge) -> tuple[Tensor, Tensor
     descriptor = pair.descriptor
     if not isinstance(descriptor, Tokens) or descriptor.head is None:
         # Features cannot vouch for a repeated texture, but pixels that correlate can.
-        likely = _evidence(aligned, pair).plain_confidence().maximum(geometry.resize(aligned.verified, CELLS))
+        likely = (
+            Evidence(aligned.field, pair.cosines)
+            .plain_confidence()
+            .maximum(geometry.resize(aligned.verified, CELLS))
+        )
         return likely * texture_of(pair.source_images)[1], None
     values, not_blank = measures(aligned, pair)
     cells, whole = (odds.to(values.dtype) for odds in network(values.to(network.embed.weight.dtype)))
@@ -76,9 +80,5 @@ def measures(aligned: Aligned, pair: Pair) -> tuple[Tensor, Tensor]:
     """The network's input, and where (B, 1, n, n) the source is not blank."""
     texture, not_blank = texture_of(pair.source_images)
     theirs = consistency.opposite(texture) if pair.config.bidirectional else texture_of(pair.target_images)[0]
-    evidence = _evidence(aligned, pair)
+    evidence = Evidence(aligned.field, pair.cosines)
     return evidence.measures(texture, theirs, aligned.verified, pair.descriptor.handed_channels), not_blank
-
-
-def _evidence(aligned: Aligned, pair: Pair) -> Evidence:
-    return Evidence(aligned.field, pair.source[0], pair.target[0], pair.config.bidirectional)

@@ -33,7 +33,9 @@ def hide(features: Tensor, masks: Tensor) -> Tensor:
 
     A zero vector is like nothing, so no cost draws a match there. An empty mask hides nothing.
     """
-    near = F.max_pool2d(F.adaptive_max_pool2d(masks.to(features.dtype), features.shape[2:]), 3, 1, 1)
+    cells, step = features.shape[-1], -(-masks.shape[-1] // features.shape[-1])
+    enlarged = F.interpolate(masks.to(features.dtype), step * cells, mode="nearest-exact")
+    near = F.max_pool2d(F.max_pool2d(enlarged, step), 3, 1, 1)
     return features * (near == near.amax((2, 3), keepdim=True))
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import torch
 from torch import Tensor
-from torch.profiler import record_function
 
 from .. import geometry
 from ..config import Config
@@ -13,6 +13,7 @@ from ..descriptors import Descriptor
 from ..features import PREVIEW_SIZE, Features, concatenate
 from ..io.inputs import to_rgb
 from ..io.regions import Region
+from ..runtime.compiling import stage
 from ..solver.patches import PIXELS_PER_CELL
 from .cutting import cut_out, hide
 from .memory import images_at_once, largest_pass
@@ -40,7 +41,7 @@ class Encoder:
 
     def sample_weights(self) -> Tensor:
         """A few values of each tensor, enough to tell weights apart. Sorted, as the keys' order may vary."""
-        tensors = (values.flatten() for values in self.descriptor.state_dict().values())
+        tensors = (values.detach().flatten() for values in _tensors_of(self.descriptor))
         samples = [values[:: max(1, len(values) // _SAMPLED_VALUES)] for values in tensors]
         return torch.cat([torch.zeros(1, device=self.device), *samples]).to(torch.float32).sort().values
 
@@ -84,11 +85,13 @@ class Encoder:
         def at(side: int) -> Tensor:
             return geometry.resize(images, side, "bicubic")
 
-        with record_function("descriptor"):
+        with stage("descriptor"):
             sides = (size,) if size else (config.image_size, *config.extra_sizes)
             passes = [self.descriptor(at(side)) for side in sides]
             if size is None:
                 passes += [[m.flip(3) for m in self.descriptor(at(s).flip(3))] for s in config.mirrored_sizes]
+        if len(passes) == 1:
+            return [geometry.resize(values.float(), max(values.shape[2:])) for values in passes[0]]
         maps: list[Tensor] = []
         for column in zip(*passes, strict=True):
             side = max(max(values.shape[2:]) for values in column)
@@ -98,3 +101,9 @@ class Encoder:
                 mean = torch.cat([mean[:, :-handed], stack[: len(sides), :, -handed:].mean(0)], 1)
             maps.append(mean)
         return maps
+
+
+def _tensors_of(descriptor: Descriptor) -> list[Tensor]:
+    """Those of its `state_dict`. A replica under `DataParallel` holds its parameters as plain attributes."""
+    replicated = (getattr(module, "_former_parameters", {}).values() for module in descriptor.modules())
+    return [*descriptor.state_dict().values(), *chain.from_iterable(replicated)]

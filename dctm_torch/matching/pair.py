@@ -1,15 +1,14 @@
 """Two encoded images, as the solver and the refinements read them."""
 
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
 from ..config import Config
 from ..descriptors import Cost, Descriptor
+from ..descriptors.cosine import Cosines
 from ..descriptors.subspace import principal_components
 from ..features import Features
 from ..solver import algorithm, consistency
@@ -34,30 +33,29 @@ class Pair:
             theirs = [consistency.opposite(values) for values in ours]
         self.source_images, *self.source = ours
         self.target_images, *self.target = theirs
+        self.cosines = Cosines(self.source[0], self.target[0], config.bidirectional)
+        self.pricing = descriptor.pricing(self.source, self.target, self.cosines, cost_budget(config))
         if config.guide == "colour":
             self.guide = self.source_images.detach()
         else:
-            self.guide = principal_components(F.normalize(self.source[0].detach(), dim=1), _GUIDE_CHANNELS)
+            vectors = self.cosines.vectors(self.source[0].shape[-1])
+            self.guide = principal_components(vectors.detach(), _GUIDE_CHANNELS)
 
     @torch.no_grad()
     def solve_smooth(self, pose: Tensor, noise_table: Tensor, observe: Observer | None = None) -> Tensor:
         """The field from Algorithm 1, for objects related by about `pose` (B, 2, 3)."""
         config = self.config
         schedule = list(zip(config.levels, config.iterations, strict=True))
-        if (
-            config.piecewise
-        ):  # the last level is `solve_piecewise`'s. Without another, only the start is fitted
+        if config.piecewise:
+            # The last level is `solve_piecewise`'s. Without another, only the start is fitted.
             schedule = schedule[:-1] or [(config.levels[0], 0)]
         problems = [
-            algorithm.Problem(
-                self.descriptor.cost(self.source, self.target, cells, cost_budget(config)),
-                geometry.resize(self.guide, cells),
-                iterations,
-            )
+            algorithm.Problem(self.pricing.search(cells), geometry.resize(self.guide, cells), iterations)
             for cells, iterations in schedule
         ]
-        solver = _compiled_solver() if config.compile and observe is None else algorithm.solve
-        return solver(problems, pose, config, Noise(noise_table), observe)
+        field = algorithm.solve(problems, pose, config, Noise(noise_table), observe)
+        self.cosines.forget_graphless()
+        return field
 
     def solve_piecewise(self, smooth: Tensor, observe: Observer | None = None) -> Tensor:
         """The last level and the refinement, in which parts may break away from the `smooth` field."""
@@ -77,10 +75,4 @@ class Pair:
         return field
 
     def _cost_and_guide(self, cells: int) -> tuple[Cost, Tensor]:
-        cost = self.descriptor.refinement_cost(self.source, self.target, cells, cost_budget(self.config))
-        return cost, geometry.resize(self.guide, cells)
-
-
-@cache
-def _compiled_solver() -> Callable[..., Tensor]:
-    return torch.compile(algorithm.solve, dynamic=False)
+        return self.pricing.refinement(cells), geometry.resize(self.guide, cells)

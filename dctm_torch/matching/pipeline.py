@@ -7,12 +7,13 @@ from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
-from torch.profiler import record_function
 
 from .. import geometry
 from ..features import Features, concatenate
 from ..fields.sides import Sides
 from ..fields.solution import Solution
+from ..runtime.compiling import compiled_steps, stage
+from ..runtime.tf32 import true_float32
 from ..solver.algorithm import Observer
 from ..solver.align import Aligned, align
 from . import zoom
@@ -31,13 +32,15 @@ class Pipeline:
 
     @contextmanager
     def own_modes(self) -> Iterator[None]:
-        """No graph unless differentiable, and float32 coordinates under a caller's autocast."""
-        kind = self.encoder.device.type
-        no_autocast = (
-            torch.autocast(kind, enabled=False) if torch.amp.is_autocast_available(kind) else nullcontext()
-        )
-        needs_graph = self.encoder.config.differentiable and torch.is_grad_enabled()
-        with no_autocast, torch.set_grad_enabled(needs_graph):
+        """No graph unless differentiable, and float32 under a caller's autocast and cuDNN's defaults."""
+        config, device = self.encoder.config, self.encoder.device
+        has_autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+        with (
+            torch.autocast(device.type, enabled=False) if has_autocast else nullcontext(),
+            torch.set_grad_enabled(config.differentiable and torch.is_grad_enabled()),
+            true_float32(device),
+            compiled_steps(config.compile),
+        ):
             yield
 
     def match_each(self, pairs: Sequence[tuple[Features, Features]]) -> list[Sides]:
@@ -60,7 +63,7 @@ class Pipeline:
     def solve(self, source: Features, target: Features, observe: Observer | None = None) -> list[Solution]:
         """The solution of each direction that is solved."""
         aligned, pair = self.find_field(source, target, observe)
-        with torch.no_grad(), record_function("confidence"):
+        with torch.no_grad(), stage("confidence"):
             trusted, score = judged(aligned, pair, self.judge)
         return Solution(aligned.field, trusted, aligned.owners, score).split(len(source))
 
@@ -70,27 +73,27 @@ class Pipeline:
         config = self.encoder.config
         pose = geometry.identity(len(source), source.images.device)
         if config.poses != "upright":
-            with record_function("poses"):
+            with stage("poses"):
                 pose, target = find_pose(self.encoder, self.noise_table, source, target)
         pair = Pair(self.encoder.descriptor, config, source, target)
         if config.bidirectional:
             pose = torch.cat([pose, geometry.invert(pose)])
 
-        with record_function("solver"):
+        with stage("solver"):
             field = pair.solve_smooth(pose, self.noise_table, observe)
             if config.piecewise:
                 field = pair.solve_piecewise(field, observe)
         if not config.piecewise:
-            with record_function("refinement"):
+            with stage("refinement"):
                 field = pair.refine_smooth(field)
-        with record_function("alignment"):
+        with stage("alignment"):
             return align(field, pair.source_images, pair.target_images, config), pair
 
     def _solve_best(self, source: Features, target: Features) -> list[Solution]:
         whole = self.solve(source, target)
         if not self.encoder.config.zoom:
             return whole
-        with record_function("zoom"):
+        with stage("zoom"):
             frames = zoom.find_frames(source.maps[0], target.maps[0], whole[0].confidence)
         ours, theirs = zoom.close_ups(self.encoder, source, target, frames)
         return zoom.keep_better(whole, self.solve(ours, theirs), frames)

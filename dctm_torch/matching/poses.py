@@ -67,14 +67,13 @@ def _best_trial(
         iterations=iterations,
         bidirectional=True,
         piecewise=False,
-        compile=False,
     )
     pair = Pair(encoder.descriptor, coarsest, ours, theirs)
     unmoved = geometry.identity(2 * batch * count, source.device)
     field = pair.solve_smooth(unmoved, noise_table)
 
     # The confidence joins the two things that tell poses apart: how well features match, and consistency.
-    trusted = Evidence(field, pair.source[0], pair.target[0], two_way=True).plain_confidence()
+    trusted = Evidence(field, pair.cosines).plain_confidence()
     scores = trusted.mean((1, 2, 3)).view(2, batch, count).sum(0)
     scores[:, 0].mul_(UPRIGHT_BONUS)
     best = scores.argmax(1)

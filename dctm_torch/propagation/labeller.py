@@ -49,7 +49,7 @@ class Labeller:
         [size], category = photo.sizes, voters[0].source.category
         scores = torch.cat([sides.forward.pair_score for sides in matches])
         score = 1.0 if known else float(scores.topk(min(2, len(scores))).values.mean())
-        look = F.adaptive_avg_pool2d(photo.maps[0][0, ::_LOOK_STRIDE], 2).flatten().cpu()
+        look = F.adaptive_avg_pool2d(photo.maps[0][0, ::_LOOK_STRIDE].cpu(), 2).flatten()
         if score < self.min_score:
             return Finding(size, score, None, look)
 

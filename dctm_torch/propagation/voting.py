@@ -59,7 +59,7 @@ def _refined(places: Tensor, looks: Tensor, features: Tensor, leeway: Tensor) ->
     """Places (K, 2), moved by about `leeway` (K, 2) at most to where the features fit `looks` (K, C) best."""
     similarity = (looks @ F.normalize(features, dim=0).flatten(1)).view(len(looks), 1, *features.shape[1:])
     nearby = places[:, None, None] + geometry.centres(_STEPS, places.device) * (3 * leeway)[:, None, None]
-    fit = F.grid_sample(similarity, nearby, "bicubic", "border", align_corners=False)[:, 0] / LOOK_TEMPERATURE
+    fit = geometry.sample_bicubic(similarity, nearby)[:, 0] / LOOK_TEMPERATURE
     odds = fit - 4.5 * geometry.centres(_STEPS, places.device).square().sum(2)
     return (odds.flatten(1).softmax(1)[..., None] * nearby.flatten(1, 2)).sum(1).clamp(-1, 1)
 

@@ -48,28 +48,38 @@ def solve(
     problems: Sequence[Problem], pose: Tensor, config: Config, noise: Noise, observe: Observer | None = None
 ) -> Tensor:
     """The affine field (B, n, n, 2, 3) on the last lattice, for objects related by about `pose` (B, 2, 3)."""
-    levels = [Level(problem, config) for problem in problems]  # lines 1 and 3
-    start = levels[-1].fitted_start(pose) if config.start == "nearest" else pose  # line 2
+    neighbours = [problem.cost.nearest() if config.start == "nearest" else None for problem in problems]
+    start = pose  # line 2
+    if neighbours[-1] is not None:
+        centres = geometry.centres(problems[-1].guide.shape[-1], pose.device)
+        start = fit_affine(centres.flatten(0, 1), *neighbours[-1], pose)
     field = start[:, None, None]
-    for level in levels:
-        field = geometry.resize_field(field, level.cells)  # line 4
-        settled = torch.zeros_like(field[:, :1, :1, :1, :1], dtype=torch.bool)
-        for iteration in range(level.iterations):
+    for problem, nearest in zip(problems, neighbours, strict=True):
+        field = geometry.resize_field(field, problem.guide.shape[-1])  # line 4
+        if not problem.iterations:
+            continue
+        level, settled = Level(problem, config), None  # lines 1 and 3
+        for iteration in range(problem.iterations):
             coupling = config.coupling * config.coupling_growth**iteration
             trust, smoother = level.weights(field)
 
             search = LabelSearch(
                 field, level.data, level.windows, trust, smoother.penalty(coupling), start, config
             )
-            search.propagate(level.jump(iteration), level.nearest, noise)  # lines 6 to 8
+            search.propagate(
+                level.jump(iteration), None if nearest is None else nearest[0], noise
+            )  # lines 6 to 8
             search.search_randomly(level.search_reach, noise)  # lines 9 and 10
-            labels = field.where(settled, search.field)
-            smooth = field.where(settled, level.regularise(labels, smoother, coupling))  # line 11
+            labels, smooth = search.field, level.regularise(search.field, smoother, coupling)  # line 11
+            if settled is not None:
+                labels, smooth = field.where(settled, labels), field.where(settled, smooth)
 
             if observe is not None:
                 observe(level, iteration, "discrete", labels)
                 observe(level, iteration, "continuous", smooth)
-            field, settled = smooth, level.converged(field, smooth)
+            if iteration + 1 < problem.iterations:
+                settled = level.converged(field, smooth)
+            field = smooth
     return field
 
 
@@ -77,21 +87,14 @@ class Level:
     """What stays the same through the iterations on one lattice."""
 
     def __init__(self, problem: Problem, config: Config) -> None:
-        self.config, self.guide, self.iterations = config, problem.guide, problem.iterations
+        self.config, self.guide = config, problem.guide
         self.cells = self.guide.shape[-1]
         self.data = DataTerm(problem.cost, geometry.centres(self.cells, self.guide.device), config.truncation)
         self.guided = GuidedFilter(self.guide, config.radius // CELL_PIXELS, config.epsilon)
         segments = slic(self.guide, seed_step(self.cells, config.segments))
         self.windows = Windows(segments, self.guided, config.window_samples)
         self.search_reach = 2 * config.search_radius / (CELL_PIXELS * self.cells)
-        self._neighbours = problem.cost.nearest() if config.start == "nearest" else None
-        self.nearest = None if self._neighbours is None else self._neighbours[0]
         self._smoother = None if config.bidirectional else Smoother(self.guided, config.smoothness)
-
-    def fitted_start(self, pose: Tensor) -> Tensor:
-        if self._neighbours is None:
-            return pose
-        return fit_affine(self.data.centres.flatten(0, 1), *self._neighbours, pose)
 
     def weights(self, field: Tensor) -> tuple[Tensor | None, Smoother]:
         """Each cell's trust, if both directions are solved, and the smoothness term under it."""
@@ -132,7 +135,7 @@ class Level:
     def energy(self, field: Tensor) -> Tensor:
         """Eq. 2 (B,), averaged over the cells, with windows cut at one radius."""
         radius, device = self.guided.radius, field.device
-        around, valid = patches(self.cells, 1, torch.arange(-radius, radius + 1, device=device))
+        around, valid = patches(self.cells, 1, range(-radius, radius + 1), device)
         weights = self.guided.weights(
             torch.arange(len(around), device=device), around.expand(len(field), -1, -1)
         )

@@ -13,8 +13,8 @@ from torch import Tensor
 from .. import geometry
 from ..config import Config
 from . import consistency, proposals
-from .breaks import BrokenField, choose_owners
-from .guided_filter import box_mean
+from .boxes import box_mean
+from .breaks import OWNERS_PER_CELL, BrokenField, choose_owners
 from .patches import Correlation, Patches
 
 _GIVEN, _PLANE, _OBJECT = 0, 1, 2  # their places among the fields to choose from
@@ -45,24 +45,38 @@ def align(field: Tensor, source: Tensor, target: Tensor, config: Config) -> Alig
     Gradients pass as if the correction were a constant.
     """
     source, target = source.detach(), target.detach()
-    verified, evidence = torch.zeros_like(source[:, :1, :1, :1]), None
+    if config.fine_levels:  # every lattice then shrinks smaller images
+        side = min(source.shape[-1], OWNERS_PER_CELL * max(field.shape[1], *config.fine_levels))
+        source = geometry.resize(source, side)
+        target = consistency.opposite(source) if config.bidirectional else geometry.resize(target, side)
+    found = plane = None
     for number, cells in enumerate(config.fine_levels, 1):
         if cells > field.shape[1] and config.piecewise:
             field = BrokenField(field, choose_owners(source, field.shape[1])).resized(cells)
         elif cells > field.shape[1]:
             field = geometry.resize_field(field, cells)
-        given, patches = field.detach(), Patches(source, target, cells)
+        given, patches, is_last = (
+            field.detach(),
+            Patches(source, target, cells),
+            number == len(config.fine_levels),
+        )
         found = patches.correlate(given)
-        aligned = _improve(given, found, patches, number == len(config.fine_levels), config)
-        field, verified = aligned + (field - given), found.verified
-        evidence = aligned, target, found.same_scene
+        plane = proposals.main_plane(found, plane)
+        if is_last:
+            plane = proposals.polished(plane, found, patches)
+        aligned = _improve(given, plane.field(given.shape[1]), found, patches, is_last, config)
+        field = aligned + (field - given) if field.requires_grad else aligned
+    evidence = None if found is None else (field.detach(), target, found.same_scene)
     owners = choose_owners(source, field.shape[1], evidence) if config.piecewise else None
-    return Aligned(field, owners, verified)
+    return Aligned(
+        field, owners, torch.zeros_like(source[:, :1, :1, :1]) if found is None else found.verified
+    )
 
 
-def _improve(given: Tensor, found: Correlation, patches: Patches, is_last: bool, config: Config) -> Tensor:
+def _improve(
+    given: Tensor, plane: Tensor, found: Correlation, patches: Patches, is_last: bool, config: Config
+) -> Tensor:
     finest, may_tear = given.shape[1], config.piecewise and is_last
-    plane = proposals.main_plane(found, patches, polish=is_last).field(finest)
     local = geometry.nearest_cells(proposals.local_fit(found), finest)
     others = [local]
     if may_tear:

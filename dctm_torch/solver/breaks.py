@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
-from .neighbours import at_cells, planar
+from ..runtime.constants import constant
 
 OWNERS_PER_CELL = 4  # along a side of the map of owners. It is even, so that no entry spans two quads
 _AGREE, _BREAK = 1.5, 2.5  # by how many cells two maps differ, where a break begins and where it is whole
@@ -24,26 +24,21 @@ def choose_owners(image: Tensor, cells: int, evidence: tuple[Tensor, Tensor, Ten
     """
     side = OWNERS_PER_CELL * cells
     image = geometry.resize(image.detach(), side)
-    at = (torch.arange(side, dtype=torch.float32, device=image.device) + 0.5) / OWNERS_PER_CELL - 0.5
-    ends = at.floor() + torch.arange(2, device=image.device)[:, None]  # (2, side)
-    near = (1 - (at - ends).abs()).log()
-    ends = ends.clamp(0, cells - 1).long()
-    index = (ends[:, None, :, None] * cells + ends[None, :, None, :]).reshape(4, -1)
-    nearness = (near[:, None, :, None] + near[None, :, None, :]).reshape(4, -1)
-    colours = at_cells(F.avg_pool2d(image, OWNERS_PER_CELL).flatten(2), index)
-    score = nearness - _COLOUR_WEIGHT * (colours - image.flatten(2)[:, :, None]).abs().mean(1)
+    nearness, x, y = _within_quads(cells, image.device)
+    # From here on the layout is (B, C, corner, place in the quad, Q, Q), which needs no indexing.
+    colours = _by_quad(image)[:, :, None]
+    gaps = (_corners(_rimmed(F.avg_pool2d(image, OWNERS_PER_CELL)))[:, :, :, None] - colours).abs_()
+    score = nearness.sub(gaps.sum(1), alpha=_COLOUR_WEIGHT / image.shape[1])
     if evidence is not None:
         field, target, same_scene = evidence
-        maps = at_cells(planar(field), index).unflatten(1, (2, 3))
-        x, y = geometry.centres(side, image.device).flatten(0, 1).T.contiguous()
-        positions = maps[:, :, 2].addcmul(maps[:, :, 0], x).addcmul_(maps[:, :, 1], y).movedim(1, 3)
-        gaps = (
-            geometry.sample(geometry.resize(target, side), positions) - image.flatten(2)[:, :, None]
-        ).abs_()
-        score = score - _MATCH_WEIGHT * geometry.resize(same_scene, side).flatten(2) * gaps.mean(1).clamp(
-            max=0.1
-        )
-    return score.max(1).indices.byte().view(-1, 1, side, side)
+        maps = _corners(_rimmed(field.flatten(3).movedim(3, 1))).unflatten(1, (2, 3))[:, :, :, :, None]
+        positions = maps[:, :, 2].addcmul(maps[:, :, 0], x).addcmul_(maps[:, :, 1], y)
+        found = geometry.sample(geometry.resize(target, side), positions.flatten(3).movedim(1, 3))
+        gaps = (found.view_as(gaps) - colours).abs_().mean(1).clamp_(max=0.1)
+        score = score.addcmul(_by_quad(geometry.resize(same_scene, side)), gaps, value=-_MATCH_WEIGHT)
+    rim = OWNERS_PER_CELL // 2
+    owners = F.pixel_shuffle(score.max(1).indices.to(image.dtype), OWNERS_PER_CELL)
+    return owners[:, :, rim:-rim, rim:-rim].byte()
 
 
 class BrokenField:
@@ -52,14 +47,12 @@ class BrokenField:
     def __init__(self, field: Tensor, owners: Tensor) -> None:
         self.owners, self.cells = owners, field.shape[1]
         cells = self.cells
-        centres = geometry.centres(cells + 2, field.device) * ((cells + 2) / cells)
-        padded = F.pad(field.flatten(3).movedim(3, 1), (1, 1, 1, 1), "replicate")
+        padded = _rimmed(field.flatten(3).movedim(3, 1))
         maps = _corners(padded).unflatten(1, (2, 3))  # (B, 2, 3, 4, Q, Q), for Q = n + 1 quads a side
-        x, y = places = _corners(centres.movedim(2, 0)[None])[0]
+        x, y = places = _corner_places(cells, field.device)
         # Axis 2 is whose map, and axis 3 the corner that it is applied to.
-        moves = (
-            maps[:, :, 0, :, None] * x + maps[:, :, 1, :, None] * y + maps[:, :, 2, :, None] - places[:, None]
-        )
+        moves = (maps[:, :, 2, :, None] - places[:, None]).addcmul(maps[:, :, 0, :, None], x)
+        moves = moves.addcmul(maps[:, :, 1, :, None], y)
         own = moves.diagonal(dim1=2, dim2=3).movedim(-1, 2)[:, :, None]
         with torch.no_grad():
             gap = (moves - own).square().sum(1, keepdim=True).sqrt() * (cells / 2)
@@ -74,13 +67,19 @@ class BrokenField:
 
     def linear_at(self, points: Tensor) -> Tensor:
         """The linear parts (B, h, w, 2, 2) there."""
-        tiles = _tiled(self.linear[:, :, None].lerp(self.linear[:, :, :, None], self.apart))
-        return geometry.sample(tiles, self._in_tiles(points)).movedim(1, 3).unflatten(3, (2, 2))
+        return (
+            geometry.sample(self._linear_tiles(), self._in_tiles(points)).movedim(1, 3).unflatten(3, (2, 2))
+        )
 
     def resized(self, cells: int) -> Tensor:
         """The field on another lattice."""
         points = geometry.centres(cells, self.moves.device).expand(len(self.moves), -1, -1, -1)
-        return geometry.through(self.linear_at(points), points, points + self.moves_at(points).movedim(1, 3))
+        tiles = torch.cat([self._linear_tiles(), self.moves], 1)
+        linear, moves = geometry.sample(tiles, self._in_tiles(points)).movedim(1, 3).split([4, 2], 3)
+        return geometry.through(linear.unflatten(3, (2, 2)), points, points + moves)
+
+    def _linear_tiles(self) -> Tensor:
+        return _tiled(self.linear[:, :, None].lerp(self.linear[:, :, :, None], self.apart))
 
     def _in_tiles(self, points: Tensor) -> Tensor:
         """Each point's place in its owner's tile of its quad."""
@@ -91,6 +90,32 @@ class BrokenField:
         owner = self.owners.flatten(1).gather(1, index.flatten(1)).view_as(index)
         x, y = (at + (entry / OWNERS_PER_CELL + 0.5).floor() + 1).unbind(-1)
         return torch.stack([x / quads - 1, (y / quads + 2 * owner) / 4 - 1], -1)
+
+
+@constant
+def _within_quads(cells: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The log of each corner's bilinear weight (4, places, 1, 1), and the places' x and y (places, Q, Q)."""
+    share = (torch.arange(OWNERS_PER_CELL, dtype=torch.float32, device=device) + 0.5) / OWNERS_PER_CELL
+    near = torch.stack([1 - share, share]).log()
+    nearness = (near[:, None, :, None] + near[None, :, None, :]).reshape(4, -1, 1, 1)
+    x, y = _by_quad(geometry.centres(OWNERS_PER_CELL * cells, device).movedim(2, 0)[None])[0]
+    return nearness, x, y
+
+
+@constant
+def _corner_places(cells: int, device: torch.device) -> Tensor:
+    """(2, 4, Q, Q)."""
+    return _corners((geometry.centres(cells + 2, device) * ((cells + 2) / cells)).movedim(2, 0)[None])[0]
+
+
+def _rimmed(values: Tensor, width: int = 1) -> Tensor:
+    return F.pad(values.contiguous(), (width,) * 4, "replicate")
+
+
+def _by_quad(values: Tensor) -> Tensor:
+    """(B, C, 4n, 4n) -> (B, C, 16, Q, Q)."""
+    quads = F.pixel_unshuffle(_rimmed(values, OWNERS_PER_CELL // 2), OWNERS_PER_CELL)
+    return quads.unflatten(1, (values.shape[1], -1))
 
 
 def _corners(values: Tensor) -> Tensor:

@@ -16,9 +16,10 @@ def round_trip_error(field: Tensor) -> Tensor:
     """How far (2B, 1, n, n) from home, in unit coordinates, each cell ends after going there and back."""
     centres = geometry.centres(field.shape[1], field.device)
     there = geometry.apply(field, centres)
-    way_back = geometry.sample(opposite(there - centres).movedim(3, 1), there)
-    error = ((there - centres).movedim(3, 1) + way_back).square().sum(1, keepdim=True).add(1e-12).sqrt()
-    return error + 2 * (there.abs().amax(3)[:, None] - 1).clamp(min=0)
+    moves = (there - centres).movedim(3, 1)
+    misses = moves + geometry.sample(opposite(moves), there)
+    error = (misses * misses).sum(1, keepdim=True).add(1e-12).sqrt()
+    return error.add((there.abs().amax(3)[:, None] - 1).clamp(min=0), alpha=2)
 
 
 def trust(field: Tensor, tolerance: float) -> Tensor:

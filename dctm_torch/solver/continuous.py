@@ -33,7 +33,8 @@ class Smoother:
 
         moments = self._products(self.points)
         guided_moments, plain_moments = guided(moments), guided.unguided(moments)
-        narrow, wide = (least_eigenvalue(_centred(m, m[:, :2])[1]) for m in (guided_moments, plain_moments))
+        both = torch.cat([guided_moments, plain_moments])
+        narrow, wide = least_eigenvalue(_centred(both, both[:, :2])[1]).chunk(2)
         self.plain_share = (MIN_SPREAD * wide - narrow).clamp(min=0) / (wide - narrow).clamp(min=1e-6)
         moments = guided_moments.lerp(plain_moments, self.plain_share)
 
@@ -50,7 +51,7 @@ class Smoother:
         columns = []
         for k in range(3):  # Cholesky: a sum of squares cannot cancel to below zero
             columns.append(system[:, :, k] * system[:, k, k, None].clamp(min=coupling).rsqrt())
-            system = system - outer(columns[k], columns[k])
+            system = system.addcmul(columns[k][:, :, None], columns[k][:, None], value=-1)
         root = torch.stack(columns, 2)
         shift = root[:, 2:]
         root = torch.cat([root[:, :2] + self.points[:, :, None] * shift, shift / self.unit], 1)
@@ -77,7 +78,7 @@ class Smoother:
         return field + geometry.through(change[..., :2], self.centres, change[..., 2] * self.unit)
 
     def _system(self, coupling: float) -> Tensor:
-        return coupling * eye_like(self.second) + self.weight * self.second
+        return (self.weight * self.second).add(eye_like(self.second), alpha=coupling)
 
     def _products(self, values: Tensor) -> Tensor:
         """Values (B, 2, n, n), then their four products with the cells' places."""

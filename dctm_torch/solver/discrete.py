@@ -5,7 +5,9 @@ from torch import Tensor
 
 from .. import geometry
 from ..config import Config
+from ..runtime.constants import constant
 from .cost import DataTerm
+from .linalg import eye_like
 from .noise import Noise
 from .windows import Windows, take
 
@@ -53,10 +55,10 @@ class LabelSearch:
         count = self.config.random_candidates
         cell = self.segments.pick(noise.draw(*self.segments.reach.shape))
         labels, place = take(self.labels, cell)[:, :, None], self._place(cell)[:, :, None]
-        shrink = torch.logspace(0, -1, count, dtype=place.dtype, device=cell.device)[:, None, None]
+        shrink = _shrinking(count, cell.device)
         step = noise.draw(cell.shape[1], count, 2, 3) * shrink
-        linear = step[..., :2] * (self.config.search_deformation * self.config.affine) + torch.eye(
-            2, dtype=place.dtype, device=cell.device
+        linear = eye_like(step[0, :, :, :2]).add(
+            step[..., :2], alpha=self.config.search_deformation * self.config.affine
         )
         self._consider(
             geometry.compose(labels, geometry.through(linear, place, place + step[..., 2] * reach))
@@ -69,7 +71,8 @@ class LabelSearch:
         """Winner takes all, per cell, among its label and its segment's candidates (B, K, C, 2, 3)."""
         label = self.segments.label
         prior = g_term(take(candidates, label), self.anchor, self.penalty)
-        prior = prior + take(self._implausible(candidates), label).to(prior.dtype) * 1e6
+        is_plausible = plausible(geometry.compose(self.undo_start, candidates), self.config)
+        prior = prior.where(take(is_plausible, label), 1e6)
         if self.data.screen is not None and candidates.shape[2] > self.config.shortlist:
             rough = self._filtered(self.data.screen, candidates) + prior
             totals = (rough[:, self.segments.reach] * self.segments.member[..., None]).sum(2)
@@ -84,8 +87,11 @@ class LabelSearch:
     def _filtered(self, data: DataTerm, candidates: Tensor) -> Tensor:
         return self.windows.aggregate(self.kernel, data(candidates, self.windows.cells))
 
-    def _implausible(self, candidates: Tensor) -> Tensor:
-        return ~plausible(geometry.compose(self.undo_start, candidates), self.config)
+
+@constant
+def _shrinking(count: int, device: torch.device) -> Tensor:
+    """(count, 1, 1), from one down to a tenth."""
+    return 10 ** torch.linspace(0, -1, count, dtype=torch.float32, device=device)[:, None, None]
 
 
 def g_term(maps: Tensor, anchor: Tensor, penalty: Tensor) -> Tensor:
@@ -100,8 +106,9 @@ def plausible(maps: Tensor, config: Config) -> Tensor:
 
     Without bounds, a region collapses onto its one best match.
     """
-    a, b, c, d = maps[..., :2].flatten(-2).unbind(-1)
-    similar, skew = torch.hypot(a + d, c - b) / 2, torch.hypot(a - d, c + b) / 2
-    large, small = similar + skew, similar - skew  # the singular values; `small` < 0 for a reflection
-    in_scale = (large <= config.max_scale) & (small >= 1 / config.max_scale)
-    return in_scale & (large <= config.max_anisotropy * small) & (a + d >= similar)
+    top, bottom = maps[..., 0, :2], maps[..., 1, :2].flip(-1)
+    sums, differences = top + bottom, (top - bottom).flip(-1)  # a + d and b + c; b - c and a - d
+    similar, skew = (sums * sums).addcmul(differences, differences).sqrt().unbind(-1)
+    large, small = similar + skew, similar - skew  # twice the singular values; `small` < 0 for a reflection
+    most = (small * config.max_anisotropy).clamp(max=2 * config.max_scale)
+    return (large <= most) & (small >= 2 / config.max_scale) & (2 * sums[..., 0] >= similar)

@@ -4,25 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .boxes import box_sum
 from .linalg import eye_like, outer, solve_positive
-
-
-def box_sum(values: Tensor, radius: int) -> Tensor:
-    """Sums over (2 radius + 1)^2 windows of (..., H, W), cut at the border, in time free of the radius."""
-    for dim in (-1, -2):
-        length = values.shape[dim]
-        reach = min(radius, length - 1)
-        running = values.cumsum(dim)
-        total = running.narrow(dim, length - 1, 1)
-        beyond = total.expand_as(running.narrow(dim, 0, reach))
-        values = torch.cat([running.narrow(dim, reach, length - reach), beyond], dim)
-        values.narrow(dim, reach + 1, length - reach - 1).sub_(running.narrow(dim, 0, length - reach - 1))
-    return values
-
-
-def box_mean(values: Tensor, radius: int) -> Tensor:
-    """Means over the same windows of (B, C, H, W)."""
-    return box_sum(values, radius) / box_sum(torch.ones_like(values[:1, :1]), radius)
 
 
 def _box_sums(parts: list[Tensor], radius: int) -> list[Tensor]:
@@ -49,7 +32,9 @@ class GuidedFilter:
         self.total_mass = box_sum(mass, radius)
         self.mean, second = first / mass, second / mass[:, None]
         eye = eye_like(second)
-        covariance = second - outer(self.mean, self.mean) + epsilon * eye
+        covariance = second.addcmul(self.mean[:, :, None], self.mean[:, None], value=-1).add(
+            eye, alpha=epsilon
+        )
         self.precision = solve_positive(covariance, eye.expand_as(covariance), floor=epsilon)
 
     def __call__(self, values: Tensor) -> Tensor:

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..runtime.constants import constant
 
-def solve_positive(matrix: Tensor, right: Tensor, floor: float = 1e-9) -> Tensor:
+
+def solve_positive(matrix: Tensor, right: Tensor, floor: float | None = None) -> Tensor:
     """X with matrix (B, k, k, ...) @ X = right (B, k, m, ...), for positive definite matrices.
 
     Gauss-Jordan elimination, which such matrices need no pivoting for. `floor` is a lower bound on
@@ -14,8 +16,19 @@ def solve_positive(matrix: Tensor, right: Tensor, floor: float = 1e-9) -> Tensor
     system = torch.cat([matrix, right], 2)
     for _ in range(size):
         # The pivot is always in the corner: its column is dropped and its row goes to the end.
-        row = system[:, :1, 1:] / system[:, :1, :1].clamp(min=floor)
+        pivot = system[:, :1, :1]
+        row = system[:, :1, 1:] / (pivot if floor is None else pivot.clamp(min=floor))
         system = torch.cat([torch.addcmul(system[:, 1:, 1:], system[:, 1:, :1], row, value=-1), row], 1)
+    return system
+
+
+def eliminate(system: Tensor, count: int) -> Tensor:
+    """D - C A^-1 B of the blocks [[A, B], [C, D]] in (B, rows, columns, ...), where A is `count` wide.
+
+    With C = -I it solves a well damped system in two operations a pivot.
+    """
+    for _ in range(count):
+        system = system[:, 1:, 1:].addcmul(system[:, 1:, :1], system[:, :1, 1:] / system[:, :1, :1], value=-1)
     return system
 
 
@@ -27,11 +40,16 @@ def outer(left: Tensor, right: Tensor) -> Tensor:
 def eye_like(matrix: Tensor) -> Tensor:
     """The identity, shaped to broadcast against (B, k, k, ...)."""
     size = matrix.shape[1]
-    eye = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
-    return eye.view(1, size, size, *[1] * (matrix.ndim - 3))
+    return _eye(size, matrix.device).view(1, size, size, *[1] * (matrix.ndim - 3))
 
 
 def least_eigenvalue(matrix: Tensor) -> Tensor:
     """Symmetric (B, 2, 2, ...) -> (B, 1, ...)."""
     a, b, _, d = matrix.flatten(1, 2).split(1, 1)
-    return (a + d - torch.hypot(a - d, 2 * b)) / 2
+    mean = a.lerp(d, 0.5)
+    return mean - (a - mean).square().addcmul(b, b).sqrt()
+
+
+@constant
+def _eye(size: int, device: torch.device) -> Tensor:
+    return torch.eye(size, dtype=torch.float32, device=device)

@@ -7,7 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
-from .linalg import outer, solve_positive
+from ..runtime.compiling import repeated
+from ..runtime.constants import constant
+from .linalg import eliminate, outer
 
 _SPOKES = 8
 _ROUNDS = 2
@@ -31,6 +33,7 @@ class Neighbours:
         self.exists = (found == wanted).all(0)  # (K, N)
         self.offsets = steps * (2 / cells)  # (2, K), in unit coordinates
         self.distance = steps.norm(dim=0)[:, None]  # (K, 1), in cells
+        self.basis = F.pad(self.offsets, (0, 0, 0, 1), value=1.0)  # (3, K)
 
     def __call__(self, values: Tensor) -> Tensor:
         return at_cells(values, self.index)
@@ -53,18 +56,12 @@ class Neighbours:
         positions, unit = geometry.positions(field), 2 / self.cells
         linear = planar(field[..., :2]).unflatten(1, (2, 2))[:, :, :, None]
         wanted = self(planar(positions)) - planar(positions)[:, :, None] - self._across(linear)
-        basis = F.pad(self.offsets, (0, 0, 0, 1), value=1.0)  # (3, K)
-        products = outer(basis[None], basis[None])[0].flatten(0, 1)
-        ridge = torch.diag(F.pad(torch.ones_like(basis[:2, 0]) * (stiffness * unit**2), (0, 1), value=1e-6))[
-            ..., None
-        ]
-        miss = wanted
+        frame = _damping(stiffness * unit**2, field.device)
+        miss, spread = wanted, (tolerance * unit) ** 2
         for _ in range(_ROUNDS):
-            share = weights * (1 + miss.square().sum(1) / (tolerance * unit) ** 2) ** -2
-            share = share / (share.sum(1, keepdim=True) + 1e-20)
-            normal = (products @ share).unflatten(1, (3, 3)) + ridge
-            change = solve_positive(normal, (basis @ (share[:, None] * wanted)).transpose(1, 2), floor=1e-6)
-            miss = wanted - basis.T @ change.transpose(1, 2)
+            change, miss = _refit(
+                wanted, (miss * miss).sum(1).add(spread) / spread, weights, self.basis, frame
+            )
         change = change.permute(0, 3, 2, 1).reshape(field.shape)
         centres = geometry.centres(self.cells, field.device)
         return geometry.through(field[..., :2] + change[..., :2], centres, positions + change[..., 2])
@@ -73,6 +70,31 @@ class Neighbours:
         """Linear parts (B, 2, 2, K or 1, N) applied to the offsets, as (B, 2, K, N)."""
         x, y = self.offsets[..., None]
         return torch.addcmul(linear[:, :, 0] * x, linear[:, :, 1], y)
+
+
+@constant
+def neighbours_of(cells: int, rings: int, device: torch.device) -> Neighbours:
+    return Neighbours(cells, rings, device)
+
+
+@constant
+def _damping(stiffness: float, device: torch.device) -> Tensor:
+    """(6, 5, 1): the ridge on a cell's three unknowns, above the rows that `eliminate` leaves them in."""
+    eye = torch.eye(3, 5, dtype=torch.float32, device=device)
+    return torch.cat([eye[:2] * stiffness, eye[2:] * 1e-6, -eye])[..., None]
+
+
+@repeated
+def _refit(
+    wanted: Tensor, doubt: Tensor, weights: Tensor, basis: Tensor, frame: Tensor
+) -> tuple[Tensor, Tensor]:
+    """One round of `Neighbours.fit`: the change (B, 3, 2, N) of each map, and its misses (B, 2, K, N)."""
+    share = weights * doubt**-2
+    share = share / (share.sum(1, keepdim=True) + 1e-20)
+    normal = (outer(basis[None], basis[None])[0].flatten(0, 1) @ share).unflatten(1, (3, 3))
+    right = (basis @ (share[:, None] * wanted)).transpose(1, 2)
+    change = eliminate(F.pad(torch.cat([normal, right], 2), (0, 0, 0, 0, 0, 3)) + frame, 3)
+    return change, wanted - basis.T @ change.transpose(1, 2)
 
 
 def at_cells(values: Tensor, index: Tensor) -> Tensor:

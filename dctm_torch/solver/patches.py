@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
-from .guided_filter import box_mean
+from .boxes import box_mean
 from .refine import shifted, soft_minimum, stencil
 
 PIXELS_PER_CELL = 2
@@ -45,7 +45,7 @@ class Patches:
         # Warping at twice the size and shrinking after keeps a reduction from aliasing.
         self.grey_target = geometry.resize(target.mean(1, keepdim=True), min(2 * self.side, target.shape[-1]))
         self.detail = _detail(self.source.mean(1, keepdim=True))
-        self.energy = self._patch_mean(self.detail.square()).clamp(min=0)
+        self.energy = self._patch_mean(self.detail.square())
 
     def greys(self, shrink: int) -> tuple[Tensor, Tensor]:
         """Both images (B, 1, s, s) in grey, at their size divided by `shrink`."""
@@ -58,8 +58,11 @@ class Patches:
         """Search a few pixels around where the field takes each patch."""
         warped = geometry.sample(self.grey_target, _positions(field, self.grey_target.shape[-1]))
         padded = F.pad(_detail(geometry.resize(warped, self.side)), (REACH,) * 4, "replicate")
-        moved = padded[:, 0].unfold(1, self.side, 1).unfold(2, self.side, 1).flatten(1, 2)
-        lengths = self.energy * self._patch_mean(moved.square()).clamp(min=0)
+        steps = range(2 * REACH + 1)
+        moved = torch.cat(
+            [padded[..., y : y + self.side, x : x + self.side] for y in steps for x in steps], 1
+        )
+        lengths = self.energy * self._patch_mean(moved.square())
         costs = 1 - self._patch_mean(self.detail * moved) * (lengths + 1e-3).rsqrt()
         shift = soft_minimum(costs, stencil(REACH, field.device), TEMPERATURE, REACH) * (2 / self.side)
         field = geometry.nearest_cells(field, self.cells)
@@ -67,8 +70,11 @@ class Patches:
         matched = torch.sigmoid((GOOD_MATCH - costs.amin(1, keepdim=True)) / 0.04) * lands
         texture = (self.energy / 0.3).clamp(max=1) * lands
 
-        overall = matched.mean((2, 3), keepdim=True) / (texture.mean((2, 3), keepdim=True) + 0.02)
-        share = torch.maximum(_regional(matched) / (_regional(texture) + 0.02), overall - WHOLE_IMAGE_MARGIN)
+        counts = torch.cat([matched, texture + 0.02], 1)
+        regional, overall = (
+            torch.div(*x.chunk(2, 1)) for x in (_regional(counts), counts.mean((2, 3), True))
+        )
+        share = torch.maximum(regional, overall - WHOLE_IMAGE_MARGIN)
         same_scene = ((share - SAME_SCENE[0]) / (SAME_SCENE[1] - SAME_SCENE[0])).clamp(0, 1)
         return Correlation(
             shifted(field, shift * matched.movedim(1, 3)), matched, lands.float() - texture, same_scene
@@ -90,7 +96,7 @@ class Patches:
         return own.lerp(box_mean(own, 1), 0.5)
 
     def _patch_mean(self, values: Tensor) -> Tensor:
-        return box_mean(F.avg_pool2d(values, PIXELS_PER_CELL), PATCH_RADIUS)
+        return box_mean(values, PATCH_RADIUS, PIXELS_PER_CELL)
 
 
 def _positions(field: Tensor, side: int) -> Tensor:
@@ -105,7 +111,7 @@ def _positions(field: Tensor, side: int) -> Tensor:
 def _detail(grey: Tensor) -> Tensor:
     """Grey values (B, 1, S, S) less their local mean, with contrast evened out."""
     detail = grey - box_mean(grey, 2)
-    return detail * (box_mean(detail.square(), 2).clamp(min=0) + MIN_CONTRAST**2).rsqrt()
+    return detail * (box_mean(detail.square(), 2) + MIN_CONTRAST**2).rsqrt()
 
 
 def _regional(values: Tensor) -> Tensor:

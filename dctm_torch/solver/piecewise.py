@@ -16,11 +16,13 @@ from torch import Tensor
 
 from .. import geometry
 from ..config import Config
+from ..runtime.compiling import repeated
+from ..runtime.constants import constant
 from . import consistency
 from .algorithm import Observer
 from .cost import Cost
 from .discrete import plausible
-from .neighbours import Neighbours, planar
+from .neighbours import neighbours_of, planar
 
 MOST_TARGET_CELLS = 48  # along a side: the table of costs has this many squared for each cell
 _RINGS = 3
@@ -60,11 +62,12 @@ class PiecewiseLevel:
     def __init__(self, cost: Cost, guide: Tensor, smooth: Tensor, config: Config) -> None:
         self.config, self.cells = config, guide.shape[-1]
         self.unit = 2 / self.cells
+        self._values: dict[tuple[float, float], Tensor] = {}
         self.smooth = geometry.resize_field(smooth, self.cells)
         self.centres = geometry.centres(self.cells, guide.device)
         self.places = geometry.centres(min(self.cells, MOST_TARGET_CELLS), guide.device)
         self.anchor = geometry.positions(self.smooth).flatten(1, 2)
-        self.neighbours = Neighbours(self.cells, _RINGS, guide.device)
+        self.neighbours = neighbours_of(self.cells, _RINGS, guide.device)
         self.affinity = (-GUIDE_WEIGHT * self.neighbours.unlikeness(guide)).exp() * self.neighbours.exists
         self.costs = cost.table(self.centres, self.places, smooth[..., :2].mean((1, 2)))  # (B, N, M)
 
@@ -73,11 +76,14 @@ class PiecewiseLevel:
         likelihood = _likelihood(self.costs, TEMPERATURE * self.inexactness)
         best_share = likelihood.sum(2, keepdim=True).reciprocal()
         demand = best_share.mT @ likelihood + 0.3
-        distinct = best_share / demand.mT.gather(1, nearest) * (1 - least).clamp(min=0.01) ** 2
+        likeness = (1 - least).clamp(min=0.01)
+        distinct = best_share / demand.mT.gather(1, nearest) * likeness**2
         self.rigidity = self._rigidity(nearest[..., 0], distinct[..., 0])
         self.vacancy = demand ** -self._for_pair(CROWDING)
         self.likelihood = likelihood * self.vacancy
-        self.likeness = (1 - least).clamp(min=0.01).mT
+        leaves = ~geometry.inside(self.anchor)[:, None]
+        give_up = self._for_pair(GIVE_UP) * (1 + (GIVE_UP_OUTSIDE - 1) * leaves.to(least.dtype))
+        self.least_trust = give_up / likeness.mT**LIKENESS_POWER  # (B, 1, N)
         self.fitness = ((least.amin(1, keepdim=True) - least) / COST_SCALE).exp().mT  # (B, 1, N)
 
     def solve(
@@ -134,23 +140,15 @@ class PiecewiseLevel:
         """The field on a lattice twice as fine. Each quarter of a cell chooses among the maps around it."""
         cells = 2 * self.cells
         points = geometry.centres(cells, field.device).flatten(0, 1)
-        x, y = (geometry.pixel_grid((cells, cells), field.device).flatten(0, 1).long() // 2).unbind(1)
-        costs = geometry.resize(self.costs.unflatten(1, (self.cells, -1)).movedim(3, 1), cells)
-        maps = self._refine_at(field, trust, points, y * self.cells + x, costs.flatten(2).mT.contiguous())
-        return maps.unflatten(1, (cells, cells))
-
-    def _refine_at(
-        self, field: Tensor, trust: Tensor, points: Tensor, parents: Tensor, costs: Tensor
-    ) -> Tensor:
-        """Maps (B, P, 2, 3) for points (P, 2) in the cells `parents` (P,), with their costs (B, P, M)."""
-        voters = self.neighbours.index[:9, parents].T  # (P, 9)
+        parents, voters, distance = _quarters(self.cells, field.device)
+        # The places are the channels, and lie last in memory before and after.
+        costs = geometry.resize(self.costs.unflatten(1, (self.cells, -1)).movedim(3, 1), cells).flatten(2).mT
         maps = field.flatten(1, 2)[:, voters]
         wanted = geometry.apply(maps, points[:, None])
-        distance = (self.centres.flatten(0, 1)[voters] - points[:, None]).square().sum(2)
         votes = (distance / (-2 * (FINE_REACH * self.unit) ** 2)).exp() * trust[:, 0, voters]
         votes = votes * self.affinity[:, :9, parents].mT
         votes = votes / votes.sum(2, keepdim=True)
-        likelihood = _likelihood(costs, FINE_TEMPERATURE) * self.vacancy
+        likelihood = _likelihood(costs.contiguous(), FINE_TEMPERATURE) * self.vacancy
         found, _ = self._best(likelihood, self._bumps(wanted, FINE_WIDTH), votes * self._for_pair(FINE_BONUS))
         found = wanted[:, :, 0].lerp(found, self._kept(trust)[:, 0, parents, None])
 
@@ -160,7 +158,7 @@ class PiecewiseLevel:
         own = self._for_pair(FINE_OWN_WEIGHT) * self.inexactness[:, parents]
         found = found + (votes[..., None] * misses).sum(2) / (total + own)
         linear = ((votes / total)[..., None, None] * maps[..., :2]).sum(2)
-        return geometry.through(linear, points, found)
+        return geometry.through(linear, points, found).unflatten(1, (cells, cells))
 
     @property
     def segment_labels(self) -> Tensor:
@@ -190,40 +188,59 @@ class PiecewiseLevel:
             explained = (explained + consistency.opposite(explained)) / 2
         return (explained.detach() / RIGID_SHARE).clamp(max=1).view(-1, 1, 1)
 
-    def _for_pair(self, constant: tuple[float, float]) -> Tensor:
-        loose, rigid = constant
-        return loose * (rigid / loose) ** self.rigidity
+    def _for_pair(self, ends: tuple[float, float]) -> Tensor:
+        loose, rigid = ends
+        if ends not in self._values:
+            self._values[ends] = loose * (rigid / loose) ** self.rigidity
+        return self._values[ends]
 
     def _weights(self, reach: Tensor | float) -> Tensor:
         return self.affinity * (-self.neighbours.distance / reach).exp()
 
     def _kept(self, trust: Tensor) -> Tensor:
         """(B, 1, N): near 1 where a cell keeps its own match, and near 0 where it gives up."""
-        leaves = ~geometry.inside(self.anchor)[:, None]
-        least = self._for_pair(GIVE_UP) * (1 + (GIVE_UP_OUTSIDE - 1) * leaves.to(trust.dtype))
-        return (4 * (trust * self.likeness**LIKENESS_POWER / least).log()).sigmoid()
+        return (4 * (trust / self.least_trust).log()).sigmoid()
 
     def _bumps(self, points: Tensor, width: float) -> Tensor:
         """Gaussians around points (..., 2), as their factors (..., 2, m) along x and y of the target."""
         width = width * 2 / len(self.places)
-        gaps = points[..., None] / width - self.places[0, :, 0] / width
-        return (gaps * gaps).clamp_(max=40).mul_(-0.5).exp_()
+        return _gaussians(points, self.places[0, :, 0], width)
 
     def _best(self, likelihood: Tensor, bumps: Tensor, bonus: Tensor) -> tuple[Tensor, Tensor]:
         """The centre (B, P, 2) of the highest peak in the odds, and its share (B, P) of them all.
 
         The odds are the likelihood (B, P, M), raised by `bonus` (B, P, K) at `bumps` (B, P, K, 2, m).
         """
-        # A bump is a product of one along x and one along y, so their sum is one matrix product.
-        prior = (bumps[..., 1, :] * bonus[..., None]).mT @ bumps[..., 0, :]
-        odds = prior.add_(1).mul_(likelihood.view_as(prior))
-        centre = self.places.flatten(0, 1)[odds.flatten(2).max(2).indices]
-        across, down = self._bumps(centre, PEAK_WIDTH).unbind(2)
-        near = (odds * across[:, :, None]).mul_(down[..., None])
-        rows, columns = near.sum(3), near.sum(2)
-        mass = rows.sum(2)
-        centre = (torch.stack([columns, rows], 2) * self.places[0, :, 0]).sum(3) / mass[..., None]
-        return centre, mass / odds.sum((2, 3))
+        return _highest_peak(likelihood, bumps, bonus, self.places, PEAK_WIDTH * 2 / len(self.places))
+
+
+@repeated
+def _highest_peak(
+    likelihood: Tensor, bumps: Tensor, bonus: Tensor, places: Tensor, width: float
+) -> tuple[Tensor, Tensor]:
+    # A bump is a product of one along x and one along y, so their sum is one matrix product.
+    prior = (bumps[..., 1, :] * bonus[..., None]).mT @ bumps[..., 0, :]
+    odds, axis = prior.add_(1).mul_(likelihood.view_as(prior)), places[0, :, 0]
+    across, down = _gaussians(places.flatten(0, 1)[odds.flatten(2).max(2).indices], axis, width).unbind(2)
+    rows = (odds @ across[..., None])[..., 0] * down
+    columns = (down[:, :, None] @ odds)[:, :, 0] * across
+    mass = rows.sum(2)
+    return (torch.stack([columns, rows], 2) * axis).sum(3) / mass[..., None], mass / odds.sum((2, 3))
+
+
+def _gaussians(points: Tensor, axis: Tensor, width: float) -> Tensor:
+    gaps = points[..., None] - axis
+    return (gaps * gaps).mul_(-0.5 / width**2).clamp_(min=-20).exp_()
+
+
+@constant
+def _quarters(cells: int, device: torch.device) -> tuple[Tensor, ...]:
+    """For each quarter of a cell: its cell, the nine around that, and its squared distances to those."""
+    points = geometry.centres(2 * cells, device).flatten(0, 1)
+    x, y = (geometry.pixel_grid((2 * cells, 2 * cells), device).flatten(0, 1).long() // 2).unbind(1)
+    voters = neighbours_of(cells, _RINGS, device).index[:9, y * cells + x].T
+    distance = (geometry.centres(cells, device).flatten(0, 1)[voters] - points[:, None]).square().sum(2)
+    return y * cells + x, voters, distance
 
 
 def _likelihood(costs: Tensor, temperature: Tensor | float) -> Tensor:

@@ -7,7 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
-from .linalg import eye_like, solve_positive
+from ..runtime.compiling import repeated
+from ..runtime.constants import constant
+from .linalg import eliminate, outer
 
 # Steps are held back in the linear part and more in the perspective, which a small region leaves open.
 _LINEAR_DAMPING, _PERSPECTIVE_DAMPING = 0.004, 0.01
@@ -19,33 +21,37 @@ _FIT_CELLS = 32  # along a side; more add time and nothing else
 class Plane:
     """A homography for each pair, of points measured from its own `origin`."""
 
-    origin: Tensor  # (B, 1, 2)
-    entries: Tensor  # (B, 8): the matrix row by row, without its last entry, which is 1
+    origin: Tensor  # (B, 2, 1)
+    entries: Tensor  # (B, 9, 1): the matrix row by row. Its last entry stays 1
 
     @classmethod
     def of_map(cls, maps: Tensor, origin: Tensor) -> "Plane":
         """From affine maps (B, 2, 3), with origins (B, 2)."""
         moved = torch.cat([maps[..., :2], geometry.apply(maps, origin)[..., None]], 2)
-        return cls(origin[:, None], F.pad(moved.flatten(1), (0, 2)))
+        return cls(origin[..., None], F.pad(F.pad(moved.flatten(1), (0, 2)), (0, 1), value=1.0)[..., None])
 
     def field(self, cells: int) -> Tensor:
         points = geometry.centres(cells, self.entries.device).flatten(0, 1)
-        positions, depth = self._project(points)
-        linear = self._top_rows[..., :2] - positions[..., None] * self.entries[:, None, None, 6:]
-        return geometry.through(linear / depth[..., None], points, positions).unflatten(1, (cells, cells))
+        positions, depth = self._project(points.T - self.origin)
+        rows = self.entries.view(-1, 3, 3, 1)[:, :, :2]
+        linear = rows[:, :2].addcmul(positions[:, :, None], rows[:, 2:], value=-1) / depth[:, None]
+        return geometry.through(linear.movedim(3, 1), points, positions.mT).unflatten(1, (cells, cells))
 
-    def fitted(self, field: Tensor, weights: Tensor, tolerances: tuple[float, ...]) -> "Plane":
-        """Fitted to a field under `weights` (B, 1, n, n), discounting cells that miss by each tolerance."""
+    def fitted(self, field: Tensor, *rounds: tuple[Tensor, float]) -> "Plane":
+        """Fitted to a field. A round has weights (B, 1, n, n), and the miss at which a cell fades."""
         plane, stride = self, max(1, field.shape[1] // _FIT_CELLS)
-        points = geometry.centres(field.shape[1], field.device)[::stride, ::stride].flatten(0, 1)
-        wanted = geometry.positions(field)[:, ::stride, ::stride].flatten(1, 2)
-        weights = weights[:, 0, ::stride, ::stride].flatten(1)
-        # A cell gives two equations, one along each axis.
-        axes = torch.eye(2, dtype=points.dtype, device=points.device).repeat_interleave(len(points), 0)
-        for tolerance in tolerances:
-            residual = wanted - plane._project(points)[0]
-            share = weights / (1 + residual.square().sum(2) / tolerance**2).square()
-            plane = plane._step(points.repeat(2, 1), axes, residual.mT.flatten(1), share.repeat(1, 2))
+        points = geometry.centres(field.shape[1], field.device)[::stride, ::stride]
+        wanted = geometry.apply(field[:, ::stride, ::stride], points).flatten(1, 2).mT
+        basis = self._basis(points.flatten(0, 1))
+        # Times its depth, a cell's miss along either axis is linear in the entries: these (B, 9, 2, P).
+        axes = _axes(field.device).expand(len(basis), -1, -1, basis.shape[2])
+        slopes = (torch.cat([axes, -wanted[:, None]], 1)[:, :, None] * basis[:, None, :, None]).flatten(1, 2)
+        for weights, tolerance in rounds:
+            misses = (slopes * plane.entries[..., None]).sum(1, keepdim=True)
+            doubt = (misses * misses).sum(2, keepdim=True) + tolerance**2
+            share = weights[:, :, ::stride, ::stride].flatten(2)[:, None] * doubt**-2
+            rows = torch.cat([slopes[:, :8], misses], 1)
+            plane = plane._stepped((rows * share).flatten(2) @ rows.flatten(2).mT)
         return plane
 
     def polished(
@@ -56,53 +62,58 @@ class Plane:
         Pixels whose grey values differ by a tolerance are discounted, as they show something else.
         """
         plane, side = self, source.shape[-1]
-        points = geometry.centres(side, source.device).flatten(0, 1)
+        basis = self._basis(geometry.centres(side, source.device).flatten(0, 1))
         padded = F.pad(target, (1, 1, 1, 1), "replicate") * (side / 4)
-        slopes = (
+        across, down = (
             padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2],
             padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1],
         )
-        stack, share = torch.cat([target, *slopes], 1), weights.flatten(1)
+        stack, share = torch.cat([target, across, down], 1), weights.flatten(2)
         for tolerance in tolerances:
-            positions = plane._project(points)[0]
-            read = geometry.sample(stack, positions[:, None])[:, :, 0]
-            residual = source.flatten(1) - read[:, 0]
-            lighting = (residual * share).sum(1, keepdim=True) / (share.sum(1, keepdim=True) + 1e-9)
-            residual = residual - lighting
-            share = (
-                weights.flatten(1)
-                * geometry.inside(positions)
-                / (1 + (residual / tolerance).square()).square()
-            )
-            plane = plane._step(points, read[:, 1:].mT, residual, share)
+            positions, depth = plane._project(basis)
+            read = geometry.sample(stack, positions.mT[:, None])[:, :, 0]
+            misses = read[:, :1] - source.flatten(2)
+            lighting = (misses * share).sum(2, keepdim=True), share.sum(2, keepdim=True) + 1e-9
+            misses = misses.addcdiv(*lighting, value=-1)
+            lands = positions.abs().amax(1, keepdim=True) <= 1
+            share = weights.flatten(2).where(lands, 0) * (misses * misses + tolerance**2) ** -2
+            directions = read[:, 1:] / depth
+            directions = torch.cat([directions, -(directions * positions).sum(1, keepdim=True)], 1)
+            rows = torch.cat([outer(directions, basis).flatten(1, 2)[:, :8], misses], 1)
+            plane = plane._stepped((rows * share) @ rows.mT)
         return plane
 
-    @property
-    def _top_rows(self) -> Tensor:
-        return self.entries[:, :6].view(-1, 1, 2, 3)
+    def _basis(self, points: Tensor) -> Tensor:
+        """Points (P, 2) from the origin, as x, y and 1 (B, 3, P)."""
+        return F.pad(points.T - self.origin, (0, 0, 0, 1), value=1.0)
 
-    def _project(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Where points (P, 2) land (B, P, 2), and the denominators (B, P, 1)."""
-        x, y = (points - self.origin).mT[:, :, None].unbind(1)
-        rows = F.pad(self.entries, (0, 1), value=1.0).view(-1, 3, 3, 1)
-        projected = rows[:, :, 2].addcmul(rows[:, :, 0], x).addcmul_(rows[:, :, 1], y)
+    def _project(self, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the points land (B, 2, P), and the denominators (B, 1, P)."""
+        rows = self.entries.view(-1, 3, 3, 1)
+        projected = rows[:, :, 2].addcmul(rows[:, :, 0], basis[:, :1]).addcmul_(rows[:, :, 1], basis[:, 1:2])
         depth = projected[:, 2:].clamp(min=_MIN_DEPTH)
-        return (projected[:, :2] / depth).mT, depth.mT
+        return projected[:, :2] / depth, depth
 
-    def _step(self, points: Tensor, directions: Tensor, residual: Tensor, weights: Tensor) -> "Plane":
-        """One Gauss-Newton step: each point's move, dotted with its direction, should equal its residual."""
-        positions, depth = self._project(points)
-        directions = (directions / depth).mT
-        basis = F.pad((points - self.origin).mT, (0, 0, 0, 1), value=1.0)
-        along = (directions * positions.mT).sum(1, keepdim=True)
-        slopes = torch.cat([directions[:, :1] * basis, directions[:, 1:] * basis, -along * basis[:, :2]], 1)
-        weighted = slopes * weights[:, None]
-        normal, right = weighted @ slopes.mT, weighted @ residual[..., None]
-        scale = (normal[:, 2, 2] + normal[:, 5, 5] + 1e-9)[:, None, None] / 2
-        entry = torch.arange(8, device=normal.device)
-        damping = (
-            torch.where(entry < 6, _LINEAR_DAMPING * (entry % 3 < 2).to(normal.dtype), _PERSPECTIVE_DAMPING)
-            + 1e-4
-        )
-        change = solve_positive(normal / scale + damping * eye_like(normal), right / scale, floor=1e-4)
-        return replace(self, entries=self.entries + change[..., 0])
+    def _stepped(self, products: Tensor) -> "Plane":
+        return replace(self, entries=_step(self.entries, products, *_damping(products.device)))
+
+
+@repeated
+def _step(entries: Tensor, products: Tensor, damping: Tensor, unknowns: Tensor) -> Tensor:
+    """One Gauss-Newton step, from the weighted products (B, 9, 9) of the eight slopes and the misses."""
+    scale = products[:, 2:3, 2:3] + products[:, 5:6, 5:6] + 1e-9
+    system = torch.cat([damping.addcdiv(products[:, :8], scale), unknowns.expand(len(entries), -1, -1)], 1)
+    return entries + eliminate(system, 8)
+
+
+@constant
+def _damping(device: torch.device) -> tuple[Tensor, Tensor]:
+    """What is added to the normal equations (8, 9), and the rows (9, 9) that `eliminate` leaves a step in."""
+    eye, entry = torch.eye(8, 9, dtype=torch.float32, device=device), torch.arange(9, device=device)
+    amounts = torch.where(entry < 6, _LINEAR_DAMPING * (entry % 3 < 2).to(eye.dtype), _PERSPECTIVE_DAMPING)
+    return eye * (amounts + 1e-4) / 2, F.pad(eye, (0, 0, 0, 1))
+
+
+@constant
+def _axes(device: torch.device) -> Tensor:
+    return torch.eye(2, dtype=torch.float32, device=device)[..., None]

@@ -4,33 +4,38 @@ import torch
 from torch import Tensor
 
 from .. import geometry
-from .guided_filter import box_mean
-from .neighbours import Neighbours
+from .boxes import box_mean
+from .neighbours import neighbours_of
 from .patches import Correlation, Patches
 from .plane import Plane
 from .windows import take
 
 _RINGS = 3
 FIT_REACH, FIT_TOLERANCE, FIT_STIFFNESS = 2.0, 0.7, 1.0  # in cells; see `Neighbours.fit`
+LATER_TOLERANCE = 0.05  # in unit coordinates: how far an earlier lattice's plane may be off
 SAME_MOVE, ON_OBJECT = 0.03, 0.08  # in unit coordinates: about the error of a match between features
 
 
 def local_fit(found: Correlation) -> Tensor:
     """Each cell's map (B, n, n, 2, 3), fitted to the patches that matched around it and move with it."""
-    neighbours = Neighbours(found.field.shape[1], _RINGS, found.field.device)
+    neighbours = neighbours_of(found.field.shape[1], _RINGS, found.field.device)
     weights = neighbours((found.matched + 1e-3).flatten(2))[:, 0] * (-neighbours.distance / FIT_REACH).exp()
     return neighbours.fit(found.field, weights * neighbours.exists, FIT_TOLERANCE, FIT_STIFFNESS)
 
 
-def main_plane(found: Correlation, patches: Patches, polish: bool) -> Plane:
-    """The plane that most of the image lies on."""
-    mean = found.field.mean((1, 2))
+def main_plane(found: Correlation, earlier: Plane | None) -> Plane:
+    """The plane that most of the image lies on, from an `earlier` one if there is one."""
     # Blank cells count at first, or a small object with much texture would outvote its background.
+    loose = found.matched + found.blank
+    if earlier is not None:
+        return earlier.fitted(found.field, (loose, LATER_TOLERANCE), (found.matched, 0.015))
+    mean = found.field.mean((1, 2))
     plane = Plane.of_map(mean, torch.zeros_like(mean[..., 2]))
-    plane = plane.fitted(found.field, found.matched + found.blank, (0.3, 0.1, 0.05))
-    plane = plane.fitted(found.field, found.matched, (0.02, 0.01))
-    if not polish:
-        return plane
+    return plane.fitted(found.field, (loose, 0.3), (loose, 0.1), (loose, 0.05), (found.matched, 0.02))
+
+
+def polished(plane: Plane, found: Correlation, patches: Patches) -> Plane:
+    """The main plane, fitted to the pixels that matched."""
     return plane.polished(*patches.greys(1), geometry.resize(found.matched, patches.side), (0.1, 0.05, 0.03))
 
 
@@ -43,7 +48,7 @@ def moving_object(given: Tensor, background: Tensor, found: Correlation, patches
     weights = (still - 0.5 * own).clamp(min=0) * (moves.square().sum(1, keepdim=True) > (2 / cells) ** 2)
 
     # It starts from the cell with the most such cells around it that move as it does.
-    neighbours = Neighbours(cells, _RINGS, given.device)
+    neighbours = neighbours_of(cells, _RINGS, given.device)
     support = neighbours(weights.flatten(2))[:, 0] / (1 + neighbours.unlikeness(moves) / SAME_MOVE**2)
     seed = (support.sum(1) * weights.flatten(1)).argmax(1, keepdim=True)
     origin = geometry.centres(cells, given.device).flatten(0, 1)[seed[:, 0]]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import geometry
 from ..config import Config
+from ..runtime.constants import constant
 from . import consistency
 from .continuous import Smoother
 from .cost import Cost
@@ -45,6 +46,7 @@ def refine(field: Tensor, cost: Cost, guide: Tensor, config: Config) -> Tensor:
     return Smoother(GuidedFilter(guide, 1, config.epsilon, trust), SMOOTHNESS)(field, COUPLING)
 
 
+@constant
 def stencil(reach: int, device: torch.device) -> Tensor:
     """The whole offsets (D, 2) up to `reach` each way, x fastest."""
     return geometry.pixel_grid((2 * reach + 1, 2 * reach + 1), device).flatten(0, 1) - reach

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import geometry
 from ..config import CELL_PIXELS
+from ..runtime.constants import constant
 
 _ROUNDS = 3
 _COMPACTNESS = 0.15  # the guide distance that one step between seeds is worth
@@ -19,12 +20,14 @@ def seed_step(cells: int, count_at_vga: int) -> int:
     return min(max(1, round(cells / math.sqrt(count))), cells)
 
 
-def patches(cells: int, step: int, offsets: Tensor) -> tuple[Tensor, Tensor]:
-    """For each seed, the square of cells at `offsets` (m,) from its block's corner.
+@constant
+def patches(cells: int, step: int, offsets: range, device: torch.device) -> tuple[Tensor, Tensor]:
+    """For each seed, the square of cells at m `offsets` from its block's corner.
 
     Returns flat indices (K, m * m), clamped to the lattice, and which of them were on it.
     """
-    axis = torch.arange(0, cells, step, device=offsets.device)[:, None] + offsets
+    axis = torch.arange(0, cells, step, device=device)[:, None]
+    axis = axis + torch.arange(offsets.start, offsets.stop, offsets.step, device=device)
     clamped = axis.clamp(0, cells - 1)
     real = clamped == axis
     index = clamped[:, None, :, None] * cells + clamped[None, :, None, :]
@@ -50,7 +53,7 @@ class Segments:
     def neighbours(self, jump: int) -> Tensor:
         """(K, 4): the segments whose seeds are `jump` seeds up, left, right and down."""
         side = math.ceil(self.cells / self.step)
-        around, _ = patches(side, 1, torch.arange(-1, 2, device=self.reach.device) * jump)
+        around, _ = patches(side, 1, range(-jump, jump + 1, jump), self.reach.device)
         return around[:, 1::2]
 
     def pick(self, noise: Tensor) -> Tensor:
@@ -62,25 +65,31 @@ class Segments:
 def slic(guide: Tensor, step: int) -> Segments:
     """Segment a guide (B, G, n, n). Each cell joins one of the four seeds around it."""
     batch, _, cells, _ = guide.shape
-    device, side, span = guide.device, math.ceil(cells / step), 2 * step
-    reach, valid = patches(cells, step, torch.arange(span, device=device) - step // 2)
-
-    shifted = torch.arange(cells, device=device)[:, None] + step // 2
-    seed = (shifted // step - torch.arange(2, device=device)).clamp(0, side - 1)
-    place = shifted - seed * step
-    rows, columns = (seed * side * span + place) * span, seed * span * span + place
-    options = (rows[:, None, :, None] + columns[None, :, None, :]).flatten(2).flatten(0, 1)  # (N, 4) slots
-
-    location = geometry.centres(cells, device).flatten(0, 1) * (_COMPACTNESS * cells / (2 * step))
+    reach, options, location, member, every_slot = _layout(cells, step, guide.device)
     points = torch.cat([guide.flatten(2).mT, location.expand(batch, -1, -1)], 2)[:, reach]  # (B, K, R, G + 2)
-    block, _ = patches(cells, step, torch.arange(step, device=device))
-    member = ((reach[:, :, None] == block[:, None]).any(2) & valid).expand(batch, -1, -1)
-    every_slot = torch.arange(reach.numel(), device=device).view_as(reach)
     for _ in range(_ROUNDS):
-        share = member[..., None].float() + 1e-6  # an emptied segment falls back to its whole reach
+        share = member[..., None].to(points.dtype) + 1e-6  # an emptied segment falls back to its whole reach
         centre = (points * share).sum(2, keepdim=True) / share.sum(2, keepdim=True)
         distance = (points - centre).square().sum(3).flatten(1)
         nearest = distance[:, options].argmin(2, keepdim=True)
         slot = options.expand(batch, -1, -1).gather(2, nearest)[..., 0]
         member = slot[:, reach] == every_slot
     return Segments(cells, step, reach, member, slot)
+
+
+@constant
+def _layout(cells: int, step: int, device: torch.device) -> tuple[Tensor, ...]:
+    """The segments' reach, each cell's four slots and weighted place, the first members, and all slots."""
+    side, span = math.ceil(cells / step), 2 * step
+    reach, valid = patches(cells, step, range(-(step // 2), span - step // 2), device)
+
+    shifted = torch.arange(cells, device=device)[:, None] + step // 2
+    seed = (shifted // step - torch.arange(2, device=device)).clamp(0, side - 1)
+    place = shifted - seed * step
+    rows, columns = (seed * side * span + place) * span, seed * span * span + place
+    options = (rows[:, None, :, None] + columns[None, :, None, :]).flatten(2).flatten(0, 1)
+
+    location = geometry.centres(cells, device).flatten(0, 1) * (_COMPACTNESS * cells / (2 * step))
+    block, _ = patches(cells, step, range(step), device)
+    member = (reach[:, :, None] == block[:, None]).any(2) & valid
+    return reach, options, location, member[None], torch.arange(reach.numel(), device=device).view_as(reach)

@@ -1,6 +1,7 @@
 """One affine map for the whole image, fitted robustly."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
@@ -17,17 +18,15 @@ def fit_affine(points: Tensor, positions: Tensor, weights: Tensor, prior: Tensor
     Least squares, reweighted with a shrinking tolerance. A fit that collapses the image, or
     mirrors it against `prior` (B, 2, 3), gives way to the prior.
     """
-    basis = torch.cat([points, torch.ones_like(points[:, :1])], 1).T[None]  # (1, 3, N)
+    basis = F.pad(points, (0, 1), value=1.0).T.expand(len(positions), -1, -1)  # (B, 3, N)
     wanted = (positions - geometry.apply(prior[:, None], points)).mT
-    products = outer(
-        basis.expand(len(wanted), -1, -1), torch.cat([basis.expand(len(wanted), -1, -1), wanted], 1)
-    )
-    residual = wanted
+    products = outer(basis, torch.cat([basis, wanted], 1))
+    ridge, residual = _RIDGE * eye_like(products[:, :, :3, 0]), wanted
     for tolerance in _TOLERANCES:
-        share = weights / (1 + residual.square().sum(1) / tolerance**2).square()
+        share = weights * (residual.square().sum(1) / tolerance**2 + 1) ** -2
         share = share / (share.sum(1, keepdim=True) + 1e-9)
         normal, right = (products * share[:, None, None]).sum(3).split([3, 2], 2)
-        change = solve_positive(normal + _RIDGE * eye_like(normal), right, floor=_RIDGE)
+        change = solve_positive(normal + ridge, right)
         residual = wanted - (change[..., None] * basis[:, :, None]).sum(1)
     fitted = prior + change.mT
     sound = _determinant(fitted) / _determinant(prior) > _MIN_AREA

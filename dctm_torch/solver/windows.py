@@ -28,8 +28,10 @@ class Windows:
         span = step + 3 * guided.radius  # the filter reaches 2 radii each way, but weakly at the rim
         stride = math.ceil(span / samples)
         count = math.ceil(span / stride)
-        offsets = torch.arange(count, device=device) * stride + (step - 1 - (count - 1) * stride) // 2
-        self.cells, valid = patches(cells, step, offsets)  # (K, S)
+        first = (step - 1 - (count - 1) * stride) // 2
+        self.cells, valid = patches(
+            cells, step, range(first, first + count * stride, stride), device
+        )  # (K, S)
 
         label = segments.label
         weights = guided.weights(torch.arange(cells * cells, device=device), self.cells[label])

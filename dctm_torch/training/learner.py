@@ -28,8 +28,8 @@ class Learner(nn.Module):
             parameter.requires_grad_(True)
 
     def forward(self, batch: Batch) -> Tensor:
-        precision = self.descriptor.backbone.compute_dtype
-        with torch.autocast(batch.points.device.type, torch.bfloat16, enabled=precision is not None):
+        is_half = self.descriptor.backbone.compute_dtype in (torch.bfloat16, torch.float16)
+        with torch.autocast(batch.points.device.type, torch.bfloat16, enabled=is_half):
             maps = self.descriptor.describe(batch.activations)
         maps = [values.float() for values in maps]
         if isinstance(self.descriptor, SelfSimilarity):

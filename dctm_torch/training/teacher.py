@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import geometry
 from ..config import Config
-from ..descriptors.cosine import CosineCost
+from ..descriptors.cosine import CosineCost, Cosines
 from ..descriptors.head import standardised
 from ..descriptors.subspace import principal_components
 from ..io.tensors import read_tensors, write_tensors
@@ -60,10 +60,11 @@ def label(features: Tensor) -> Labels:
     for some in pairs.split(8):
         both_ways = torch.cat([some, some.flip(1)])
         source, target = features[both_ways[:, 0]], features[both_ways[:, 1]]
+        cosines = Cosines(source, target, two_way=True)
         guide = guides[both_ways[:, 0]]
         problems = [
             Problem(
-                CosineCost(source, target, cells, _BUDGET, balanced=True),
+                CosineCost(cosines, cells, _BUDGET, balanced=True),
                 geometry.resize(guide, cells),
                 count,
             )

@@ -30,6 +30,7 @@ def render(sides: Sides, names: tuple[str, str] = ("source", "target")) -> str:
         "field": base64.b64encode(cells.numpy().astype("<f4").tobytes()).decode(),
         "source": preview.sizes[0],
         "target": preview.sizes[1],
+        "score": float(solution.pair_score),
         "regions": dict(zip(("source", "target"), preview.regions, strict=True)),
     }
     return Template((files("dctm_torch.viewer") / "page.html").read_text("utf-8")).substitute(
@@ -38,14 +39,21 @@ def render(sides: Sides, names: tuple[str, str] = ("source", "target")) -> str:
         source=_data_url(preview.source),
         target=_data_url(preview.target),
         warped=_data_url(preview.warped),
+        doubt=_data_url(_tinted(preview)),
         data=json.dumps(data),
     )
 
 
 def notebook_frame(sides: Sides) -> str:
     """The page in a frame of its own, apart from the notebook's scripts and styles."""
-    style = "width:100%;max-width:940px;height:470px;border:0"
-    return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{html.escape(render(sides))}"></iframe>'
+    style = "width:100%;max-width:940px;height:600px;border:0"
+    return f'<iframe sandbox="allow-scripts allow-downloads" style="{style}" srcdoc="{html.escape(render(sides))}"></iframe>'
+
+
+def _tinted(preview: Preview) -> Tensor:
+    """The confidence as colours (3, H, W), from purple at 0 to yellow at 1."""
+    low, high = torch.tensor([[0.27, 0.0, 0.33], [0.99, 0.9, 0.14]], dtype=torch.float32)[..., None, None]
+    return low.lerp(high, preview.confidence[0])
 
 
 def _data_url(image: Tensor) -> str:

@@ -2,59 +2,48 @@
 
 import math
 from collections.abc import Sequence
-from io import BytesIO
-from typing import Any
 
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import ConnectionPatch, Rectangle
 from torch import Tensor
-from torchvision.utils import flow_to_image
 
 from .. import geometry
 from ..geometry import Size
 from ..match import Match
 from ..model import Step
 from ..viewer.previews import Preview
+from .panels import Picture, row_of_panels, show
 
-_PANEL_INCHES = 2.6
 _RINGS = 12  # lines of the grid, or ellipses, along the source's longer side
-
-
-class Picture(Figure):
-    """A figure outside pyplot's global state."""
-
-    def _repr_jpeg_(self) -> bytes:
-        buffer = BytesIO()
-        self.savefig(buffer, format="jpeg", dpi=80, pil_kwargs={"quality": 80})
-        return buffer.getvalue()
 
 
 def overview(match: Match) -> Figure:
     """The source, the target, the warp, the flow with its colour key, and the confidence."""
     preview = Preview.of(match.sides)
     ours, theirs = preview.sizes
-    figure, axes = _panels([ours, theirs, ours, ours, ours])
-    _show(axes[0], preview.source, ours, "source")
-    _show(axes[1], preview.target, theirs, "target")
+    figure, axes = row_of_panels([ours, theirs, ours, ours, ours])
+    show(axes[0], preview.source, ours, "source")
+    show(axes[1], preview.target, theirs, "target")
     _outline_regions(axes, preview)
-    _show(axes[2], preview.warped, ours, "target, warped to the source")
+    show(axes[2], preview.warped, ours, "target, warped to the source")
 
     points = _spread(ours, preview.size)
     flow = (_transfer(match, points) - points).movedim(2, 0) * geometry.inside(
         preview.solution.into_frame(preview.places)
     )
-    _show(axes[3], flow_to_image(flow), ours, f"flow, up to {flow.norm(dim=0).max():.0f} px")
+    show(axes[3], _flow_colours(flow), ours, f"flow, up to {flow.norm(dim=0).max():.0f} px")
     wheel = geometry.centres(48).movedim(2, 0)
     disc = wheel.norm(dim=0, keepdim=True) <= 1
     key = axes[3].inset_axes((0.76, 0.02, 0.22, 0.22), anchor="SE")
-    key.imshow(torch.cat([flow_to_image(wheel * disc), 255 * disc.byte()]).movedim(0, 2).numpy())
+    key.imshow(torch.cat([_flow_colours(wheel * disc), disc]).movedim(0, 2).numpy())
     key.set(xticks=[], yticks=[], facecolor="0.35")
 
-    shown = _show(axes[4], preview.confidence[0], ours, "confidence", vmin=0, vmax=1)
+    shown = show(axes[4], preview.confidence[0], ours, "confidence", vmin=0, vmax=1)
     figure.colorbar(shown, axes[4].inset_axes((1.03, 0, 0.04, 1)), ticks=[0, 0.5, 1])
     return figure
 
@@ -129,26 +118,28 @@ def convergence(steps: Sequence[Step]) -> Figure:
     for axes in grid.flat:
         axes.set_axis_off()
     first = Preview.of(steps[0].match.sides)
-    _show(grid[0, 0], first.source, (height, width), "source")
+    show(grid[0, 0], first.source, (height, width), "source")
     if len(levels) > 1:
-        _show(grid[1, 0], first.target, steps[0].match.target_size, "target")
+        show(grid[1, 0], first.target, steps[0].match.target_size, "target")
     for row, level in zip(grid, levels, strict=True):
         for axes, step in zip(row[1:], level, strict=False):
             title = f"level {step.level + 1}, {step.kind} {step.iteration + 1}\nenergy {step.energy[0]:.1f}"
-            _show(axes, Preview.of(step.match.sides, 224).warped, (height, width), title)
+            show(axes, Preview.of(step.match.sides, 224).warped, (height, width), title)
     return figure
 
 
-def _panels(sizes: list[Size], inches: float = _PANEL_INCHES) -> tuple[Figure, list[Axes]]:
-    ratios = [min(max(width / height, 0.5), 2.0) for height, width in sizes]
-    figure = Picture((inches * sum(ratios) + 0.5, inches + 0.4), layout="constrained")
-    return figure, list(figure.subplots(1, len(sizes), width_ratios=ratios))
+def _flow_colours(flow: Tensor) -> Tensor:
+    """(2, H, W) -> RGB (3, H, W): the hue is the direction, and white is no move."""
+    length = flow.norm(dim=0)
+    hue = (torch.atan2(flow[1], flow[0]) / (2 * math.pi)) % 1
+    colours = torch.stack([hue, length / (length.max() + 1e-9), torch.ones_like(hue)], 2)
+    return torch.from_numpy(hsv_to_rgb(colours.numpy())).movedim(2, 0)
 
 
 def _both(preview: Preview) -> tuple[Figure, list[Axes]]:
-    figure, axes = _panels(list(preview.sizes), inches=4)
-    _show(axes[0], preview.source, preview.sizes[0], "source")
-    _show(axes[1], preview.target, preview.sizes[1], "target")
+    figure, axes = row_of_panels(list(preview.sizes), inches=4)
+    show(axes[0], preview.source, preview.sizes[0], "source")
+    show(axes[1], preview.target, preview.sizes[1], "target")
     _outline_regions(axes, preview)
     return figure, axes
 
@@ -158,17 +149,6 @@ def _outline_regions(panels: list[Axes], preview: Preview) -> None:
         if box is not None:
             x0, y0, x1, y1 = box
             axes.add_patch(Rectangle((x0, y0), x1 - x0, y1 - y0, fill=False, color="gold", linestyle="--"))
-
-
-def _show(axes: Axes, image: Tensor, size: Size, title: str, **options: Any) -> Any:
-    """Draw (C, h, w) over the pixel coordinates of an image of `size`."""
-    shown = axes.imshow(
-        image.movedim(0, 2).numpy(), extent=(-0.5, size[1] - 0.5, size[0] - 0.5, -0.5), **options
-    )
-    axes.set_title(title, fontsize=10)
-    axes.set_axis_off()
-    axes.set_autoscale_on(False)
-    return shown
 
 
 def _spread(size: Size, count: Size) -> Tensor:

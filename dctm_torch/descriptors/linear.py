@@ -1,0 +1,88 @@
+"""The backbone's linear layers, which take most of a match's time, in the quickest form for each device."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+_MOST_WEIGHT = 63  # seven bits: without VNNI, a processor sums two products in 16 bits, which eight overflow
+_MOST_VALUE, _ZERO = 127, 128
+
+
+def has_int8() -> bool:
+    """Whether torch has oneDNN's integer kernels for this processor."""
+    return torch.backends.mkldnn.is_available() and "AVX" in torch.backends.cpu.get_cpu_capability()
+
+
+class Weights(nn.Module):
+    """A weight and a bias of these shapes, left for a file to fill."""
+
+    def __init__(self, *shape: int) -> None:
+        super().__init__()
+        self.weight, self.bias = nn.Parameter(torch.empty(shape)), nn.Parameter(torch.empty(shape[0]))
+
+
+class LinearLayers(nn.Module):
+    """A module whose children are `Weights`, which it applies in floats or in 8-bit integers.
+
+    The integers are made on first use and never saved, so a `state_dict` is the same at any precision.
+    """
+
+    def __init__(self, **shapes: tuple[int, int]) -> None:
+        super().__init__()
+        for name, shape in shapes.items():
+            self.add_module(name, Weights(*shape))
+        self._packed: dict[tuple[str, ...], _Int8] = {}
+
+    def apply_layers(self, tokens: Tensor, int8: bool, *names: str) -> Sequence[Tensor]:
+        """Tokens (B, N, C) through each of the named layers."""
+        layers: list[Any] = [getattr(self, name) for name in names]
+        if not int8:
+            self._packed.clear()  # this may be a step of training
+            return [_in_floats(tokens, layer) for layer in layers]
+        if (packed := self._packed.get(names)) is None:
+            packed = self._packed[names] = _Int8(layers)
+        return packed(tokens).chunk(len(names), 2)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._packed.clear()
+        super()._load_from_state_dict(*arguments)
+
+    def _apply(self, *arguments: Any, **options: Any) -> Self:
+        self._packed.clear()
+        return super()._apply(*arguments, **options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_packed": {}}
+
+
+def _in_floats(tokens: Tensor, layer: Weights) -> Tensor:
+    if not tokens.is_cpu or torch.compiler.is_compiling():
+        return F.linear(tokens, layer.weight, layer.bias)
+    # The same values. oneDNN's convolution is up to twice as fast as MKL's product on AMD processors.
+    channels_last = tokens[:, None].movedim(3, 1)
+    return F.conv2d(channels_last, layer.weight[..., None, None], layer.bias).movedim(1, 3)[:, 0]
+
+
+class _Int8:
+    """Layers side by side, with a scale for each output and for each token.
+
+    DINOv2 has a few huge tokens, which would set one scale for all. Nor does a result depend on its batch.
+    """
+
+    def __init__(self, layers: Sequence[Weights]) -> None:
+        weight = torch.cat([layer.weight for layer in layers]).detach().float()
+        self.bias = torch.cat([layer.bias for layer in layers]).detach().float()
+        self.scales = weight.abs().amax(1).clamp(min=1e-12) / _MOST_WEIGHT
+        self.weight = torch.ops.onednn.qlinear_prepack((weight / self.scales[:, None]).round().char(), None)
+        self.zeros = torch.zeros_like(self.scales, dtype=torch.long)
+        self.offset = torch.full_like(self.scales[:1], _ZERO + 0.5)  # a cast rounds down
+
+    def __call__(self, tokens: Tensor) -> Tensor:
+        largest = tokens.abs().amax(2, keepdim=True).clamp_(min=1e-12)
+        values = self.offset.addcdiv(tokens, largest, value=_MOST_VALUE).byte()
+        inputs = values, 1 / _MOST_VALUE, _ZERO, self.weight, self.scales, self.zeros
+        products = torch.ops.onednn.qlinear_pointwise(*inputs, None, 1.0, 0, torch.float32, "none", [], "")
+        return torch.addcmul(self.bias, products, largest, out=products)

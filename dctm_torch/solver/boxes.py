@@ -1,0 +1,33 @@
+"""Sums and means over square windows, which are cut at the border."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..runtime.constants import constant
+
+
+def box_sum(values: Tensor, radius: int) -> Tensor:
+    """Sums over (2 radius + 1)^2 windows of (..., H, W), in time free of the radius."""
+    for dim in (-1, -2):
+        length = values.shape[dim]
+        reach = min(radius, length - 1)
+        running = F.pad(values, (0, 0) * (-1 - dim) + (reach + 1, reach)).cumsum(dim)
+        values = running.narrow(dim, 2 * reach + 1, length) - running.narrow(dim, 0, length)
+    return values
+
+
+def box_mean(values: Tensor, radius: int, pooled: int = 1) -> Tensor:
+    """Means over the same windows of square (..., S, S), after blocks of `pooled` a side are averaged.
+
+    It is two matrix products, which on a lattice are fewer and quicker operations than `box_sum`.
+    """
+    means = _means(values.shape[-1], radius, pooled, values.device)
+    return means @ (values @ means.T)
+
+
+@constant
+def _means(length: int, radius: int, pooled: int, device: torch.device) -> Tensor:
+    blocks = torch.arange(length, device=device) // pooled
+    counts = ((blocks[::pooled, None] - blocks).abs() <= radius).to(torch.float32)
+    return counts / counts.sum(1, keepdim=True)

@@ -1,0 +1,49 @@
+"""The demo's picture, which is also the README's."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from .. import geometry
+from ..match import Match
+from ..viewer.previews import Preview
+from .panels import Picture, show
+
+_DOTS = 26  # along a side
+_INCHES = 3.4
+
+
+def showcase(match: Match, carried: Sequence[Match], points: Tensor) -> Figure:
+    """Above, confident matches in colour and the warp. Below, `points` (N, 2) carried by each of `carried`."""
+    columns = max(3, 1 + len(carried))
+    figure = Picture((_INCHES * columns, 2 * _INCHES + 0.6), layout="constrained")
+    (ours, theirs, warped, *_), (labelled, *others) = figure.subplots(2, columns)
+    match = match.to("cpu")
+    preview, size = Preview.of(match.sides), match.source_size
+
+    dots = geometry.to_pixels(geometry.centres(_DOTS).flatten(0, 1), size)
+    dots = dots[match.confidence_at(dots)[0] >= 0.5]
+    order = dots[:, 1] + 0.35 * dots[:, 0]
+    colours = colormaps["turbo"](((order.argsort().argsort() + 1) / (len(dots) + 1)).numpy())
+    show(ours, preview.source, size, "Confident points of one photo")
+    show(theirs, preview.target, match.target_size, "Their matches in another")
+    show(warped, preview.warped, size, "The other, warped onto the first")
+    _mark(ours, dots, colours, 22)
+    _mark(theirs, match.transfer(dots)[0], colours, 22)
+
+    colours = colormaps["Set1"](torch.arange(len(points)).numpy())
+    show(labelled, preview.source, size, "One labelled photo")
+    _mark(labelled, points, colours, 45)
+    for axes, other in zip(others, carried, strict=False):
+        show(axes, Preview.of(other.sides).target, other.target_size, "Its labels, carried over")
+        _mark(axes, other.transfer(points)[0].cpu(), colours, 70)
+    return figure
+
+
+def _mark(axes: Axes, points: Tensor, colours: Any, area: float) -> None:
+    axes.scatter(*points.detach().T.numpy(), s=area, c=colours, edgecolors="white", linewidths=0.7)
