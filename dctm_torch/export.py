@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -47,8 +48,15 @@ def write_onnx(model: DCTM, size: Size, path: Path) -> None:
         with torch.no_grad(), warnings.catch_warnings(action="ignore"), atomic_path(path) as partial:
             network(*images)  # makes the constants, which the graph then holds as values
             program = torch.export.export(network, images, strict=False)
-            options = {"input_names": INPUTS, "output_names": OUTPUTS, "opset_version": _OPSET}
-            exported = torch.onnx.export(program, dynamo=True, optimize=False, verbose=False, **options)
+            exported: Any = torch.onnx.export(
+                program,
+                input_names=INPUTS,
+                output_names=OUTPUTS,
+                opset_version=_OPSET,
+                dynamo=True,
+                optimize=False,  # ONNX Runtime does that as it loads, and far sooner
+                verbose=False,
+            )
             for node in exported.model.graph:
                 node.metadata_props.clear()  # stack traces, with this machine's paths
             exported.save(partial, external_data=False)

@@ -1,10 +1,12 @@
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
 from helpers import DATA, SMALL, photo, shared_model
 from hypothesis import settings
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from dctm_torch.samples import portraits
@@ -69,3 +71,16 @@ def page():
         browser = playwright.chromium.launch(executable_path=browser_path, args=["--disable-quic"])
         yield browser.new_page(offline=True)
         browser.close()
+
+
+@pytest.fixture
+def example_files(tmp_path, monkeypatch):
+    """The working folder, with what the manual's examples name."""
+    monkeypatch.chdir(tmp_path)
+    for portrait, name in zip(portraits(), ("a.jpg", "b.jpg"), strict=True):
+        shutil.copy(portrait, name)
+    for name in ("labels-of-b.png", "where-in-b.png"):
+        Image.open("b.jpg").convert("L").point(lambda grey: grey > 100).save(name)
+    Path("points.csv").write_text("x,y\n204,101\n")
+    Path("pairs.csv").write_text("source,target\na.jpg,b.jpg\n")
+    return tmp_path

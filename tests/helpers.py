@@ -15,6 +15,7 @@ from dctm_torch.io.images import to_pil
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("DCTM_DATA", ROOT.parent / "shared" / "data"))
+PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RELEASED = ROOT / "tests" / "released"
 
 SMALL = {

@@ -7,40 +7,39 @@ from dataclasses import fields
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, run
+from helpers import PAGES, ROOT, run
 
 from dctm_torch import Config
-from dctm_torch.samples import portraits
 
-PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
+@pytest.mark.usefixtures("example_files")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for portrait, name in zip(portraits(), ("a.jpg", "b.jpg"), strict=True):
-        shutil.copy(portrait, name)
-    exec(
-        compile("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), str(page), "exec"),
-        {"__name__": "example"},
-    )
+def test_examples_run(page):
+    code = "\n".join(EXAMPLE.findall(page.read_text("utf-8")))
+    exec(compile(code, str(page), "exec"), {"__name__": "example"})
 
 
-def test_links_lead_to_files():
+def test_links_lead_to_files_and_headings():
+    def leads_somewhere(page, link):
+        name, _, anchor = link.partition("#")
+        path = page.parent / name if name else page
+        headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE) if anchor else []
+        slugs = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+        return path.exists() and (not anchor or anchor in slugs)
+
     links = [
-        (page, link)
-        for page in PAGES
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+        (page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)]+)", page.read_text("utf-8"))
     ]
     assert links
-    assert [link for page, link in links if not (page.parent / link).exists()] == []
+    assert [link for page, link in links if not leads_somewhere(page, link)] == []
 
 
 def test_every_setting_is_documented():
-    text = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    text = (ROOT / "docs" / "settings.md").read_text("utf-8")
     assert [field.name for field in fields(Config) if f"`{field.name}`" not in text] == []
 
 

@@ -41,3 +41,12 @@ def test_transfer_agrees_with_the_flow_at_every_pixel(size):
     moved = geometry.to_pixels(geometry.transfer(field, geometry.to_unit(pixels, size)), (20, 30))
     flow = geometry.flow_from_field(field, size, (20, 30)).flatten(2).mT
     torch.testing.assert_close(moved, pixels + flow, atol=1e-3, rtol=0)
+
+
+@given(st.integers(1, 9), st.integers(1, 9))
+def test_sampling_is_torchs_with_border_padding(height, width):
+    values, points = torch.rand(2, 3, height, width), 3 * torch.rand(2, 5, 4, 2) - 1.5
+    expected = torch.nn.functional.grid_sample(values, points, "bilinear", "border", False)
+    torch.testing.assert_close(geometry.sample(values, points), expected)
+    expected = torch.nn.functional.grid_sample(values, points.clamp(-1, 1), "bicubic", "border", False)
+    torch.testing.assert_close(geometry.sample_bicubic(values, points), expected)

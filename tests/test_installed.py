@@ -5,7 +5,7 @@ import shutil
 import sys
 
 import pytest
-from helpers import ROOT, SMALL_FLAGS, missing_outputs, run
+from helpers import ROOT, SMALL_FLAGS, missing_outputs, run, write_coco
 
 from dctm_torch.io import read_flo
 
@@ -14,7 +14,7 @@ OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_the_demo_runs(tmp_path, route):
+def test_the_demo_and_propagate_run(tmp_path, route, astronaut):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
         ROOT,
@@ -45,3 +45,19 @@ def test_the_demo_runs(tmp_path, route):
     run([sys.executable, site / "bin" / "dctm", "demo", "-o", "out", *SMALL_FLAGS], **outside)
     assert not missing_outputs("demo", tmp_path / "out")
     assert read_flo(tmp_path / "out" / "flow.flo").shape == (2, 512, 512)
+
+    labels = write_coco(tmp_path, astronaut, count=2)
+    run(
+        [
+            sys.executable,
+            site / "bin" / "dctm",
+            "propagate",
+            labels,
+            "photos",
+            "-o",
+            "labelled",
+            *SMALL_FLAGS,
+        ],
+        **outside,
+    )
+    assert "right_eye" in (tmp_path / "labelled" / "review.html").read_text("utf-8")

@@ -17,6 +17,7 @@ from torchvision.utils import flow_to_image
 
 from dctm_torch import DCTM, RAFTAdapter, geometry
 from dctm_torch.evaluation.speed import inspect
+from dctm_torch.runtime import constants
 
 
 class Parent(nn.Module):
@@ -121,18 +122,27 @@ def test_under_a_compiled_parent(small, pair):
     torch.testing.assert_close(torch.compile(parent, backend="aot_eager")(*pair), parent(*pair))
 
 
-def test_the_solver_compiles_as_one_graph(pair):
-    options = SMALL | {"levels": (6,), "iterations": (1,)}
-    graphs = []
+def test_compiling_takes_a_few_small_graphs_and_changes_nothing(pair, flow):
+    sizes = []
 
     def backend(graph, _):
-        graphs.append(graph)
+        sizes.append(len(graph.graph.nodes))
         return graph
 
     with torch.compiler.set_stance(force_backend=backend):
-        compiled = DCTM(device="cpu", compile=True, **options)(*pair)
-    assert len(graphs) == 1
-    torch.testing.assert_close(compiled, DCTM(device="cpu", **options)(*pair), atol=0.02, rtol=0)
+        compiled = DCTM(device="cpu", compile=True, **SMALL)(*pair)
+    assert 3 <= len(sizes) <= 8
+    assert max(sizes) < 200
+    torch.testing.assert_close(compiled, flow, atol=0.02, rtol=0)
+
+
+def test_a_first_call_under_inference_mode_leaves_gradients_working(pair, monkeypatch):
+    monkeypatch.setattr(constants, "_made", {})
+    model = shared_model(descriptor="daisy", differentiable=True, **SMALL)
+    with torch.inference_mode():
+        model(*pair)
+    model(source := pair[0].clone().requires_grad_(), pair[1]).sum().backward()
+    assert source.grad.abs().sum() > 0
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"poses": "mirror"}], ids=str)
@@ -175,6 +185,7 @@ def test_the_operations_do_not_grow_with_the_batch(pair, options):
         return mode.counts
 
     model = shared_model(**SMALL | options)
+    model(*pair)  # the first call also makes the constants
     assert launches(2) == launches(3) != {}
 
 

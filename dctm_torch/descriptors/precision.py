@@ -16,7 +16,7 @@ def resolved(precision: str, device: torch.device) -> str:
         return precision
     if device.type in ("cuda", "mps"):
         return "float16"  # DINOv2 was trained in it, and it has three more bits than bfloat16
-    features = getattr(torch.cpu, "get_capabilities", dict)()
+    features: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     if device.type == "cpu" and (features.get("avx512_bf16") or features.get("amx_bf16")):
         return "bfloat16"
     return "int8" if can_int8 else "float32"

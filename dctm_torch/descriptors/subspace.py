@@ -37,9 +37,9 @@ def _orthonormal(rows: Tensor) -> Tensor:
     A row that depends on the others ends near zero, and not as its own rounding error at full length.
     """
     done = []
-    while rows.shape[1]:
+    for floor in (torch.linalg.vector_norm(rows, dim=2, keepdim=True) * 1e-5 + 1e-20).split(1, 1):
         first, rows = rows[:, :1], rows[:, 1:]
-        done.append(first / torch.linalg.vector_norm(first, dim=2, keepdim=True).clamp(min=1e-7))
+        done.append(first / torch.linalg.vector_norm(first, dim=2, keepdim=True).maximum(floor))
         if rows.shape[1]:
             rows = rows.addcmul(rows @ done[-1].mT, done[-1], value=-1)
     return torch.cat(done, 1)

@@ -96,7 +96,7 @@ class _Embeddings(nn.Module):
                 places.float(), patches.shape[2:], mode="bicubic", antialias=has_registers
             )
             places = resized.to(places.dtype)
-        leading = [self.cls_token + first, *[self.register_tokens] * has_registers]
+        leading = [x for x in (self.cls_token + first, self.register_tokens) if x is not None]
         return torch.cat(
             [*(x.expand(len(image), -1, -1) for x in leading), (patches + places).flatten(2).mT], 1
         )

@@ -72,7 +72,7 @@ class PiecewiseLevel:
         self.costs = cost.table(self.centres, self.places, smooth[..., :2].mean((1, 2)))  # (B, N, M)
 
         least, nearest = self.costs.min(2, keepdim=True)
-        self.inexactness = (least.detach() / EXACT_COST).clamp(0.02, 1)
+        self.inexactness = (least.detach() / EXACT_COST).clamp(0.02, 1.0)
         likelihood = _likelihood(self.costs, TEMPERATURE * self.inexactness)
         best_share = likelihood.sum(2, keepdim=True).reciprocal()
         demand = best_share.mT @ likelihood + 0.3

@@ -47,7 +47,8 @@ def render(sides: Sides, names: tuple[str, str] = ("source", "target")) -> str:
 def notebook_frame(sides: Sides) -> str:
     """The page in a frame of its own, apart from the notebook's scripts and styles."""
     style = "width:100%;max-width:940px;height:600px;border:0"
-    return f'<iframe sandbox="allow-scripts allow-downloads" style="{style}" srcdoc="{html.escape(render(sides))}"></iframe>'
+    page = html.escape(render(sides))
+    return f'<iframe sandbox="allow-scripts allow-downloads" style="{style}" srcdoc="{page}"></iframe>'
 
 
 def _tinted(preview: Preview) -> Tensor:

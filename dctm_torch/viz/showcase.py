@@ -19,7 +19,7 @@ _INCHES = 3.4
 
 
 def showcase(match: Match, carried: Sequence[Match], points: Tensor) -> Figure:
-    """Above, confident matches in colour and the warp. Below, `points` (N, 2) carried by each of `carried`."""
+    """Above, confident matches in colour and the warp. Below, `points` (N, 2) under each of `carried`."""
     columns = max(3, 1 + len(carried))
     figure = Picture((_INCHES * columns, 2 * _INCHES + 0.6), layout="constrained")
     (ours, theirs, warped, *_), (labelled, *others) = figure.subplots(2, columns)
@@ -46,4 +46,5 @@ def showcase(match: Match, carried: Sequence[Match], points: Tensor) -> Figure:
 
 
 def _mark(axes: Axes, points: Tensor, colours: Any, area: float) -> None:
-    axes.scatter(*points.detach().T.numpy(), s=area, c=colours, edgecolors="white", linewidths=0.7)
+    x, y = points.detach().T.numpy()
+    axes.scatter(x, y, s=area, c=colours, edgecolors="white", linewidths=0.7)

@@ -2,6 +2,7 @@ import csv
 import json
 import shutil
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import torch
 from helpers import QUICK_FLAGS, SMALL_FLAGS, dctm_command, missing_outputs, run
 from PIL import Image
 
-from dctm_torch import Match
+from dctm_torch import Match, viz
 from dctm_torch.cli import main
 from dctm_torch.io import read_flo, read_kitti
 from dctm_torch.io.images import to_pil
@@ -109,6 +110,29 @@ def test_help_imports_nothing_heavy():
     assert not {"torch", "numpy", "PIL"} & set(run([sys.executable, "-c", script]).split())
 
 
+def test_match_starts_without_heavy_imports_and_prints_json_for_scripts(folder):
+    script = "import sys, dctm_torch.cli as cli; cli.main(sys.argv[1:]); print(*sys.modules)"
+    arguments = ["match", "src.png", "tgt.png", "-o", "out", "--json", "--no-previews", *SMALL_FLAGS]
+    summary, modules = run([sys.executable, "-c", script, *arguments]).splitlines()
+    assert not {"transformers", "torchvision", "kornia", "scipy", "torch._dynamo"} & set(modules.split())
+    summary, match = json.loads(summary), Match.load("out/match.dctm")
+    assert summary["score"] == pytest.approx(match.score.item(), abs=1e-3)
+    assert summary["confident_share"] == pytest.approx(
+        (match.confidence >= 0.5).float().mean().item(), abs=1e-3
+    )
+    assert sorted(summary["files"]) == sorted(str(path.relative_to(folder)) for path in folder.glob("out/*"))
+    assert summary["open"].endswith("viewer.html")
+    assert (folder / "out/match.dctm").stat().st_size < 50_000
+    assert torch.equal(match.flow[0], read_flo("out/flow.flo"))
+    assert "<svg" in viz.viewer(match)
+
+
+def test_the_version_is_the_packages(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"dctm-torch {version('dctm-torch')}\n"
+
+
 def test_evaluate_prints_groups_and_writes_json_and_curves(data, tmp_path, capsys):
     root = data / "TSS_CVPR2016"
     assert main(["evaluate", "tss", "--root", str(root), "--flows", str(root), "-o", str(tmp_path)]) == 0
@@ -138,7 +162,19 @@ def test_the_ablation_table_has_a_distinct_row_for_each_variant(data, tmp_path):
 
 
 def test_benchmark_reports_every_figure(tmp_path, capsys):
-    options = ["--presets", "fast", "--size", "320x20", "--repeats", "1", "--batch-sizes", "2", *QUICK_FLAGS]
+    options = [
+        "--presets",
+        "fast",
+        "--precisions",
+        "float32",
+        "--size",
+        "320x20",
+        "--repeats",
+        "1",
+        "--batch-sizes",
+        "2",
+        *QUICK_FLAGS,
+    ]
     assert main(["benchmark", *options, "-o", str(tmp_path)]) == 0
     assert not missing_outputs("benchmark", tmp_path)
     assert "of baseline" in capsys.readouterr().out

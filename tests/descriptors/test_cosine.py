@@ -6,13 +6,13 @@ from references import cell_centres, read_bilinear
 
 from dctm_torch import geometry
 from dctm_torch.descriptors import Cost
-from dctm_torch.descriptors.cosine import CosineCost, crowding
+from dctm_torch.descriptors.cosine import CosineCost, Cosines
 
 
 @pytest.mark.parametrize("budget", [100, 2**30], ids=["features", "volume"])
 def test_both_routes_give_the_interpolated_dot_product(budget):
     source, target = F.normalize(torch.randn(2, 5, 4, 4), dim=1), F.normalize(torch.randn(2, 5, 7, 7), dim=1)
-    cost = CosineCost(source, target, 4, budget)
+    cost = CosineCost(Cosines(source, target), 4, budget)
     cells, positions = torch.tensor([[0, 5], [7, 9], [15, 3]]), 2.2 * torch.rand(2, 3, 4, 2, 2) - 1.1
     priced = cost(torch.empty(2, 3, 4, 2, 3), cells, positions)
     assert (cost.volume is None) == (budget == 100)
@@ -27,7 +27,7 @@ def test_both_routes_give_the_interpolated_dot_product(budget):
 def test_nearest_neighbours_find_a_permutation(budget):
     target, order = torch.randn(1, 32, 5, 5), torch.randperm(25)
     positions, weights = CosineCost(
-        target.flatten(2)[..., order].view_as(target), target, 5, budget
+        Cosines(target.flatten(2)[..., order].view_as(target), target), 5, budget
     ).nearest()
     np.testing.assert_allclose(positions[0], cell_centres(5)[order], atol=1e-6)
     torch.testing.assert_close(weights, torch.ones(1, 25))
@@ -40,10 +40,22 @@ def test_the_surcharge_matches_sinkhorn_in_the_log_domain():
     for _ in range(3):
         potential = potential + 0.7 * ((logits - potential).softmax(1).sum(0) + 1e-4).log()
     expected = 0.03 * (potential - potential.mean())
-    torch.testing.assert_close(crowding(source, target).flatten(), expected.float(), atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        Cosines(source, target).crowding.flatten(), expected.float(), atol=1e-4, rtol=0
+    )
 
 
 def test_the_table_is_what_pricing_every_place_gives():
-    cost = CosineCost(torch.randn(2, 5, 4, 4), torch.randn(2, 5, 4, 4), 4, 2**30)
+    cost = CosineCost(Cosines(*torch.randn(2, 2, 5, 4, 4)), 4, 2**30)
     arguments = geometry.centres(4), geometry.centres(4), torch.eye(2).expand(2, 2, 2)
     torch.testing.assert_close(cost.table(*arguments), Cost.table(cost, *arguments))
+
+
+@pytest.mark.parametrize("budget", [100, 2**30], ids=["features", "volume"])
+def test_sharing_between_the_directions_changes_no_cost(budget):
+    source = torch.randn(4, 5, 6, 6)
+    shared, apart = (Cosines(source, source.roll(2, 0), two_way) for two_way in (True, False))
+    arguments = torch.empty(4, 2, 3, 2, 3), torch.tensor([[0, 5], [7, 9]]), 2 * torch.rand(4, 2, 3, 2, 2) - 1
+    torch.testing.assert_close(
+        CosineCost(shared, 6, budget, True)(*arguments), CosineCost(apart, 6, 2**30, True)(*arguments)
+    )

@@ -4,7 +4,7 @@ import torch
 from references import cell_centres, fcss_at
 
 from dctm_torch import geometry
-from dctm_torch.descriptors.fcss import AffineFCSS, FCSSCost
+from dctm_torch.descriptors.fcss import AffineFCSS, FCSSCost, Stacks
 from dctm_torch.descriptors.subspace import principal_components
 from dctm_torch.solver.cost import Cost, DataTerm
 
@@ -44,7 +44,7 @@ def test_at_the_identity_it_is_plain_fcss(fcss):
 @pytest.mark.parametrize("budget", [1, 2**30])
 def test_the_cost_is_the_l1_distance_whatever_the_budget(fcss, budget):
     source, target = torch.rand(2, 2, 1, 6, 8, 8)
-    cost = FCSSCost(fcss, list(source), list(target), 4, True, budget)
+    cost = FCSSCost(Stacks(fcss, list(source), list(target)), 4, True, budget)
     maps, cells = (
         0.5 * torch.eye(2, 3) + 0.1 * torch.randn(1, 3, 2, 2, 3),
         torch.tensor([[0, 5], [7, 9], [15, 3]]),
@@ -62,7 +62,7 @@ def test_transformed_patterns_undo_a_quarter_turn_and_upright_ones_do_not(fcss):
     target = [depth.rot90(1, (2, 3)) for depth in source]
     turn = torch.tensor([[0.0, 1, 0], [-1, 0, 0]]).expand(1, 12, 12, 2, 3)
     affine, upright = (
-        DataTerm(FCSSCost(fcss, source, target, 12, flag, 2**30), geometry.centres(12), 9.0)
+        DataTerm(FCSSCost(Stacks(fcss, source, target), 12, flag, 2**30), geometry.centres(12), 9.0)
         .of_field(turn)
         .mean()
         for flag in (True, False)
@@ -84,6 +84,13 @@ def test_principal_components_keep_as_much_as_an_svd():
 
 def test_the_table_is_what_pricing_every_place_gives(fcss):
     source, target = (list(depths) for depths in torch.rand(2, 2, 1, 6, 9, 9))
-    cost = FCSSCost(fcss, source, target, 4, True, 2**30)
+    cost = FCSSCost(Stacks(fcss, source, target), 4, True, 2**30)
     arguments = geometry.centres(4), geometry.centres(3), torch.randn(1, 2, 2)
     torch.testing.assert_close(cost.table(*arguments), Cost.table(cost, *arguments))
+
+
+@pytest.mark.parametrize("rank", [0, 1, 2])
+def test_features_with_fewer_directions_than_components_keep_their_distances(rank):
+    features = (torch.randn(1, 32, rank) @ torch.randn(1, rank, 100)).view(1, 32, 10, 10)
+    ours, theirs = (x.flatten(2)[0].T for x in (principal_components(features, 4), features))
+    torch.testing.assert_close(torch.pdist(ours), torch.pdist(theirs), rtol=0.01, atol=1e-4)

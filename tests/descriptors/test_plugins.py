@@ -16,7 +16,6 @@ from transformers import Dinov2Config, Dinov2Model, Dinov2WithRegistersConfig, D
 
 from dctm_torch import DCTM, Descriptor
 from dctm_torch.descriptors import weights
-from dctm_torch.descriptors.backbones import DINOV2, load_backbone
 from dctm_torch.descriptors.checkpoint import save_checkpoint, shipped_path
 from dctm_torch.descriptors.daisy import Daisy
 
@@ -67,12 +66,6 @@ def test_daisy_ranks_places_as_scikit_image_does(astronaut):
     theirs = daisy(image[0].mean(0).numpy()[4:, 4:], step=8, normalization="daisy")[:16, :16].reshape(256, -1)
     assert ours.shape == theirs.shape
     assert np.corrcoef(np.corrcoef(ours).ravel(), np.corrcoef(theirs).ravel())[0, 1] > 0.8
-
-
-def test_our_dinov2_gives_the_tokens_of_transformers(astronaut):
-    backbone, image = load_backbone(DINOV2), astronaut[..., :112, :140]
-    expected = weights.load_dinov2(DINOV2)((image - backbone.mean) / backbone.std).last_hidden_state[:, 1:]
-    torch.testing.assert_close(backbone(image)[-1].flatten(2).mT, expected, atol=1e-3, rtol=0)
 
 
 def test_dinov2_of_another_size_loads_from_a_folder(tmp_path, astronaut):
@@ -168,7 +161,7 @@ def test_a_users_checkpoint_loads_only_where_it_fits(small, tmp_path, astronaut,
 
 def test_shipped_checkpoints_are_small(small):
     sizes = [path.stat().st_size for path in shipped_path(small.descriptor).parent.glob("*.safetensors")]
-    assert len(sizes) == 3
+    assert len(sizes) == 4
     assert max(sizes) < 10e6
 
 

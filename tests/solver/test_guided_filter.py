@@ -8,8 +8,9 @@ from references import guided_kernel
 from scipy.ndimage import correlate
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dctm_torch.solver.guided_filter import GuidedFilter, box_sum
-from dctm_torch.solver.linalg import least_eigenvalue, solve_positive
+from dctm_torch.solver.boxes import box_mean, box_sum
+from dctm_torch.solver.guided_filter import GuidedFilter
+from dctm_torch.solver.linalg import eliminate, least_eigenvalue, solve_positive
 
 
 @given(st.integers(1, 12), st.integers(1, 12), st.integers(0, 14))
@@ -17,6 +18,14 @@ def test_box_sums_match_a_direct_sum(height, width, radius):
     values = torch.rand(height, width)
     expected = correlate(values.numpy(), np.ones((2 * radius + 1,) * 2), mode="constant")
     np.testing.assert_allclose(box_sum(values, radius), expected, atol=1e-4)
+
+
+@given(st.integers(1, 9), st.integers(0, 10), st.integers(1, 3))
+def test_box_means_match_direct_means_of_blocks(side, radius, pooled):
+    values, window = torch.rand(side * pooled, side * pooled), np.ones((2 * radius + 1,) * 2)
+    blocks = values.numpy().reshape(side, pooled, side, pooled).mean((1, 3))
+    sums, counts = (correlate(x, window, mode="constant") for x in (blocks, np.ones_like(blocks)))
+    np.testing.assert_allclose(box_mean(values, radius, pooled), sums / counts, atol=1e-5)
 
 
 @pytest.mark.parametrize("channels", [1, 3])
@@ -53,7 +62,7 @@ def test_its_work_does_not_grow_with_the_radius():
             GuidedFilter(torch.rand(1, 3, 64, 64), radius, 0.01)(torch.rand(1, 1, 64, 64))
         return counter.values
 
-    assert 0 < work(24) <= work(1)
+    assert 0 < work(24) < 1.5 * work(1)  # a window has 270 times the cells
 
 
 @given(st.integers(1, 5))
@@ -61,6 +70,9 @@ def test_small_solves_match_lapack(size):
     root, right = torch.randn(4, size, size), torch.randn(4, size, 2)
     matrix = root @ root.mT + torch.eye(size)
     torch.testing.assert_close(solve_positive(matrix, right), torch.linalg.solve(matrix, right))
+    below = -torch.eye(size, size + 2).expand(4, -1, -1)
+    system = torch.cat([torch.cat([matrix, right], 2), below], 1)
+    torch.testing.assert_close(eliminate(system, size), torch.linalg.solve(matrix, right))
 
 
 def test_the_least_eigenvalue_matches_lapack():

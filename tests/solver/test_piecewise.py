@@ -99,7 +99,9 @@ def test_a_plane_is_found_among_outliers_and_its_maps_are_its_derivative(perspec
     positions = perspective(centres).where(torch.rand(16, 16, 1) > 0.3, 2 * torch.rand(16, 16, 2) - 1)
     plane = Plane.of_map(geometry.identity(1), torch.zeros(1, 2))
     given = geometry.through(torch.eye(2), centres, positions)[None]
-    field = plane.fitted(given, torch.ones(1, 1, 16, 16), (0.3, 0.1, 0.05, 0.02, 0.01)).field(16)[0]
+    field = plane.fitted(given, *((torch.ones(1, 1, 16, 16), t) for t in (0.3, 0.1, 0.05, 0.02, 0.01))).field(
+        16
+    )[0]
     for step in (0, 0.02):
         torch.testing.assert_close(
             geometry.apply(field, centres + step), perspective(centres + step), atol=2e-3, rtol=0
@@ -111,6 +113,6 @@ def test_polishing_aligns_to_a_tenth_of_a_pixel_under_other_lighting(perspective
     source = geometry.sample(target, perspective(pixels)[None]) + 0.1
     everywhere = torch.ones_like(source)
     rough = geometry.through(torch.eye(2), pixels, perspective(pixels) + 0.02)[None]
-    plane = Plane.of_map(geometry.identity(1), torch.zeros(1, 2)).fitted(rough, everywhere, (1,) * 4)
+    plane = Plane.of_map(geometry.identity(1), torch.zeros(1, 2)).fitted(rough, *[(everywhere, 1)] * 4)
     found = geometry.positions(plane.polished(source, target, everywhere, (0.1, 0.05, 0.03)).field(64))
     assert (found - perspective(pixels)).norm(dim=3).mean() * 32 < 0.1

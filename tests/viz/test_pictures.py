@@ -1,3 +1,4 @@
+import csv
 import re
 
 import numpy as np
@@ -101,3 +102,37 @@ def test_the_viewer_keeps_a_region(astronaut, page):
         [29.5, 120], abs=0.1
     )
     assert page.get_attribute("#target rect", "width") is None
+
+
+def test_pins_stay_and_are_downloaded_by_keyboard_alone(known, page, tmp_path):
+    viz.viewer(known, path := tmp_path / "viewer.html")
+    page.goto(path.as_uri())
+    assert "Score 0.75" in page.inner_text("#score")
+    for key in ("Tab", "Enter", "Shift+ArrowRight", "Enter", "Shift+ArrowDown", "Enter", "Enter"):
+        page.keyboard.press(key)
+    assert page.locator("#source circle").count() == page.locator("#target circle").count() == 2
+    for key in ("Tab", "End", "Tab", "Space", "Tab"):
+        page.keyboard.press(key)
+    assert [page.get_attribute(name, "opacity") for name in ("#warped", "#doubt")] == ["1", "0.65"]
+    with page.expect_download() as download:
+        page.keyboard.press("Enter")
+    header, *rows = csv.reader(download.value.path().read_text().splitlines())
+    pins = torch.tensor([list(map(float, row)) for row in rows])
+    assert header == ["x", "y", "target_x", "target_y", "confidence"]
+    assert pins[:, :2].tolist() == [[199.5, 149.5], [219.5, 149.5]]
+    torch.testing.assert_close(pins[:, 2:4], geometry.apply(MATRIX, pins[:, :2]), atol=0.02, rtol=0)
+
+
+def test_the_viewer_fits_a_phone_and_pins_by_touch(known, page):
+    phone = page.context.browser.new_page(
+        viewport={"width": 360, "height": 700}, has_touch=True, is_mobile=True
+    )
+    phone.set_content(viz.viewer(known))
+    assert phone.evaluate("document.documentElement.scrollWidth") <= 360
+    phone.tap("#source")
+    circle = phone.locator("#target circle")
+    assert [float(circle.get_attribute(name)) for name in ("cx", "cy")] == pytest.approx(
+        [219.5, 164.5], abs=4
+    )
+    phone.tap("#clear")
+    assert circle.count() == 0

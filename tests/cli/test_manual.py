@@ -1,0 +1,81 @@
+"""Every command in the manual and in the help runs, on a small model and a few pairs."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import DATA, PAGES, SMALL_FLAGS, write_coco
+
+from dctm_torch.cli import evaluate, main
+from dctm_torch.cli.parser import EXAMPLES, build_parser
+from dctm_torch.evaluation.report import select
+from dctm_torch.training import confidence_trainer
+
+# `test_installed.py` covers installing and the demo, and the test command is the one that runs this.
+SET_UP = ("make demo", "make test", "pip install ")
+QUICKER = {
+    "train": "--steps 1 --pairs-per-step 1 --images-per-class 2",
+    "batch": "--workers 0",
+    "propagate": "--workers 0",
+    "evaluate": "--limit 1 --references 1",
+}
+KEPT_OUT = ("ant", "barrel", "camera", "dolphin", "elephant", "emu", "kangaroo", "panda")
+
+
+def commands_of(page):
+    blocks = re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    lines = (
+        line.partition(" #")[0].strip() for block in blocks for line in block.replace("\\\n", "").splitlines()
+    )
+    return [line for line in lines if not line.startswith(SET_UP)]
+
+
+LISTS = {f"{page.parent.name}/{page.name}": commands_of(page) for page in PAGES if commands_of(page)}
+LISTS["help"] = [f"dctm {name} {example}" for name, example in EXAMPLES.items()]
+
+
+@pytest.fixture
+def everything(example_files, astronaut, data):
+    labels = write_coco(example_files, astronaut, count=2)
+    for name in ("train.json", "corrections.json"):
+        shutil.copy(labels, name)
+    for folder in (*data.iterdir(), *data.glob("keypoints/tuning*")):
+        if folder.name != "caltech101":
+            Path(folder.name).symlink_to(folder)
+    Path("their-flows").symlink_to(DATA / "TSS_CVPR2016")
+    for name in (*KEPT_OUT, "butterfly", "crab", "flamingo"):
+        for kind in ("101_ObjectCategories", "Annotations"):
+            for path in sorted(data.glob(f"caltech101/{kind}/{name}/*"))[:2]:
+                (link := Path("caltech101", kind, name, path.name)).parent.mkdir(parents=True, exist_ok=True)
+                link.symlink_to(path)
+    Path("classes").symlink_to("caltech101")
+
+
+@pytest.mark.usefixtures("everything")
+@pytest.mark.parametrize("page", LISTS)
+def test_the_commands_of_a_page_run(page, monkeypatch):
+    monkeypatch.setattr(evaluate, "select", lambda *arguments: select(*arguments)[:1])
+    monkeypatch.setattr(evaluate, "wanted_groups", lambda present, *_: {present[-1]})
+    for line in LISTS[page]:
+        words = shlex.split(re.sub(r"^torchrun .* -m dctm_torch", "dctm", line))
+        if words[:3] == ["python", "-m", confidence_trainer.__name__]:
+            confidence_trainer.main([*words[3:], "--groups", "1", "--steps", "2"])
+            continue
+        assert words[0] == "dctm", line
+        arguments = build_parser().parse_args(words[1:])
+        # Each of these takes a minute or so at any size, and has a test of its own.
+        if arguments.module in ("export", "benchmark") or "ablation" in words:
+            continue
+        shutil.rmtree("out", ignore_errors=True)
+        assert main([*words[1:], *QUICKER.get(words[1], "").split(), *SMALL_FLAGS]) == 0, line
+
+
+@pytest.mark.parametrize("command", EXAMPLES)
+def test_each_flag_has_help_and_each_default_is_in_it(command):
+    parser = build_parser()._subparsers._group_actions[0].choices[command]
+    assert f"dctm {command} {EXAMPLES[command]}" in parser.format_help()
+    assert [action.dest for action in parser._actions if not action.help] == []
+    with_default = [action for action in parser._actions[1:] if action.default not in (None, False, [])]
+    assert [action.dest for action in with_default if "default" not in action.help] == []
