@@ -140,9 +140,22 @@ class PiecewiseLevel:
         """The field on a lattice twice as fine. Each quarter of a cell chooses among the maps around it."""
         cells = 2 * self.cells
         points = geometry.centres(cells, field.device).flatten(0, 1)
-        parents, voters, distance = _quarters(self.cells, field.device)
         # The places are the channels, and lie last in memory before and after.
         costs = geometry.resize(self.costs.unflatten(1, (self.cells, -1)).movedim(3, 1), cells).flatten(2).mT
+        maps = self._refine_at(field, trust, points, *_quarters(self.cells, field.device), costs)
+        return maps.unflatten(1, (cells, cells))
+
+    def _refine_at(
+        self,
+        field: Tensor,
+        trust: Tensor,
+        points: Tensor,
+        parents: Tensor,
+        voters: Tensor,
+        distance: Tensor,
+        costs: Tensor,
+    ) -> Tensor:
+        """Maps (B, P, 2, 3) for points (P, 2), given their `_quarters` and their costs (B, P, M)."""
         maps = field.flatten(1, 2)[:, voters]
         wanted = geometry.apply(maps, points[:, None])
         votes = (distance / (-2 * (FINE_REACH * self.unit) ** 2)).exp() * trust[:, 0, voters]
@@ -158,7 +171,7 @@ class PiecewiseLevel:
         own = self._for_pair(FINE_OWN_WEIGHT) * self.inexactness[:, parents]
         found = found + (votes[..., None] * misses).sum(2) / (total + own)
         linear = ((votes / total)[..., None, None] * maps[..., :2]).sum(2)
-        return geometry.through(linear, points, found).unflatten(1, (cells, cells))
+        return geometry.through(linear, points, found)
 
     @property
     def segment_labels(self) -> Tensor:
@@ -234,7 +247,7 @@ def _gaussians(points: Tensor, axis: Tensor, width: float) -> Tensor:
 
 
 @constant
-def _quarters(cells: int, device: torch.device) -> tuple[Tensor, ...]:
+def _quarters(cells: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """For each quarter of a cell: its cell, the nine around that, and its squared distances to those."""
     points = geometry.centres(2 * cells, device).flatten(0, 1)
     x, y = (geometry.pixel_grid((2 * cells, 2 * cells), device).flatten(0, 1).long() // 2).unbind(1)
