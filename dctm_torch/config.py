@@ -74,8 +74,8 @@ class Config:
     epsilon: float = 0.01  # of the guided filter
 
     # The search.
-    levels: tuple[int, ...] = (12, 16, 24)  # cells along a side of each lattice, coarsest first [F]
-    iterations: tuple[int, ...] = (2, 2, 2)  # at most, on each level
+    levels: tuple[int, ...] = (16, 24)  # cells along a side of each lattice, coarsest first [F]
+    iterations: tuple[int, ...] = (1, 2)  # at most, on each level
     tolerance: float = 0.1  # a level has converged when its cells move fewer pixels than this, on average
     segments: int = 250  # [K] for a level of 640x480 pixels
     window_samples: int = 5  # at most, along a side of a segment's window
@@ -155,8 +155,8 @@ PRESETS = {
     "default": Config(),
     "fast": Config(
         image_size=210,
-        levels=(8, 12, 15),
-        iterations=(1, 1, 1),
+        levels=(10, 15),
+        iterations=(1, 1),
         refine_levels=(15,),
         fine_levels=(16, 32),
     ),
@@ -164,6 +164,7 @@ PRESETS = {
         extra_sizes=(448,),
         mirrored_sizes=(336,),
         levels=(12, 20, 32),
+        iterations=(2, 2, 2),
         refine_levels=(32,),
         fine_levels=(16, 16, 16, 24, 24, 32, 32, 48, 64, 96),
         zoom=True,

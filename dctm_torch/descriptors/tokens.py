@@ -21,7 +21,7 @@ from .pretrained import BackboneDescriptor, plain_features
 
 FCSS_SHARE = 0.1  # of the cost, where affine-FCSS is used
 # Of the cosine. The general features keep the rest, for things unlike any that were labelled.
-KEYPOINT_SHARE = 0.7
+KEYPOINT_SHARE = 0.85
 
 
 class Tokens(BackboneDescriptor):

@@ -11,7 +11,7 @@ from ..descriptors import Cost, Descriptor
 from ..descriptors.cosine import Cosines
 from ..descriptors.subspace import principal_components
 from ..features import Features
-from ..solver import algorithm, consistency
+from ..solver import algorithm, consistency, tuning
 from ..solver.algorithm import Observer
 from ..solver.noise import Noise
 from ..solver.piecewise import PiecewiseLevel
@@ -60,11 +60,12 @@ class Pair:
     def solve_piecewise(self, smooth: Tensor, observe: Observer | None = None) -> Tensor:
         """The last level and the refinement, in which parts may break away from the `smooth` field."""
         config = self.config
-        level = PiecewiseLevel(*self._cost_and_guide(config.levels[-1]), smooth, config)
+        constants = tuning.FROM_KEYPOINTS if self.descriptor.handed_channels else tuning.GENERAL
+        level = PiecewiseLevel(*self._cost_and_guide(config.levels[-1]), smooth, config, constants)
         field, trust = level.solve(config.iterations[-1], observe=observe)
         for cells in config.refine_levels:
             if cells != level.cells:
-                level = PiecewiseLevel(*self._cost_and_guide(cells), smooth, config)
+                level = PiecewiseLevel(*self._cost_and_guide(cells), smooth, config, constants)
                 field, trust = level.solve(1, (field, trust))
         return level.refine(field, trust) if config.refine_levels else field
 

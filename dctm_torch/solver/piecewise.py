@@ -4,9 +4,6 @@ The paper's smoothness term is a square, which no evidence can outweigh. Here it
 gains by landing where a neighbour's map or the smooth field would take it, and pays a fixed price for
 landing anywhere else. So the discrete step has to weigh the whole target, and the continuous step
 averages only cells that move together.
-
-The constants were chosen together on the tuning pairs, and lengths are in cells. Two values stand for
-a loose pair and a rigid one: each pair gets a value between them, by its `rigidity`.
 """
 
 from typing import cast
@@ -23,68 +20,49 @@ from .algorithm import Observer
 from .cost import Cost
 from .discrete import plausible
 from .neighbours import neighbours_of, planar
+from .tuning import GENERAL, Ends, Tuning
 
 MOST_TARGET_CELLS = 48  # along a side: the table of costs has this many squared for each cell
 _RINGS = 3
-
-# The data term.
-TEMPERATURE = 0.05  # a cost higher by this much makes a match e times less likely
 EXACT_COST = 0.05  # under it the temperature falls, so that a cell stays on its exact copy
-CROWDING = (0.73, 2.1)  # the power by which a place is marked down for the cells that want it
-PEAK_WIDTH = 1.5  # of the window in which the best match is averaged with those around it
-
-# The smoothness term. A bonus is how many times likelier a match is for landing where it is expected.
-EXPLAINED = 1.2  # how near to the smooth field a nearest neighbour counts as explained by it
-RIGID_SHARE = 0.5  # the share of them that is explained in a rigid pair
-SMOOTH_BONUS, SMOOTH_WIDTH = (0.0094, 3.5), 0.21
-VOTE_BONUS, VOTE_WIDTH = (34.0, 36.0), 1.3
-VOTE_REACH = 1.8  # the distance at which a neighbour's vote has fallen by e
-FIT_REACH = (0.75, 1.5)  # the same, for the continuous step
-BREAK = (1.2, 1.1)  # the miss at which a neighbour stops pulling
+EXPLAINED = 1.2  # cells: how near to the smooth field a nearest neighbour counts as explained by it
 STIFFNESS = 0.023  # see `Neighbours.fit`
-GUIDE_WEIGHT = 2.7  # neighbours that look different count less
-
-# How far each cell is believed: by its peak's share of the odds, its least cost and its round trip.
-PEAK_POWER, COST_SCALE, ROUND_TRIP_POWER = 0.93, 0.68, 0.37
-GIVE_UP = (0.006, 0.047)  # the trust under which a cell returns to the smooth field
-LIKENESS_POWER = 2.0  # on one less the least cost, which also counts in that
-GIVE_UP_OUTSIDE = 4.0  # how many times higher that is, where the smooth field leaves the target
-
-# The refinement.
-FINE_TEMPERATURE = 0.041
-FINE_BONUS, FINE_WIDTH, FINE_REACH = (17.0, 83.0), 0.48, 0.77
-FINE_OWN_WEIGHT = (1.1, 0.1)  # of a cell's own match, against all the votes that agree with it
+GIVE_UP_OUTSIDE = 4.0  # how many times sooner a cell gives up where the smooth field leaves the target
 
 
 class PiecewiseLevel:
     """One lattice, given its guide (B, G, n, n) and the smooth field of the coarser levels."""
 
-    def __init__(self, cost: Cost, guide: Tensor, smooth: Tensor, config: Config) -> None:
-        self.config, self.cells = config, guide.shape[-1]
+    def __init__(
+        self, cost: Cost, guide: Tensor, smooth: Tensor, config: Config, tuning: Tuning = GENERAL
+    ) -> None:
+        self.config, self.tuning, self.cells = config, tuning, guide.shape[-1]
         self.unit = 2 / self.cells
-        self._values: dict[tuple[float, float], Tensor] = {}
+        self._values: dict[Ends, Tensor] = {}
         self.smooth = geometry.resize_field(smooth, self.cells)
         self.centres = geometry.centres(self.cells, guide.device)
         self.places = geometry.centres(min(self.cells, MOST_TARGET_CELLS), guide.device)
         self.anchor = geometry.positions(self.smooth).flatten(1, 2)
         self.neighbours = neighbours_of(self.cells, _RINGS, guide.device)
-        self.affinity = (-GUIDE_WEIGHT * self.neighbours.unlikeness(guide)).exp() * self.neighbours.exists
+        self.affinity = (
+            -self.tuning.guide_weight * self.neighbours.unlikeness(guide)
+        ).exp() * self.neighbours.exists
         self.costs = cost.table(self.centres, self.places, smooth[..., :2].mean((1, 2)))  # (B, N, M)
 
         least, nearest = self.costs.min(2, keepdim=True)
         self.inexactness = (least.detach() / EXACT_COST).clamp(0.02, 1.0)
-        likelihood = _likelihood(self.costs, TEMPERATURE * self.inexactness)
+        likelihood = _likelihood(self.costs, self.tuning.temperature * self.inexactness)
         best_share = likelihood.sum(2, keepdim=True).reciprocal()
         demand = best_share.mT @ likelihood + 0.3
         likeness = (1 - least).clamp(min=0.01)
         distinct = best_share / demand.mT.gather(1, nearest) * likeness**2
         self.rigidity = self._rigidity(nearest[..., 0], distinct[..., 0])
-        self.vacancy = demand ** -self._for_pair(CROWDING)
+        self.vacancy = demand ** -self._for_pair(self.tuning.crowding)
         self.likelihood = likelihood * self.vacancy
         leaves = ~geometry.inside(self.anchor)[:, None]
-        give_up = self._for_pair(GIVE_UP) * (1 + (GIVE_UP_OUTSIDE - 1) * leaves.to(least.dtype))
-        self.least_trust = give_up / likeness.mT**LIKENESS_POWER  # (B, 1, N)
-        self.fitness = ((least.amin(1, keepdim=True) - least) / COST_SCALE).exp().mT  # (B, 1, N)
+        give_up = self._for_pair(self.tuning.give_up) * (1 + (GIVE_UP_OUTSIDE - 1) * leaves.to(least.dtype))
+        self.least_trust = give_up / likeness.mT**self.tuning.likeness_power  # (B, 1, N)
+        self.fitness = ((least.amin(1, keepdim=True) - least) / self.tuning.cost_scale).exp().mT  # (B, 1, N)
 
     def solve(
         self, iterations: int, start: tuple[Tensor, Tensor] | None = None, observe: Observer | None = None
@@ -104,22 +82,22 @@ class PiecewiseLevel:
 
     def search(self, field: Tensor, trust: Tensor | None) -> tuple[Tensor, Tensor]:
         """The discrete step: each cell's best map, and its trust (B, 1, N). Without trust, no cell votes."""
-        bumps = self._bumps(self.anchor[:, :, None], SMOOTH_WIDTH)
-        bonus = self._for_pair(SMOOTH_BONUS).expand_as(bumps[..., 0, 0])
+        bumps = self._bumps(self.anchor[:, :, None], self.tuning.smooth_width)
+        bonus = self._for_pair(self.tuning.smooth_bonus).expand_as(bumps[..., 0, 0])
         if trust is not None:
-            weights = self._weights(VOTE_REACH)
+            weights = self._weights(self.tuning.vote_reach)
             votes = weights * self.neighbours(trust)[:, 0]
             votes = votes / (votes + 0.04 * weights).sum(1, keepdim=True)
-            bonus = torch.cat([bonus, votes.mT * self._for_pair(VOTE_BONUS)], 2)
+            bonus = torch.cat([bonus, votes.mT * self._for_pair(self.tuning.vote_bonus)], 2)
             wanted = self.neighbours.predictions(field).permute(0, 3, 2, 1).contiguous()
-            bumps = torch.cat([bumps, self._bumps(wanted, VOTE_WIDTH)], 2)
+            bumps = torch.cat([bumps, self._bumps(wanted, self.tuning.vote_width)], 2)
         positions, share = self._best(self.likelihood, bumps, bonus)
 
         labels = geometry.through(self.smooth[..., :2], self.centres, positions.view_as(self.smooth[..., 2]))
-        trust = share[:, None] ** PEAK_POWER * self.fitness
+        trust = share[:, None] ** self.tuning.peak_power * self.fitness
         if self.config.bidirectional:
             miss = consistency.round_trip_error(labels).flatten(2) / (2 * self.config.round_trip_tolerance)
-            trust = trust * (1 + miss.square()) ** -ROUND_TRIP_POWER
+            trust = trust * (1 + miss.square()) ** -self.tuning.round_trip_power
         return labels, trust + 1e-6
 
     def regularise(self, labels: Tensor, trust: Tensor) -> Tensor:
@@ -128,8 +106,8 @@ class PiecewiseLevel:
             return labels
         fitted = self.neighbours.fit(
             self.smooth.lerp(labels, self._kept(trust).view(-1, self.cells, self.cells, 1, 1)),
-            self._weights(self._for_pair(FIT_REACH)) * self.neighbours(trust)[:, 0],
-            self._for_pair(BREAK) + 0.3 * self.neighbours.distance,
+            self._weights(self._for_pair(self.tuning.fit_reach)) * self.neighbours(trust)[:, 0],
+            self._for_pair(self.tuning.break_at) + 0.3 * self.neighbours.distance,
             STIFFNESS,
         )
         sound = plausible(geometry.compose(geometry.invert(self.smooth), fitted), self.config)
@@ -158,17 +136,24 @@ class PiecewiseLevel:
         """Maps (B, P, 2, 3) for points (P, 2), given their `_quarters` and their costs (B, P, M)."""
         maps = field.flatten(1, 2)[:, voters]
         wanted = geometry.apply(maps, points[:, None])
-        votes = (distance / (-2 * (FINE_REACH * self.unit) ** 2)).exp() * trust[:, 0, voters]
+        votes = (distance / (-2 * (self.tuning.fine_reach * self.unit) ** 2)).exp() * trust[:, 0, voters]
         votes = votes * self.affinity[:, :9, parents].mT
         votes = votes / votes.sum(2, keepdim=True)
-        likelihood = _likelihood(costs.contiguous(), FINE_TEMPERATURE) * self.vacancy
-        found, _ = self._best(likelihood, self._bumps(wanted, FINE_WIDTH), votes * self._for_pair(FINE_BONUS))
+        likelihood = _likelihood(costs.contiguous(), self.tuning.fine_temperature) * self.vacancy
+        found, _ = self._best(
+            likelihood,
+            self._bumps(wanted, self.tuning.fine_width),
+            votes * self._for_pair(self.tuning.fine_bonus),
+        )
         found = wanted[:, :, 0].lerp(found, self._kept(trust)[:, 0, parents, None])
 
         misses = wanted - found[:, :, None]
-        votes = votes * (1 + misses.square().sum(3) / (self._for_pair(BREAK) * self.unit) ** 2) ** -2
+        votes = (
+            votes
+            * (1 + misses.square().sum(3) / (self._for_pair(self.tuning.break_at) * self.unit) ** 2) ** -2
+        )
         total = votes.sum(2, keepdim=True)
-        own = self._for_pair(FINE_OWN_WEIGHT) * self.inexactness[:, parents]
+        own = self._for_pair(self.tuning.fine_own_weight) * self.inexactness[:, parents]
         found = found + (votes[..., None] * misses).sum(2) / (total + own)
         linear = ((votes / total)[..., None, None] * maps[..., :2]).sum(2)
         return geometry.through(linear, points, found)
@@ -188,10 +173,10 @@ class PiecewiseLevel:
     def energy(self, field: Tensor) -> Tensor:
         """(B,), averaged over the cells: the cost, and the price of disagreeing with the neighbours."""
         gaps = self.neighbours.predictions(field) - planar(geometry.positions(field))[:, :, None]
-        agrees = (gaps.square().sum(1) / (-2 * (VOTE_WIDTH * self.unit) ** 2)).exp()
-        weights, bonus = self._weights(VOTE_REACH), self._for_pair(VOTE_BONUS)[:, 0]
+        agrees = (gaps.square().sum(1) / (-2 * (self.tuning.vote_width * self.unit) ** 2)).exp()
+        weights, bonus = self._weights(self.tuning.vote_reach), self._for_pair(self.tuning.vote_bonus)[:, 0]
         roughness = ((1 + bonus) / (1 + bonus * (weights * agrees).sum(1) / weights.sum(1))).log()
-        return self.config.data_weight * (self.own_cost(field) + TEMPERATURE * roughness).mean(1)
+        return self.config.data_weight * (self.own_cost(field) + self.tuning.temperature * roughness).mean(1)
 
     def _rigidity(self, nearest: Tensor, weights: Tensor) -> Tensor:
         """(B, 1, 1) in [0, 1]: how well the smooth field explains the nearest neighbours (B, N)."""
@@ -199,9 +184,10 @@ class PiecewiseLevel:
         explained = (weights / (1 + gaps / (EXPLAINED * self.unit) ** 2) ** 2).sum(1) / weights.sum(1)
         if self.config.bidirectional:
             explained = (explained + consistency.opposite(explained)) / 2
-        return (explained.detach() / RIGID_SHARE).clamp(max=1).view(-1, 1, 1)
+        loose, rigid = self.tuning.explained_share
+        return ((explained.detach() - loose) / (rigid - loose)).clamp(0, 1).view(-1, 1, 1)
 
-    def _for_pair(self, ends: tuple[float, float]) -> Tensor:
+    def _for_pair(self, ends: Ends) -> Tensor:
         loose, rigid = ends
         if ends not in self._values:
             self._values[ends] = loose * (rigid / loose) ** self.rigidity
@@ -224,7 +210,9 @@ class PiecewiseLevel:
 
         The odds are the likelihood (B, P, M), raised by `bonus` (B, P, K) at `bumps` (B, P, K, 2, m).
         """
-        return _highest_peak(likelihood, bumps, bonus, self.places, PEAK_WIDTH * 2 / len(self.places))
+        return _highest_peak(
+            likelihood, bumps, bonus, self.places, self.tuning.peak_width * 2 / len(self.places)
+        )
 
 
 @repeated

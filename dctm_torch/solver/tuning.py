@@ -1,0 +1,94 @@
+"""The piecewise level's constants, fitted together by gradient descent on the tuning pairs and on warps."""
+
+from dataclasses import dataclass
+
+# For a loose pair and for a rigid one. Each pair gets a value between them, by its rigidity.
+Ends = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Lengths are in cells."""
+
+    explained_share: Ends  # the share of nearest neighbours that the smooth field explains
+
+    # The data term.
+    temperature: float  # a cost higher by this much makes a match e times less likely
+    crowding: Ends  # the power by which a place is marked down for the cells that want it
+    peak_width: float  # of the window in which the best match is averaged with those around it
+
+    # The smoothness term. A bonus is how many times likelier a match is for landing where it is expected.
+    smooth_bonus: Ends
+    smooth_width: float
+    vote_bonus: Ends
+    vote_width: float
+    vote_reach: float  # the distance at which a neighbour's vote has fallen by e
+    fit_reach: Ends  # the same, for the continuous step
+    break_at: Ends  # the miss at which a neighbour stops pulling
+    guide_weight: float  # neighbours that look different count less
+
+    # How far each cell is believed: by its peak's share of the odds, its least cost and its round trip.
+    peak_power: float
+    cost_scale: float
+    round_trip_power: float
+    give_up: Ends  # the trust under which a cell returns to the smooth field
+    likeness_power: float  # on one less the least cost, which also counts in that
+
+    # The refinement.
+    fine_temperature: float
+    fine_bonus: Ends
+    fine_width: float
+    fine_reach: float
+    fine_own_weight: Ends  # of a cell's own match, against all the votes that agree with it
+
+
+GENERAL = Tuning(
+    explained_share=(0.0, 0.61),
+    temperature=0.047,
+    crowding=(0.79, 2.1),
+    peak_width=1.7,
+    smooth_bonus=(0.0023, 1.6),
+    smooth_width=0.15,
+    vote_bonus=(9.6, 13.0),
+    vote_width=2.0,
+    vote_reach=1.5,
+    fit_reach=(0.68, 1.5),
+    break_at=(1.2, 1.1),
+    guide_weight=3.8,
+    peak_power=1.4,
+    cost_scale=0.98,
+    round_trip_power=0.55,
+    give_up=(0.002, 0.025),
+    likeness_power=1.4,
+    fine_temperature=0.06,
+    fine_bonus=(8.8, 59.0),
+    fine_width=1.3,
+    fine_reach=0.61,
+    fine_own_weight=(1.9, 0.25),
+)
+
+# Features that were learned from keypoints are right more often by themselves, and get less help.
+FROM_KEYPOINTS = Tuning(
+    explained_share=(0.3, 0.63),
+    temperature=0.037,
+    crowding=(0.38, 1.5),
+    peak_width=2.1,
+    smooth_bonus=(0.0038, 1.9),
+    smooth_width=0.2,
+    vote_bonus=(3.7, 13.0),
+    vote_width=1.1,
+    vote_reach=5.7,
+    fit_reach=(0.3, 1.5),
+    break_at=(1.3, 2.8),
+    guide_weight=0.32,
+    peak_power=0.75,
+    cost_scale=0.85,
+    round_trip_power=1.0,
+    give_up=(0.0022, 0.0097),
+    likeness_power=1.3,
+    fine_temperature=0.047,
+    fine_bonus=(4.2, 20.0),
+    fine_width=1.4,
+    fine_reach=0.45,
+    fine_own_weight=(23.0, 0.25),
+)
