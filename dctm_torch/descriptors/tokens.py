@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import geometry
@@ -22,6 +23,11 @@ from .pretrained import BackboneDescriptor, plain_features
 FCSS_SHARE = 0.1  # of the cost, where affine-FCSS is used
 # Of the cosine. The general features keep the rest, for things unlike any that were labelled.
 KEYPOINT_SHARE = 0.85
+# The general features are the better at finding the very same surface again. So that share falls to the
+# least as the mean of the cells' best general cosines rises through this range, which different objects
+# seldom reach.
+LEAST_KEYPOINT_SHARE, SAME_SCENE = 0.05, (0.78, 0.92)
+_SCENE_CELLS = 24
 
 
 class Tokens(BackboneDescriptor):
@@ -82,6 +88,20 @@ class Tokens(BackboneDescriptor):
         if self.fcss is not None and (self.always_fcss or self.keypoints is None):
             return [features, *self.fcss([general.detach()])]
         return [features]
+
+    def cosines(self, source: Tensor, target: Tensor, two_way: bool) -> Cosines:
+        if not (handed := self.handed_channels):
+            return Cosines(source, target, two_way)
+        general = Cosines(source[:, :-handed].detach(), target[:, :-handed].detach(), two_way)
+        side = min(source.shape[-1], _SCENE_CELLS)
+        table = general.table(side, side)
+        best = torch.cat([table.amax(1), table.amax(2)], 1)  # zero where a mask hides a cell
+        low, high = SAME_SCENE
+        sameness = ((best.sum(1) / (best != 0).sum(1).clamp(min=1) - low) / (high - low)).clamp(0, 1)
+        share = KEYPOINT_SHARE + (LEAST_KEYPOINT_SHARE - KEYPOINT_SHARE) * sameness[:, None, None, None]
+        gain = (share / (1 - share) * (1 / KEYPOINT_SHARE - 1)).sqrt()
+        gains = F.pad(gain.expand(-1, handed, -1, -1), (0, 0, 0, 0, source.shape[1] - handed, 0), value=1.0)
+        return Cosines(source * gains, target * gains, two_way)
 
     def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
         tokens = partial(CosineCost, cosines, budget=budget, balanced=True)

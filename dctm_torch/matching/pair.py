@@ -8,7 +8,6 @@ from torch import Tensor
 from .. import geometry
 from ..config import Config
 from ..descriptors import Cost, Descriptor
-from ..descriptors.cosine import Cosines
 from ..descriptors.subspace import principal_components
 from ..features import Features
 from ..solver import algorithm, consistency, tuning
@@ -33,7 +32,7 @@ class Pair:
             theirs = [consistency.opposite(values) for values in ours]
         self.source_images, *self.source = ours
         self.target_images, *self.target = theirs
-        self.cosines = Cosines(self.source[0], self.target[0], config.bidirectional)
+        self.cosines = descriptor.cosines(self.source[0], self.target[0], config.bidirectional)
         self.pricing = descriptor.pricing(self.source, self.target, self.cosines, cost_budget(config))
         if config.guide == "colour":
             self.guide = self.source_images.detach()

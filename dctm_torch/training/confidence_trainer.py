@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("root", type=Path, help="a folder of class folders")
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--exclude", nargs="+", default=[], help="class folders to keep out")
-    parser.add_argument("--groups", type=int, default=100, help="of 9 images and 13 pairs")
+    parser.add_argument("--groups", type=int, default=72, help="of 9 images and 13 pairs")
     parser.add_argument("--steps", type=int, default=1500)
     arguments = parser.parse_args(argv)
     trials = solve_trials(
