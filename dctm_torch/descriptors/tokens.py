@@ -22,7 +22,7 @@ from .pretrained import BackboneDescriptor, plain_features
 
 FCSS_SHARE = 0.1  # of the cost, where affine-FCSS is used
 # Of the cosine. The general features keep the rest, for things unlike any that were labelled.
-KEYPOINT_SHARE = 0.85
+KEYPOINT_SHARE = 0.75
 # The general features are the better at finding the very same surface again. So that share falls to the
 # least as the mean of the cells' best general cosines rises through this range, which different objects
 # seldom reach.

@@ -68,7 +68,7 @@ GENERAL = Tuning(
 )
 
 # Features that were learned from keypoints are right more often by themselves, and get less help.
-# The reach, the break and the guide's weight were then tightened, to keep a moving object off its background.
+# The fit alone gave rough warps and lost moving objects, so several values were then moved towards the above.
 FROM_KEYPOINTS = Tuning(
     explained_share=(0.3, 0.63),
     temperature=0.037,
@@ -76,20 +76,20 @@ FROM_KEYPOINTS = Tuning(
     peak_width=2.1,
     smooth_bonus=(0.0038, 1.9),
     smooth_width=0.2,
-    vote_bonus=(3.7, 13.0),
+    vote_bonus=(10.0, 20.0),
     vote_width=1.1,
     vote_reach=2.5,
-    fit_reach=(0.3, 1.5),
+    fit_reach=(0.6, 1.5),
     break_at=(1.3, 1.2),
     guide_weight=2.0,
     peak_power=0.75,
     cost_scale=0.85,
     round_trip_power=1.0,
-    give_up=(0.0022, 0.0097),
+    give_up=(0.01, 0.04),
     likeness_power=1.3,
     fine_temperature=0.047,
     fine_bonus=(4.2, 20.0),
     fine_width=1.4,
     fine_reach=0.45,
-    fine_own_weight=(23.0, 0.25),
+    fine_own_weight=(2.0, 0.25),
 )
