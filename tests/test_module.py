@@ -218,8 +218,8 @@ def test_features_stand_in_for_images_and_one_broadcasts(small, pair, flow):
 def test_the_trace_has_every_step_and_a_falling_energy(model, astronaut, hopper):
     steps = model.trace(astronaut, hopper)
     assert [step.kind for step in steps] == ["discrete", "continuous"] * sum(model.config.iterations)
-    assert [step.level for step in steps[::4]] == [0, 1, 2]
-    assert steps[3].energy < steps[1].energy
+    assert [step.level for step in steps[::2]] == [0, 1, 1]
+    assert steps[5].energy < steps[2].energy
     assert steps[-1].match.flow.shape == (1, 2, 240, 320)
     assert steps[-1].segments.shape == (1, 24, 24)
 

@@ -6,12 +6,12 @@ import torch
 
 from ..io.images import read_image
 from ..model import DCTM
-from ..samples import others, portraits
+from ..samples import photo, portraits
 from ..viz.showcase import showcase
 from . import match
 
-# Model-labelled, in the first portrait: both eyes, the nose, the mouth's corners, the chin and the hair.
-_POINTS = [(204, 101), (246, 103), (224, 125), (205, 143), (243, 146), (223, 175), (226, 30)]
+# Model-labelled, in the head and shoulders of the first portrait: the eyes, the nose, the mouth and the chin.
+_POINTS = [(134, 101), (176, 103), (154, 125), (153, 146), (153, 175)]
 
 
 def run(arguments: Namespace) -> None:
@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> None:
 
 def _showcase(model: DCTM) -> match.Writers:
     source, target = portraits()
-    photos = read_image(target).rot90(0, (1, 2)), read_image(others()[0])
-    carried = [model.match(source, photo) for photo in photos]
+    head = model.encode(read_image(source)[:, :300, 70:370])
+    carried = [model.match(head, other) for other in (target, photo("camera"), photo("cat"))]
     points = torch.tensor(_POINTS, dtype=torch.float32)
-    return {"showcase.jpg": lambda path, first: showcase(first, carried, points).savefig(path, dpi=90)}
+    return {"showcase.jpg": lambda path, _: showcase(carried, points).savefig(path, dpi=90)}

@@ -18,7 +18,7 @@ _WIDTH = 32
 _DILATIONS = (1, 2, 4)
 # A slope and a shift of the log-odds, without and with a keypoint head. They were chosen on the tuning sets,
 # as the network learned on images that the keypoint head had seen.
-CALIBRATION = {False: (1.0, 0.0), True: (1.0, 0.0)}
+CALIBRATION = {False: (0.73, 0.21), True: (0.56, 0.28)}
 
 
 class Judge(nn.Module):

@@ -4,10 +4,11 @@
 |---|---|---|---|
 | collins.png | Eileen Collins | NASA | public domain |
 | hopper.jpg | Grace Hopper | US Navy | public domain |
+| camera.jpg | a man with a camera | Lav Varshney | CC0 |
 | cat.jpg | Chelsea, a cat | Stefan van der Walt | CC0 |
 | coffee.jpg | a cup of coffee | Rachel Michetti | CC0 |
 
-They are the copies that scikit-image and matplotlib carry. The last two are saved again as JPEG.
+They are the copies that scikit-image and matplotlib carry. The last three are saved again, smaller.
 """
 
 from pathlib import Path
@@ -20,6 +21,6 @@ def portraits() -> tuple[Path, Path]:
     return _FOLDER / "collins.png", _FOLDER / "hopper.jpg"
 
 
-def others() -> tuple[Path, Path]:
-    """A cat, and a cup of coffee."""
-    return _FOLDER / "cat.jpg", _FOLDER / "coffee.jpg"
+def photo(name: str) -> Path:
+    """One of the others: camera, cat or coffee."""
+    return _FOLDER / f"{name}.jpg"

@@ -14,16 +14,16 @@ from ..match import Match
 from ..viewer.previews import Preview
 from .panels import Picture, show
 
-_DOTS = 26  # along a side
+_DOTS = 20  # along a side
 _INCHES = 3.4
 
 
-def showcase(match: Match, carried: Sequence[Match], points: Tensor) -> Figure:
-    """Above, confident matches in colour and the warp. Below, `points` (N, 2) under each of `carried`."""
-    columns = max(3, 1 + len(carried))
-    figure = Picture((_INCHES * columns, 2 * _INCHES + 0.6), layout="constrained")
-    (ours, theirs, warped, *_), (labelled, *others) = figure.subplots(2, columns)
-    match = match.to("cpu")
+def showcase(carried: Sequence[Match], points: Tensor) -> Figure:
+    """Matches from one source. Above, the first in colour and its warp. Below, where `points` go."""
+    figure = Picture((3 * _INCHES, 1.75 * _INCHES + 0.6), layout="constrained")
+    above, below = figure.subfigures(2, 1, height_ratios=[4, 3.1])
+    (ours, theirs, warped), (labelled, *others) = above.subplots(1, 3), below.subplots(1, 1 + len(carried))
+    match = carried[0].to("cpu")
     preview, size = Preview.of(match.sides), match.source_size
 
     dots = geometry.to_pixels(geometry.centres(_DOTS).flatten(0, 1), size)
@@ -39,7 +39,7 @@ def showcase(match: Match, carried: Sequence[Match], points: Tensor) -> Figure:
     colours = colormaps["Set1"](torch.arange(len(points)).numpy())
     show(labelled, preview.source, size, "One labelled photo")
     _mark(labelled, points, colours, 45)
-    for axes, other in zip(others, carried, strict=False):
+    for axes, other in zip(others, carried, strict=True):
         show(axes, Preview.of(other.sides).target, other.target_size, "Its labels, carried over")
         _mark(axes, other.transfer(points)[0].cpu(), colours, 70)
     return figure

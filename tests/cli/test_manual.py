@@ -57,7 +57,7 @@ def everything(example_files, astronaut, data):
 @pytest.mark.parametrize("page", LISTS)
 def test_the_commands_of_a_page_run(page, monkeypatch):
     monkeypatch.setattr(evaluate, "select", lambda *arguments: select(*arguments)[:1])
-    monkeypatch.setattr(evaluate, "wanted_groups", lambda present, *_: {present[-1]})
+    monkeypatch.setattr(evaluate, "wanted_groups", lambda present, *_: {present[0]})
     for line in LISTS[page]:
         words = shlex.split(re.sub(r"^torchrun .* -m dctm_torch", "dctm", line))
         if words[:3] == ["python", "-m", confidence_trainer.__name__]:
