@@ -36,7 +36,7 @@ _RANGES = {
     "levels": (4, 1024),
     "refine_levels": (4, 1024),
     "fine_levels": (4, 1024),
-    "iterations": (1, 1000),
+    "iterations": (0, 1000),
     "segments": (1, 10**9),
     "radius": (1, 10**9),
     "random_candidates": (1, 10**9),
@@ -74,8 +74,8 @@ class Config:
     epsilon: float = 0.01  # of the guided filter
 
     # The search.
-    levels: tuple[int, ...] = (16, 24)  # cells along a side of each lattice, coarsest first [F]
-    iterations: tuple[int, ...] = (1, 2)  # at most, on each level
+    levels: tuple[int, ...] = (12, 16, 24)  # cells along a side of each lattice, coarsest first [F]
+    iterations: tuple[int, ...] = (0, 1, 2)  # at most, on each level. 0 skips one, but not the last
     tolerance: float = 0.1  # a level has converged when its cells move fewer pixels than this, on average
     segments: int = 250  # [K] for a level of 640x480 pixels
     window_samples: int = 5  # at most, along a side of a segment's window
@@ -111,6 +111,8 @@ class Config:
             raise ValueError(
                 f"levels={self.levels} and iterations={self.iterations} must be as long, not empty"
             )
+        if not self.iterations[-1]:
+            raise ValueError(f"iterations={self.iterations}: the last level needs at least one")
         if self.radius % CELL_PIXELS:
             raise ValueError(f"radius must be a multiple of {CELL_PIXELS}, a cell's width, got {self.radius}")
 
@@ -155,8 +157,8 @@ PRESETS = {
     "default": Config(),
     "fast": Config(
         image_size=210,
-        levels=(10, 15),
-        iterations=(1, 1),
+        levels=(8, 10, 15),
+        iterations=(0, 1, 1),
         refine_levels=(15,),
         fine_levels=(16, 32),
     ),

@@ -43,6 +43,12 @@ def test_a_blank_area_has_no_confidence_even_in_a_copy(options):
     assert confidence[90:150, 110:210].mean() > 0.5
 
 
+def test_an_image_and_itself_score_high(small, astronaut):
+    match = small.match(astronaut, astronaut)
+    assert match.score > 0.9
+    assert match.confidence.mean() > 0.7
+
+
 def test_the_calibration_error_is_the_weighted_gap_of_the_bins():
     judged = [(0.95, True)] * 3 + [(0.95, False), (0.2, False)]
     assert calibration_error(judged) == pytest.approx((4 * 0.2 + 0.2) / 5)

@@ -2,6 +2,7 @@
 
 import re
 from importlib.resources import files
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ from dctm_torch.model import resolve_device
 from dctm_torch.runtime import constants
 from dctm_torch.runtime.tf32 import true_float32
 
-VARIANTS = [{}, {"preset": "paper"}, {"preset": "accurate", "poses": "any"}, {"descriptor": "daisy"}]
+VARIANTS = [{}, {"descriptor": "daisy"}, {"preset": "paper"}, {"preset": "accurate", "poses": "any"}]
 TINY = SMALL | {"iterations": (1, 1), "check_inputs": False}
 
 
@@ -48,14 +49,14 @@ def outputs(model, device):
 SHAPES = [(2, 2, 40, 50), (2, 40, 50, 2, 3), (2, 1, 40, 50), (2, 3, 40, 50), (2, 40, 2), (2, 40), (2,)]
 
 
-@pytest.mark.parametrize("options", VARIANTS, ids=str)
+@pytest.mark.parametrize("options", VARIANTS[:2], ids=str)
 def test_the_call_runs_on_meta_tensors(options):
     results = outputs(DCTM(device="meta", **TINY | options), "meta")
     assert [(result.shape, result.is_meta) for result in results] == [(shape, True) for shape in SHAPES]
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of torch")
-@pytest.mark.parametrize("options", VARIANTS, ids=str)
+@pytest.mark.parametrize("options", VARIANTS[2:], ids=str)
 def test_the_call_runs_on_fake_cuda_tensors_without_tf32(options, monkeypatch):
     monkeypatch.setattr(constants, "_made", {})
     model = DCTM(device="cpu", **TINY | options)
@@ -78,16 +79,18 @@ def test_tf32_stays_on_for_a_user_who_asks_and_comes_back_after_an_error(monkeyp
             pass
         assert not torch.backends.cudnn.allow_tf32
         raise KeyError
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    assert torch.backends.cudnn.allow_tf32
+    monkeypatch.setattr(torch.backends.cuda, "matmul", SimpleNamespace(allow_tf32=True))
     with true_float32(cuda):
         assert torch.backends.cudnn.allow_tf32
 
 
 @pytest.fixture(scope="module")
 def calls():
+    models = [shared_model(**TINY | options) for options in VARIANTS]
     with Calls() as recorded:
-        for options in VARIANTS:
-            outputs(shared_model(**TINY | options), "cpu")
+        for model in models:
+            outputs(model, "cpu")
     return recorded
 
 

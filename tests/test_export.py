@@ -11,6 +11,7 @@ from torch import nn
 
 from dctm_torch import RAFTAdapter, geometry
 from dctm_torch.cli import main
+from dctm_torch.evaluation import baseline
 from dctm_torch.runtime import constants
 
 
@@ -29,15 +30,16 @@ def pairs(astronaut, hopper):
     return [(astronaut, geometry.resize(hopper, (240, 320))), (astronaut, astronaut.roll(14, 3))]
 
 
-def test_the_default_model_exports_before_it_has_ever_run(model, pairs, monkeypatch):
-    monkeypatch.setattr(constants, "_made", {})
+def test_the_default_model_exports(model, pairs):
+    expected = model(*pairs[1])
     exported = torch.export.export(model, pairs[0]).module()
-    assert (exported(*pairs[1]) - model(*pairs[1])).norm(dim=1).median() < 0.01
+    assert (exported(*pairs[1]) - expected).norm(dim=1).median() < 0.01
 
 
-def test_a_network_that_holds_the_model_exports(pairs):
+def test_a_network_that_holds_the_model_exports_before_any_constant_is_made(pairs, monkeypatch):
     network = Network(shared_model(**SMALL | {"levels": (8,), "iterations": (1,), "fine_levels": ()}))
     expected = network(*pairs[1])
+    monkeypatch.setattr(constants, "_made", {})
     assert (torch.export.export(network, pairs[0]).module()(*pairs[1]) - expected).abs().median() < 0.01
 
 
@@ -51,7 +53,7 @@ numpy.save("results.npy", [numpy.concatenate(result, 1) for result in results])
 """
 
 
-def test_the_onnx_file_runs_without_torch_and_agrees(pairs, tmp_path, capsys):
+def test_the_onnx_file_runs_without_torch_and_agrees(pairs, tmp_path, capsys, monkeypatch):
     assert main(["export", "--size", "320x240", "--preset", "fast", "-o", str(tmp_path)]) == 0
     assert [path.name for path in tmp_path.iterdir()] == ["dctm.onnx"]
     np.save(tmp_path / "images.npy", np.array(pairs))
@@ -61,6 +63,7 @@ def test_the_onnx_file_runs_without_torch_and_agrees(pairs, tmp_path, capsys):
         assert (result[:, :2] - match.flow).norm(dim=1).median() < 0.1
         assert (result[:, 2:] - match.confidence).abs().mean() < 0.02
 
+    monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
     quick = ["--presets", "fast", "--precisions", "auto", "--repeats", "1", "--batch-sizes", "1"]
     assert main(["benchmark", *quick, "--onnx", str(tmp_path / "dctm.onnx"), "-o", str(tmp_path)]) == 0
     assert "of baseline" in capsys.readouterr().out

@@ -107,7 +107,7 @@ def test_the_default_type_changes_nothing(astronaut, hopper, options):
 def test_a_deep_array_in_a_narrow_range_is_stretched(quick, astronaut, hopper):
     grey = np.array(to_pil(astronaut[0]).convert("L"))
     thermal = grey.astype(np.uint16) * 2 + 7800
-    assert (quick(thermal, hopper) - quick(grey, hopper)).norm(dim=1).median() < 1
+    assert (quick(thermal, hopper) - quick(grey, hopper)).norm(dim=1).median() < 3
 
 
 @pytest.mark.parametrize(

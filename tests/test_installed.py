@@ -56,6 +56,8 @@ def test_the_demo_and_propagate_run(tmp_path, route, astronaut):
             "photos",
             "-o",
             "labelled",
+            "--workers",
+            "0",
             *SMALL_FLAGS,
         ],
         **outside,

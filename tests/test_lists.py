@@ -83,7 +83,8 @@ def gallery(small, astronaut, hopper, tmp_path):
 
 def test_saved_features_give_the_same_flow(small, gallery, astronaut, hopper):
     loaded = Features.load(gallery)
-    assert torch.equal(small(astronaut, loaded[1]), small(astronaut, small.encode([astronaut, hopper])[1]))
+    fresh = small.encode([astronaut, hopper])
+    assert torch.equal(small(astronaut, loaded[1]), small(astronaut, fresh[1]))
 
 
 def test_features_of_other_weights_are_refused(gallery, hopper):

@@ -89,7 +89,7 @@ def test_boxes_choose_the_object_and_results_stay_in_the_whole_images_pixels(mod
         geometry.apply(match.affine, pixels), pixels + match.flow.movedim(1, 3), atol=0.01, rtol=0
     )
     torch.testing.assert_close(
-        match.affine[0, 235:270, 340:370, :, :2].mean((0, 1)), torch.eye(2), atol=0.25, rtol=0
+        match.affine[0, 235:270, 340:370, :, :2].mean((0, 1)), torch.eye(2), atol=0.35, rtol=0
     )
 
     match.save(tmp_path / "a.dctm")

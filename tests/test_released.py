@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 from surface import describe_commands, describe_name, describe_settings
 from torch import nn
 
-from dctm_torch import DCTM, Match
+from dctm_torch import DCTM, Config, Match
 from dctm_torch.cli import main
 from dctm_torch.io import read_flo
 
@@ -55,6 +55,12 @@ def test_public_names_keep_their_signatures():
 
 def test_settings_keep_their_names_and_types():
     assert SURFACE["settings"].items() <= describe_settings().items()
+
+
+@pytest.mark.parametrize("preset", ["default", "fast", "accurate", "paper"])
+def test_three_levels_or_three_iterations_can_still_be_given_alone(preset):
+    assert Config.preset(preset, levels=(6, 8, 12)).levels == (6, 8, 12)
+    assert Config.preset(preset, iterations=(3, 2, 1)).iterations == (3, 2, 1)
 
 
 def test_commands_keep_their_flags():

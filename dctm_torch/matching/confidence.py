@@ -19,6 +19,9 @@ _DILATIONS = (1, 2, 4)
 # A slope and a shift of the log-odds, without and with a keypoint head. They were chosen on the tuning sets,
 # as the network learned on images that the keypoint head had seen.
 CALIBRATION = {False: (0.73, 0.21), True: (0.56, 0.28)}
+# The share of the texture whose pixels correlate, from where that starts to count to where it decides.
+# Two canvases with the same border stay under it.
+_ONE_SCENE = (0.35, 0.55)
 
 
 class Judge(nn.Module):
@@ -73,7 +76,14 @@ def judged(aligned: Aligned, pair: Pair, network: Judge) -> tuple[Tensor, Tensor
     if pair.config.bidirectional:
         whole = (whole + consistency.opposite(whole)) / 2
     slope, shift = CALIBRATION[descriptor.keypoints is not None]
-    return (slope * cells + shift).sigmoid() * not_blank, whole.sigmoid()
+    # The network has seen few near copies of one image. There the pixels speak for themselves.
+    verified, (low, high) = geometry.resize(aligned.verified, CELLS), _ONE_SCENE
+    one_scene = ((verified.mean((1, 2, 3)) / (not_blank.mean((1, 2, 3)) + 1e-3) - low) / (high - low)).clamp(
+        0, 1
+    )
+    score = whole.sigmoid().maximum(one_scene)
+    learned = (slope * cells + shift).sigmoid() * (2 * score).clamp(max=1).view(-1, 1, 1, 1)
+    return learned.maximum((1.5 * verified).clamp(max=1) * one_scene.view(-1, 1, 1, 1)) * not_blank, score
 
 
 def measures(aligned: Aligned, pair: Pair) -> tuple[Tensor, Tensor]:

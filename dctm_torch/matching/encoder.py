@@ -91,7 +91,9 @@ class Encoder:
             if size is None:
                 passes += [[m.flip(3) for m in self.descriptor(at(s).flip(3))] for s in config.mirrored_sizes]
         if len(passes) == 1:
-            return [geometry.resize(values.float(), max(values.shape[2:])) for values in passes[0]]
+            return [
+                geometry.resize(values.float(), max(values.shape[2:])).contiguous() for values in passes[0]
+            ]
         maps: list[Tensor] = []
         for column in zip(*passes, strict=True):
             side = max(max(values.shape[2:]) for values in column)

@@ -44,7 +44,7 @@ class Pair:
     def solve_smooth(self, pose: Tensor, noise_table: Tensor, observe: Observer | None = None) -> Tensor:
         """The field from Algorithm 1, for objects related by about `pose` (B, 2, 3)."""
         config = self.config
-        schedule = list(zip(config.levels, config.iterations, strict=True))
+        schedule = [level for level in zip(config.levels, config.iterations, strict=True) if level[1]]
         if config.piecewise:
             # The last level is `solve_piecewise`'s. Without another, only the start is fitted.
             schedule = schedule[:-1] or [(config.levels[0], 0)]

@@ -40,11 +40,11 @@ def rows(output):
 def counting(monkeypatch, owner, name, fail_at=None):
     calls, original = [], getattr(owner, name)
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         calls.append(arguments)
         if len(calls) == fail_at:
             raise KeyboardInterrupt
-        return original(*arguments)
+        return original(*arguments, **options)
 
     monkeypatch.setattr(owner, name, counted)
     return calls

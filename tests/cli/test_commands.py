@@ -12,6 +12,7 @@ from PIL import Image
 
 from dctm_torch import Match, viz
 from dctm_torch.cli import main
+from dctm_torch.evaluation import baseline
 from dctm_torch.io import read_flo, read_kitti
 from dctm_torch.io.images import to_pil
 
@@ -161,7 +162,8 @@ def test_the_ablation_table_has_a_distinct_row_for_each_variant(data, tmp_path):
     assert len({tuple(row.values()) for row in rows.values()}) == len(rows) == 8
 
 
-def test_benchmark_reports_every_figure(tmp_path, capsys):
+def test_benchmark_reports_every_figure(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
     options = [
         "--presets",
         "fast",

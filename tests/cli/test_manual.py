@@ -3,13 +3,16 @@
 import re
 import shlex
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
-from helpers import DATA, PAGES, SMALL_FLAGS, write_coco
+from helpers import DATA, PAGES, SMALL, SMALL_FLAGS, write_coco
 
+from dctm_torch import DCTM
 from dctm_torch.cli import evaluate, main
 from dctm_torch.cli.parser import EXAMPLES, build_parser
+from dctm_torch.evaluation import baseline
 from dctm_torch.evaluation.report import select
 from dctm_torch.training import confidence_trainer
 
@@ -32,8 +35,17 @@ def commands_of(page):
     return [line for line in lines if not line.startswith(SET_UP)]
 
 
-LISTS = {f"{page.parent.name}/{page.name}": commands_of(page) for page in PAGES if commands_of(page)}
-LISTS["help"] = [f"dctm {name} {example}" for name, example in EXAMPLES.items()]
+def new_commands():
+    """By page, those that no earlier page has."""
+    lists = {f"{page.parent.name}/{page.name}": commands_of(page) for page in PAGES}
+    lists["help"] = [f"dctm {name} {example}" for name, example in EXAMPLES.items()]
+    first = {line: page for page, lines in reversed(lists.items()) for line in lines}
+    return {
+        page: [line for line in lists[page] if first[line] == page] for page in sorted(set(first.values()))
+    }
+
+
+LISTS = new_commands()
 
 
 @pytest.fixture
@@ -41,7 +53,7 @@ def everything(example_files, astronaut, data):
     labels = write_coco(example_files, astronaut, count=2)
     for name in ("train.json", "corrections.json"):
         shutil.copy(labels, name)
-    for folder in (*data.iterdir(), *data.glob("keypoints/tuning*")):
+    for folder in data.iterdir():
         if folder.name != "caltech101":
             Path(folder.name).symlink_to(folder)
     Path("their-flows").symlink_to(DATA / "TSS_CVPR2016")
@@ -50,7 +62,6 @@ def everything(example_files, astronaut, data):
             for path in sorted(data.glob(f"caltech101/{kind}/{name}/*"))[:2]:
                 (link := Path("caltech101", kind, name, path.name)).parent.mkdir(parents=True, exist_ok=True)
                 link.symlink_to(path)
-    Path("classes").symlink_to("caltech101")
 
 
 @pytest.mark.usefixtures("everything")
@@ -58,6 +69,8 @@ def everything(example_files, astronaut, data):
 def test_the_commands_of_a_page_run(page, monkeypatch):
     monkeypatch.setattr(evaluate, "select", lambda *arguments: select(*arguments)[:1])
     monkeypatch.setattr(evaluate, "wanted_groups", lambda present, *_: {present[0]})
+    monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
+    monkeypatch.setattr(confidence_trainer, "DCTM", partial(DCTM, **SMALL))
     for line in LISTS[page]:
         words = shlex.split(re.sub(r"^torchrun .* -m dctm_torch", "dctm", line))
         if words[:3] == ["python", "-m", confidence_trainer.__name__]:
@@ -65,8 +78,9 @@ def test_the_commands_of_a_page_run(page, monkeypatch):
             continue
         assert words[0] == "dctm", line
         arguments = build_parser().parse_args(words[1:])
-        # Each of these takes a minute or so at any size, and has a test of its own.
-        if arguments.module in ("export", "benchmark") or "ablation" in words:
+        # Each of these is slow at any size, and has a test of its own.
+        trains_alone = arguments.module == "train" and not arguments.keypoints
+        if arguments.module in ("export", "benchmark") or "ablation" in words or trains_alone:
             continue
         shutil.rmtree("out", ignore_errors=True)
         assert main([*words[1:], *QUICKER.get(words[1], "").split(), *SMALL_FLAGS]) == 0, line

@@ -127,7 +127,9 @@ def test_a_generated_warp_shows_what_its_matrix_says(tmp_path):
 @pytest.mark.parametrize("benchmark", sorted(BENCHMARKS.keys() - {"keypoints"}))
 def test_a_wrong_folder_shows_the_expected_layout(tmp_path, benchmark):
     for folder in (tmp_path, tmp_path / "missing"):
-        with pytest.raises(FileNotFoundError, match=r"is not a .* folder; expected "):
+        with pytest.raises(
+            (FileNotFoundError, ValueError), match=r"is not a .* folder; expected |expected ROOT/<class>"
+        ):
             read_cases(benchmark, folder)
 
 

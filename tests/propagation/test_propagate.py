@@ -99,8 +99,8 @@ def test_pycocotools_loads_and_evaluates_the_output(result, project):
     assert "Model-labelled" in coco.dataset["info"]["description"]
     assert (coco.cats[7]["skeleton"], coco.cats[3]["name"], len(coco.imgs)) == ([[1, 2]], "face", 3)
     for kind, category in (("keypoints", 7), ("segm", 3)):
-        coco.dataset["annotations"] = coco.loadAnns(coco.getAnnIds(catIds=category))
-        evaluation = COCOeval(coco, coco.loadRes(json.loads(json.dumps(coco.dataset["annotations"]))), kind)
+        found = json.loads(json.dumps(coco.loadAnns(coco.getAnnIds(catIds=category))))
+        evaluation = COCOeval(coco, coco.loadRes(found), kind)
         evaluation.params.catIds, evaluation.params.kpt_oks_sigmas = [category], np.full(4, 0.05)
         evaluation.evaluate()
         evaluation.accumulate()
