@@ -94,6 +94,9 @@ class Pipeline:
         if not self.encoder.config.zoom:
             return whole
         with stage("zoom"):
-            frames = zoom.find_frames(source.maps[0], target.maps[0], whole[0].confidence)
-        ours, theirs = zoom.close_ups(self.encoder, source, target, frames)
-        return zoom.keep_better(whole, self.solve(ours, theirs), frames)
+            # The keypoint head expects one large object, and finds its parts in any background.
+            general = source.maps[0].shape[1] - self.encoder.descriptor.handed_channels
+            ours, theirs = source.maps[0][:, :general], target.maps[0][:, :general]
+            frames = zoom.find_frames(ours, theirs, whole[0].confidence)
+        near_source, near_target = zoom.close_ups(self.encoder, source, target, frames)
+        return zoom.keep_better(whole, self.solve(near_source, near_target), frames)

@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import geometry
 from ..features import Features, searched
 from ..fields.solution import Solution
+from ..solver.boxes import box_mean
 from .cutting import hide
 from .encoder import Encoder
 
@@ -18,11 +19,13 @@ _QUERIES = 96  # the cells whose counterparts a box has to hold
 
 # Chosen on the tuning objects, pasted into other photos.
 TEMPERATURE = 0.1  # a place less alike by this much holds a cell's counterpart e times less well
-TRUST_POWER = 2.0
+TRUST_POWER, STANDING_OUT_POWER = 2.7, 6.0
+LARGE_OBJECT = 0.35  # the mean confidence at which the object is too large to stand out
+_USUAL_RANK = 100  # of a cell's likeness to the other cells of its image
 SIDE_PRICE = 0.5  # a box of the whole image costs this share of the counterparts
 ORDER_SHARE, ORDER_WIDTH = 0.3, 0.5  # what a part loses by lying elsewhere in the box than in the object
 MARGIN = 1.0, 0.1  # in cells, and of the box's side
-CLOSE_UP_BONUS = 1.0
+SURE_POWER = 8  # on the confidence, so that a wide, half-trusted background does not outweigh a sure object
 
 
 @torch.no_grad()
@@ -30,7 +33,13 @@ def find_frames(source: Tensor, target: Tensor, confidence: Tensor) -> Tensor:
     """Frames (B, 2, 2, 3) of the source and the target, from their features and the source's confidence."""
     ours, theirs = (F.normalize(geometry.resize(x, _CELLS), dim=1).flatten(2) for x in (source, target))
     similarity = ours.mT @ theirs
-    weights = geometry.resize(confidence, _CELLS).flatten(1).clamp(min=1e-3) ** TRUST_POWER
+    # A small object's cells are more like their counterparts than like most of their own image. Sky is not.
+    usual = (ours.mT @ ours).topk(_USUAL_RANK).values[..., -1]
+    standing_out = (similarity.amax(2) - usual).clamp(min=0).view(-1, 1, _CELLS, _CELLS)
+    trusted = box_mean(geometry.resize(confidence, _CELLS), 1) + 1e-3
+    power = STANDING_OUT_POWER * (1 - trusted.mean((2, 3), keepdim=True) / LARGE_OBJECT).clamp(min=0)
+    weights = (trusted**TRUST_POWER * (box_mean(standing_out, 1) + 1e-2) ** power).flatten(1)
+    weights = weights / weights.amax(1, keepdim=True)
     in_target = _smallest_box(similarity, weights)
 
     # The source's box has to hold the counterparts of that one object, not of its rivals.
@@ -58,8 +67,8 @@ def close_ups(encoder: Encoder, source: Features, target: Features, frames: Tens
 def keep_better(whole: list[Solution], close: list[Solution], frames: Tensor) -> list[Solution]:
     """For each pair, the solutions under which more of the source is matched with confidence."""
     area = frames[:, 0, 0, 0] * frames[:, 0, 1, 1]
-    wide, near = (solutions[0].confidence.square().mean((1, 2, 3)) for solutions in (whole, close))
-    is_closer = CLOSE_UP_BONUS * area * near > wide
+    wide, near = (solutions[0].confidence.pow(SURE_POWER).mean((1, 2, 3)) for solutions in (whole, close))
+    is_closer = area * near > wide
     unzoomed, kept = geometry.identity(1, frames.device).expand_as(frames), []
     for one, other, its_frames in zip(whole, close, (frames, frames.flip(1)), strict=False):
         far, zoomed = replace(one, frames=unzoomed).tensors(), replace(other, frames=its_frames).tensors()

@@ -13,13 +13,13 @@ from torch import Tensor
 from .. import geometry
 from ..solver.guided_filter import GuidedFilter
 
-AGREEMENT = 0.08  # the distance at which two votes still support each other
+AGREEMENT = 0.14  # the distance at which two votes still support each other
 TRUST_POWER = 1.0
 _STEPS = 15  # along a side of the window in which a point is refined
 LOOK_TEMPERATURE = 0.05
 LEEWAY = 0.05  # how far the look of a point may move it from the vote, where the vote has no confidence
 MASK_SIDE = 192
-MASK_TEMPERATURE, MASK_LOOK_SHARE = 0.05, 0.5
+MASK_TEMPERATURE, MASK_LOOK_SHARE = 0.05, 0.25
 MASK_RADIUS, MASK_EPSILON = 4, 0.003  # of the guided filter that puts a mask's edge on the photo's
 
 
