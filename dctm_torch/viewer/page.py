@@ -46,7 +46,7 @@ def render(sides: Sides, names: tuple[str, str] = ("source", "target")) -> str:
 
 def notebook_frame(sides: Sides) -> str:
     """The page in a frame of its own, apart from the notebook's scripts and styles."""
-    style = "width:100%;max-width:940px;height:600px;border:0"
+    style = "width:100%;max-width:940px;height:660px;border:0"
     page = html.escape(render(sides))
     return f'<iframe sandbox="allow-scripts allow-downloads" style="{style}" srcdoc="{page}"></iframe>'
 

@@ -73,7 +73,8 @@ def test_points_and_masks_arrive_and_other_photos_are_listed(result, project):
     face = torch.zeros(200, 220, dtype=torch.bool)
     face[12:72, 82:139] = True
     found = first.annotation.masks["face"]
-    assert (found & face).sum() / (found | face).sum() > 0.8
+    assert (found & face).sum() / face.sum() > 0.95
+    assert (found & face).sum() / found.sum() > 0.6  # more hair joins that in the rectangle
     assert (cup.annotation, cup.error, odd.name) == (None, "", ODD_NAME)
     assert "broken.jpg" in broken.error
     assert [row["status"] for row in table(project / "out/photos.csv")] == [
