@@ -21,7 +21,8 @@ _INCHES = 3.4
 def showcase(carried: Sequence[Match], points: Tensor) -> Figure:
     """Matches from one source. Above, the first in colour and its warp. Below, where `points` go."""
     figure = Picture((3 * _INCHES, 1.75 * _INCHES + 0.6), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=[4, 3.1])
+    rows = figure.add_gridspec(2, 1, height_ratios=[4, 3.1])
+    above, below = map(figure.add_subfigure, (rows[0], rows[1]))
     (ours, theirs, warped), (labelled, *others) = above.subplots(1, 3), below.subplots(1, 1 + len(carried))
     match = carried[0].to("cpu")
     preview, size = Preview.of(match.sides), match.source_size
