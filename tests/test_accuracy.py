@@ -128,7 +128,7 @@ def test_two_portraits_match_at_the_face(match):
 
 @pytest.mark.parametrize(("preset", "floor"), [("default", 0.5), ("fast", 0.45), ("paper", 0.35)])
 def test_floor_on_willow_tuning(data, preset, floor):
-    cases = select(proposal_flow.willow(data / "willow-tuning"), None, 2)
+    cases = select(proposal_flow.willow(data / "willow-tuning"), None, 3)
     report = evaluate(partial(with_model, shared_model(preset)), cases, preset)
     assert report["groups"]["all"]["PCK@0.1"] > floor
 

@@ -49,14 +49,14 @@ def outputs(model, device):
 SHAPES = [(2, 2, 40, 50), (2, 40, 50, 2, 3), (2, 1, 40, 50), (2, 3, 40, 50), (2, 40, 2), (2, 40), (2,)]
 
 
-@pytest.mark.parametrize("options", VARIANTS[:2], ids=str)
+@pytest.mark.parametrize("options", VARIANTS, ids=str)
 def test_the_call_runs_on_meta_tensors(options):
     results = outputs(DCTM(device="meta", **TINY | options), "meta")
     assert [(result.shape, result.is_meta) for result in results] == [(shape, True) for shape in SHAPES]
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of torch")
-@pytest.mark.parametrize("options", VARIANTS[2:], ids=str)
+@pytest.mark.parametrize("options", VARIANTS, ids=str)
 def test_the_call_runs_on_fake_cuda_tensors_without_tf32(options, monkeypatch):
     monkeypatch.setattr(constants, "_made", {})
     model = DCTM(device="cpu", **TINY | options)

@@ -53,7 +53,7 @@ def run(arguments: Namespace) -> None:
 
 def _model(arguments: Namespace, **changes: Any) -> DCTM:
     """In float32, so that a figure does not depend on the machine."""
-    return build_model(Namespace(**vars(arguments) | {"set": [*arguments.set, *changes.items()]}), "float32")
+    return build_model(arguments, "float32", **changes)
 
 
 def _propagation(arguments: Namespace, config: Config) -> None:

@@ -24,7 +24,14 @@ from ..model import DCTM
 from .shared import build_model, check_output
 
 LOW_SCORE, CONFIDENT = 0.5, 0.5
-_OPTIONAL = ("flow-kitti.png", "morph.gif", "matched-keypoints.csv", "warped-mask.png", "warped-mask.tif")
+_OPTIONAL = (
+    "flow-kitti.png",
+    "morph.gif",
+    "matched-keypoints.csv",
+    "warped-mask.png",
+    "warped-mask.tif",
+    "showcase.jpg",
+)
 
 Writers = dict[str, Callable[[Path, Match], object]]
 

@@ -22,11 +22,11 @@ def settings(arguments: Namespace) -> dict[str, Any]:
     return dict(arguments.set) | {name: value for name, value in flags.items() if value is not None}
 
 
-def build_model(arguments: Namespace, precision: str = "auto") -> DCTM:
-    """`precision` holds unless `--set` gives one."""
+def build_model(arguments: Namespace, usual_precision: str = "auto", **changes: Any) -> DCTM:
+    """`--set` overrides the usual precision, and `changes` override both."""
     preset = arguments.preset or "default"
     logging.getLogger(__name__).info("loading the model (preset %s)", preset)
-    overrides = {"precision": precision} | settings(arguments)
+    overrides = {"precision": usual_precision} | settings(arguments) | changes
     return DCTM(preset, device=arguments.device, seed=arguments.seed, **overrides)
 
 

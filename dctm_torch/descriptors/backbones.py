@@ -58,9 +58,9 @@ class DINOv2(Backbone):
 
     def activations(self, image: Tensor) -> list[Tensor]:
         int8 = not image.is_meta and self.compute_dtype == torch.int8 and image.dtype == torch.float32
-        # Rounding has no gradient, and the integer kernels cannot be exported.
-        learns = image.requires_grad or any(parameter.requires_grad for parameter in self.parameters())
-        return self.network(image, self.layers, int8 and not learns and not torch.compiler.is_compiling())
+        # The integer kernels cannot be exported, and rounding has no gradient.
+        int8 = int8 and not torch.compiler.is_compiling() and not image.requires_grad
+        return self.network(image, self.layers, int8 and not any(p.requires_grad for p in self.parameters()))
 
 
 class ResNet(Backbone):

@@ -11,7 +11,7 @@ from .. import geometry
 from ..solver.cost import Cost
 from .backbones import VGG19, Backbone
 from .base import Descriptor, Pricing
-from .cosine import Cosines
+from .cosine import CosineCost, Cosines
 from .fcss import AffineFCSS, FCSSCost, Stacks
 
 
@@ -27,6 +27,17 @@ class BackboneDescriptor(Descriptor):
 
     def describe(self, activations: list[Tensor]) -> list[Tensor]:
         raise NotImplementedError
+
+    def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
+        cost = partial(CosineCost, cosines, budget=budget)
+        return Pricing(cost, cost)
+
+    def cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
+        return self.pricing(source, target, self.cosines(source[0], target[0], False), budget).search(cells)
+
+    def refinement_cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
+        cosines = self.cosines(source[0], target[0], False)
+        return self.pricing(source, target, cosines, budget).refinement(cells)
 
     def learned_state(self) -> dict[str, Tensor]:
         """What a checkpoint holds."""

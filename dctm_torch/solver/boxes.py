@@ -1,7 +1,6 @@
 """Sums and means over square windows, which are cut at the border."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..runtime.constants import constant
@@ -12,8 +11,11 @@ def box_sum(values: Tensor, radius: int) -> Tensor:
     for dim in (-1, -2):
         length = values.shape[dim]
         reach = min(radius, length - 1)
-        running = F.pad(values, (0, 0) * (-1 - dim) + (reach + 1, reach)).cumsum(dim)
-        values = running.narrow(dim, 2 * reach + 1, length) - running.narrow(dim, 0, length)
+        running = values.cumsum(dim)
+        total = running.narrow(dim, length - 1, 1)
+        beyond = total.expand_as(running.narrow(dim, 0, reach))
+        values = torch.cat([running.narrow(dim, reach, length - reach), beyond], dim)
+        values.narrow(dim, reach + 1, length - reach - 1).sub_(running.narrow(dim, 0, length - reach - 1))
     return values
 
 

@@ -40,7 +40,7 @@ def outer(left: Tensor, right: Tensor) -> Tensor:
 def eye_like(matrix: Tensor) -> Tensor:
     """The identity, shaped to broadcast against (B, k, k, ...)."""
     size = matrix.shape[1]
-    return _eye(size, matrix.device).view(1, size, size, *[1] * (matrix.ndim - 3))
+    return eye(size, matrix.device).view(1, size, size, *[1] * (matrix.ndim - 3))
 
 
 def least_eigenvalue(matrix: Tensor) -> Tensor:
@@ -51,5 +51,5 @@ def least_eigenvalue(matrix: Tensor) -> Tensor:
 
 
 @constant
-def _eye(size: int, device: torch.device) -> Tensor:
+def eye(size: int, device: torch.device) -> Tensor:
     return torch.eye(size, dtype=torch.float32, device=device)

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import geometry
 from ..runtime.compiling import repeated
 from ..runtime.constants import constant
-from .linalg import eliminate, outer
+from .linalg import eliminate, eye, outer
 
 # Steps are held back in the linear part and more in the perspective, which a small region leaves open.
 _LINEAR_DAMPING, _PERSPECTIVE_DAMPING = 0.004, 0.01
@@ -44,7 +44,7 @@ class Plane:
         wanted = geometry.apply(field[:, ::stride, ::stride], points).flatten(1, 2).mT
         basis = self._basis(points.flatten(0, 1))
         # Times its depth, a cell's miss along either axis is linear in the entries: these (B, 9, 2, P).
-        axes = _axes(field.device).expand(len(basis), -1, -1, basis.shape[2])
+        axes = eye(2, field.device)[..., None].expand(len(basis), -1, -1, basis.shape[2])
         slopes = (torch.cat([axes, -wanted[:, None]], 1)[:, :, None] * basis[:, None, :, None]).flatten(1, 2)
         for weights, tolerance in rounds:
             misses = (slopes * plane.entries[..., None]).sum(1, keepdim=True)
@@ -109,11 +109,6 @@ def _step(entries: Tensor, products: Tensor, damping: Tensor, unknowns: Tensor) 
 @constant
 def _damping(device: torch.device) -> tuple[Tensor, Tensor]:
     """What is added to the normal equations (8, 9), and the rows (9, 9) that `eliminate` leaves a step in."""
-    eye, entry = torch.eye(8, 9, dtype=torch.float32, device=device), torch.arange(9, device=device)
-    amounts = torch.where(entry < 6, _LINEAR_DAMPING * (entry % 3 < 2).to(eye.dtype), _PERSPECTIVE_DAMPING)
-    return eye * (amounts + 1e-4) / 2, F.pad(eye, (0, 0, 0, 1))
-
-
-@constant
-def _axes(device: torch.device) -> Tensor:
-    return torch.eye(2, dtype=torch.float32, device=device)[..., None]
+    ones, entry = torch.eye(8, 9, dtype=torch.float32, device=device), torch.arange(9, device=device)
+    amounts = torch.where(entry < 6, _LINEAR_DAMPING * (entry % 3 < 2).to(ones.dtype), _PERSPECTIVE_DAMPING)
+    return ones * (amounts + 1e-4) / 2, F.pad(ones, (0, 0, 0, 1))

@@ -3,6 +3,7 @@ import pickle
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,10 +15,11 @@ from skimage.feature import daisy
 from torch import nn
 from transformers import Dinov2Config, Dinov2Model, Dinov2WithRegistersConfig, Dinov2WithRegistersModel
 
-from dctm_torch import DCTM, Descriptor
+from dctm_torch import DCTM, Descriptor, geometry
 from dctm_torch.descriptors import weights
 from dctm_torch.descriptors.checkpoint import save_checkpoint, shipped_path
 from dctm_torch.descriptors.daisy import Daisy
+from dctm_torch.matching.pair import Pair
 
 BARE = SMALL | {"levels": (8, 16), "iterations": (3, 2), "refine_levels": (), "fine_levels": ()}
 
@@ -200,3 +202,19 @@ def test_a_server_that_never_answers_is_given_up_on(monkeypatch):
     ours, theirs = socket.socketpair()
     with ours, theirs, pytest.raises(TimeoutError, match="no answer"):
         weights._ask(lambda: ours.recv(1))
+
+
+@pytest.mark.parametrize("options", [{}, {"descriptor": "dinov2+fcss"}, {"preset": "paper"}], ids=str)
+def test_a_direct_call_of_cost_prices_as_the_solver_does(options, astronaut):
+    model = shared_model(**SMALL | options)
+    source, target = model.encode(astronaut), model.encode(astronaut.flip(3))
+    pair = Pair(model.descriptor, replace(model.config, bidirectional=False), source, target)
+    arguments = list(source.maps), list(target.maps), 4, 2**26
+    maps, cells = geometry.identity(1)[None, None], torch.arange(16)[None]
+    candidate = maps, cells, geometry.centres(4).view(1, 1, 1, 16, 2)
+    plain = Descriptor().cost(*arguments)(*candidate)
+    for direct, used in zip(
+        (model.descriptor.cost, model.descriptor.refinement_cost), pair.pricing, strict=True
+    ):
+        torch.testing.assert_close(direct(*arguments)(*candidate), used(4)(*candidate))
+        assert not torch.allclose(direct(*arguments)(*candidate), plain)

@@ -62,7 +62,7 @@ def test_its_work_does_not_grow_with_the_radius():
             GuidedFilter(torch.rand(1, 3, 64, 64), radius, 0.01)(torch.rand(1, 1, 64, 64))
         return counter.values
 
-    assert 0 < work(24) < 1.5 * work(1)  # a window has 270 times the cells
+    assert 0 < work(24) <= work(1)
 
 
 @given(st.integers(1, 5))
