@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 _MOST_WEIGHT = 63  # seven bits: without VNNI, a processor sums two products in 16 bits, which eight overflow
 _MOST_VALUE, _ZERO = 127, 128
+_ROUNDER = 2**23  # added to a float32 under 256, it leaves that number, rounded, in the lowest byte
 
 
 def has_int8() -> bool:
@@ -37,7 +38,7 @@ class LinearLayers(nn.Module):
         self._packed: dict[tuple[str, ...], _Int8] = {}
 
     def apply_layers(self, tokens: Tensor, int8: bool, *names: str) -> Sequence[Tensor]:
-        """Tokens (B, N, C) through each of the named layers."""
+        """Tokens (B, N, C) through each of the named layers. With `int8` the tokens are overwritten."""
         layers: list[Any] = [getattr(self, name) for name in names]
         if not int8:
             self._packed.clear()  # this may be a step of training
@@ -78,11 +79,11 @@ class _Int8:
         self.scales = weight.abs().amax(1).clamp(min=1e-12) / _MOST_WEIGHT
         self.weight = torch.ops.onednn.qlinear_prepack((weight / self.scales[:, None]).round().char(), None)
         self.zeros = torch.zeros_like(self.scales, dtype=torch.long)
-        self.offset = torch.full_like(self.scales[:1], _ZERO + 0.5)  # a cast rounds down
 
     def __call__(self, tokens: Tensor) -> Tensor:
-        largest = tokens.abs().amax(2, keepdim=True).clamp_(min=1e-12)
-        values = self.offset.addcdiv(tokens, largest, value=_MOST_VALUE).byte()
+        # In place: copies of this size would cost as much time as the integers save.
+        largest = torch.maximum(tokens.amax(2, keepdim=True), -tokens.amin(2, keepdim=True)).clamp_(min=1e-12)
+        values = tokens.mul_(_MOST_VALUE / largest).add_(_ROUNDER + _ZERO).view(torch.int32).byte()
         inputs = values, 1 / _MOST_VALUE, _ZERO, self.weight, self.scales, self.zeros
         products = torch.ops.onednn.qlinear_pointwise(*inputs, None, 1.0, 0, torch.float32, "none", [], "")
         return torch.addcmul(self.bias, products, largest, out=products)

@@ -19,5 +19,4 @@ def resolved(precision: str, device: torch.device) -> str:
     features: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     if device.type == "cpu" and (features.get("avx512_bf16") or features.get("amx_bf16")):
         return "bfloat16"
-    # Without VNNI, rounding the values takes as long as the integer products save.
-    return "int8" if can_int8 and (features.get("avx512_vnni") or features.get("avx_vnni")) else "float32"
+    return "int8" if can_int8 else "float32"

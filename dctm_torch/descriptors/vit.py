@@ -135,7 +135,8 @@ class _Plain(LinearLayers):
         super().__init__(fc1=(inner, width), fc2=(width, inner))
 
     def forward(self, tokens: Tensor, int8: bool) -> Tensor:
-        return self.apply_layers(F.gelu(self.apply_layers(tokens, int8, "fc1")[0]), int8, "fc2")[0]
+        [inner] = self.apply_layers(tokens, int8, "fc1")
+        return self.apply_layers(torch.ops.aten.gelu_(inner) if int8 else F.gelu(inner), int8, "fc2")[0]
 
 
 class _Gated(LinearLayers):

@@ -86,8 +86,7 @@ def test_auto_takes_what_the_device_does_well(monkeypatch):
     assert [resolved("auto", torch.device(name)) for name in ("cuda", "mps")] == ["float16"] * 2
     for features, expected in (
         ({"avx512_bf16": True}, "bfloat16"),
-        ({"avx_vnni": True}, "int8" if has_int8() else "float32"),
-        ({}, "float32"),
+        ({}, "int8" if has_int8() else "float32"),
     ):
         monkeypatch.setattr(torch.cpu, "get_capabilities", features.copy, raising=False)
         assert resolved("auto", torch.device("cpu")) == expected
