@@ -1,5 +1,8 @@
 """The confidence, the score, their benchmarks and their training."""
 
+from collections import Counter
+from pathlib import Path
+
 import pytest
 import torch
 from helpers import SMALL, shared_model, write_coco
@@ -9,8 +12,9 @@ from dctm_torch import geometry
 from dctm_torch.cli import main
 from dctm_torch.evaluation.report import calibration_error
 from dctm_torch.io.images import to_pil
+from dctm_torch.io.labels.objects import Category, LabelledObject
 from dctm_torch.io.labels.reading import read_objects
-from dctm_torch.training.confidence_trainer import fit, loss_of
+from dctm_torch.training.confidence_trainer import divided, fit, loss_of
 from dctm_torch.training.trials import solve_group
 
 
@@ -79,4 +83,20 @@ def test_the_network_learns_from_a_group_of_trials(small, astronaut, classes, tm
     right, weights = trials["cells"].unbind(1)
     assert right[trials["score"] == 0].max() == 0 < weights[trials["score"] == 0].min()
     assert right[-1].mean() > 0.1  # the warp
+    assert trials["shared"][trials["score"] == 0, 0].max() == 0 < trials["shared"][-1, 0].mean()
     assert loss_of(fit(trials, 30), trials) < 0.7 * loss_of(fit(trials, 1), trials)
+
+
+def test_the_stand_in_is_tried_on_no_image_that_it_learned_from():
+    counts = {"a": 8, "b": 8, "c": 8, "left out": 8, "large": 700}
+    objects = [
+        LabelledObject(f"{name}{k}", Path(f"{name}{k // 2}.png"), Category(name), torch.zeros(1, 2))
+        for name, count in counts.items()
+        for k in range(count)
+    ]
+    seen, unseen = divided(objects)
+    assert not {one.image for one in seen} & {one.image for one in unseen}
+    learned = Counter(one.category.name for one in seen)
+    assert 100 < learned.pop("large") <= 150
+    assert learned == {"a": 4, "b": 4, "c": 4}
+    assert {one.category.name for one in unseen} == set(counts)

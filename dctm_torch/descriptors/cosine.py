@@ -23,10 +23,17 @@ class Cosines:
     With `two_way`, `target` is `source` with its halves exchanged, so half of the products are not needed.
     """
 
-    def __init__(self, source: Tensor, target: Tensor, two_way: bool = False) -> None:
-        self.source, self.target, self.two_way = source, target, two_way
+    def __init__(
+        self, source: Tensor, target: Tensor, two_way: bool = False, general: "Cosines | None" = None
+    ) -> None:
+        self.source, self.target, self.two_way, self._general = source, target, two_way, general
         self._vectors: dict[tuple[bool, int], Tensor] = {}
         self._tables: dict[tuple[int, int], Tensor] = {}
+
+    @property
+    def general(self) -> "Cosines":
+        """Those of the features that did not learn from keypoints, which may be all of them."""
+        return self._general or self
 
     def vectors(self, side: int, of_target: bool = False) -> Tensor:
         """Of unit length, as (B, C, side, side)."""

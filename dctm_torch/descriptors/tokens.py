@@ -101,7 +101,7 @@ class Tokens(BackboneDescriptor):
         share = KEYPOINT_SHARE + (LEAST_KEYPOINT_SHARE - KEYPOINT_SHARE) * sameness[:, None, None, None]
         gain = (share / (1 - share) * (1 / KEYPOINT_SHARE - 1)).sqrt()
         gains = F.pad(gain.expand(-1, handed, -1, -1), (0, 0, 0, 0, source.shape[1] - handed, 0), value=1.0)
-        return Cosines(source * gains, target * gains, two_way)
+        return Cosines(source * gains, target * gains, two_way, general)
 
     def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
         tokens = partial(CosineCost, cosines, budget=budget, balanced=True)

@@ -10,7 +10,7 @@ from ..solver import consistency
 from ..solver.boxes import box_mean
 
 CELLS = 24
-CHANNELS = 22
+CHANNELS, BEST_COSINE = 39, 9  # how many measures there are, and which one is a cell's best cosine
 _TEMPERATURE = 0.05  # of the softmax over the target
 _NEAR = (0.05, 0.1, 0.25)  # in unit coordinates
 _BLANK = 0.003  # the contrast under which a place is of one colour: less than one step of 8 bits
@@ -18,89 +18,44 @@ _BLANK = 0.003  # the contrast under which a place is of one colour: less than o
 _SUPPORT_WEIGHT, _REGION_WEIGHT, _MISS_WEIGHT, _BIAS = 0.9, 4.5, -0.4, -2.2
 
 
-class Evidence:
-    """For a field, and the features that it was found on. Each measure is (B, 1, 24, 24)."""
+def plain_confidence(field: Tensor, cosines: Cosines) -> Tensor:
+    """(B, 1, 24, 24) in [0, 1], from the support and the round trip. It ranks under any descriptor."""
+    field, table = geometry.nearest_cells(field, CELLS), cosines.table(CELLS, CELLS)
+    support = _supports((table / _TEMPERATURE).softmax(2), geometry.positions(field))[:, 1:2]
+    # Parts of an object are right or wrong together. The weights keep background out of that average.
+    weights = _as_map(table.amax(2)).clamp(min=0.05) ** 4
+    regional = box_mean(support * weights, 4) / box_mean(weights, 4).clamp(min=1e-6)
+    miss = consistency.round_trip_error(field) if cosines.two_way else torch.full_like(support, _NEAR[0])
+    odds = _SUPPORT_WEIGHT * (support + 0.01).log() + _MISS_WEIGHT * (miss + 0.02).log()
+    return (odds + _REGION_WEIGHT * regional + _BIAS).sigmoid()
 
-    def __init__(self, field: Tensor, cosines: Cosines) -> None:
-        self.field, self.two_way = geometry.nearest_cells(field, CELLS), cosines.two_way
-        self.positions = geometry.positions(self.field)
-        self.ours, self.theirs = cosines.vectors(CELLS), cosines.vectors(CELLS, of_target=True)
-        self.similarity = cosines.table(CELLS, CELLS)
-        self.shares = (self.similarity / _TEMPERATURE).softmax(2)
-        self.best = _as_map(self.similarity.amax(2))
 
-    def supports(self) -> Tensor:
-        """(B, 3, n, n): the share of a cell's softmax over the target within three distances of its match.
+def measures_of(field: Tensor, cosines: Cosines, verified: Tensor, textures: tuple[Tensor, Tensor]) -> Tensor:
+    """(B, 39, 24, 24), each of about unit size: the network's input.
 
-        It is low for a cell with no counterpart, and for one with many.
-        """
-        axis = geometry.centres(CELLS, self.field.device)[0, :, 0]
-        gaps = (self.positions.flatten(1, 2)[..., None] - axis).square()
-        near = torch.stack([gaps * (-0.5 / distance**2) for distance in _NEAR], 3).clamp_(min=-30).exp_()
-        near_x, near_y = near.unbind(2)
-        shares = ((near_y @ self.shares.unflatten(2, (CELLS, CELLS))) * near_x).sum(3)
-        return shares.mT.unflatten(2, (CELLS, CELLS))
+    What the features say is measured twice: by all of them, and by the general ones alone.
+    """
+    field, general = geometry.nearest_cells(field, CELLS), cosines.general
+    positions, both = geometry.positions(field), (cosines, general)
+    vectors = [one.vectors(CELLS).flatten(2) for one in both]
+    by_features = _of_features(
+        torch.cat([one.table(CELLS, CELLS) for one in both]),
+        torch.cat([positions, positions]),
+        _as_map(torch.cat([ours.mean(2)[:, None] @ ours for ours in vectors])),
+    ).chunk(2)
 
-    def plain_confidence(self) -> Tensor:
-        """In [0, 1], from the support and the round trip alone. It ranks matches under any descriptor."""
-        support = self.supports()[:, 1:2]
-        # Parts of an object are right or wrong together. The weights keep background out of that average.
-        weights = self.best.clamp(min=0.05) ** 4
-        regional = box_mean(support * weights, 4) / box_mean(weights, 4).clamp(min=1e-6)
-        miss = (
-            consistency.round_trip_error(self.field) if self.two_way else torch.full_like(support, _NEAR[0])
-        )
-        odds = _SUPPORT_WEIGHT * (support + 0.01).log() + _MISS_WEIGHT * (miss + 0.02).log()
-        return (odds + _REGION_WEIGHT * regional + _BIAS).sigmoid()
-
-    def measures(self, texture: Tensor, their_texture: Tensor, verified: Tensor, handed: int) -> Tensor:
-        """(B, 22, 24, 24), each of about unit size. `handed` is the descriptor's `handed_channels`."""
-        centres = geometry.centres(CELLS, self.field.device).movedim(2, 0)
-        rival, nearest = self.similarity.max(1)
-        theirs = torch.cat(
-            [_as_map(rival), their_texture, centres.flatten(1).T[nearest].mT.unflatten(2, (CELLS, CELLS))], 1
-        )
-        rival, their_texture, home = geometry.sample(theirs, self.positions).split([1, 1, 2], 1)
-        nearest_miss = (home - centres).norm(dim=1, keepdim=True)
-        miss = consistency.round_trip_error(self.field) if self.two_way else nearest_miss
-
-        matched = F.normalize(geometry.sample(self.theirs, self.positions), dim=1)
-        products = self.ours * matched
-        cosine = products.sum(1, keepdim=True)
-        learned = products[:, -handed:].sum(1, keepdim=True) if handed else torch.zeros_like(cosine)
-        usual = (self.ours * self.ours.mean((2, 3), keepdim=True)).sum(1, keepdim=True)
-
-        positions = self.positions.movedim(3, 1)
-        moves = positions - centres
-        rough = [(moves - box_mean(moves, radius)).norm(dim=1, keepdim=True) for radius in (1, 3)]
-        a, b, c, d = self.field[..., :2].flatten(3).movedim(3, 1).split(1, 1)
-        supports = self.supports().split(1, 1)
-        small = [*supports, _as_map(self.shares.amax(2)), miss, nearest_miss, *rough, (a * d - b * c).abs()]
-        cosines = [
-            cosine,
-            learned,
-            self.best,
-            self.best - cosine,
-            rival - cosine,
-            _as_map(self.similarity.mean(2)),
-            usual,
-        ]
-        plain = [
-            supports[1],
-            texture,
-            their_texture,
-            geometry.resize(verified, CELLS),
-            positions.abs().amax(1, keepdim=True).clamp(max=1.5),
-            torch.full_like(cosine, float(handed > 0)),
-        ]
-        return torch.cat(
-            [
-                (torch.cat(small, 1) + 0.02).log() / 2 + 1,
-                4 * torch.cat(cosines, 1) - 1,
-                2 * torch.cat(plain, 1) - 1,
-            ],
-            1,
-        )
+    moves = (positions - geometry.centres(CELLS, field.device)).movedim(3, 1)
+    a, b, c, d = field[..., :2].flatten(3).movedim(3, 1).split(1, 1)
+    area = _logarithm(torch.cat([(a * d - b * c).abs(), _roughness(moves, 1), _roughness(moves, 3)], 1))
+    miss = _logarithm(consistency.round_trip_error(field)) if cosines.two_way else by_features[0][:, :1]
+    plain = [
+        textures[0],
+        geometry.sample(textures[1], positions),
+        geometry.resize(verified, CELLS),
+        positions.abs().amax(3)[:, None].clamp(max=1.5),
+        torch.full_like(a, float(general is not cosines)),
+    ]
+    return torch.cat([*by_features, area, miss, 2 * torch.cat(plain, 1) - 1], 1)
 
 
 def texture_of(images: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,5 +66,54 @@ def texture_of(images: Tensor) -> tuple[Tensor, Tensor]:
     return (contrast / _BLANK).log1p() / 5, (F.max_pool2d(contrast, 3, 1, 1) / _BLANK).clamp(max=1)
 
 
+def _of_features(table: Tensor, positions: Tensor, usual: Tensor) -> Tensor:
+    """From a table of cosines (B, N, N), the matches (B, n, n, 2), and each cell's mean cosine at home.
+
+    The first is how far from home a cell ends, by its match and that place's nearest neighbour.
+    """
+    centres = geometry.centres(CELLS, table.device)
+    shares = (table / _TEMPERATURE).softmax(2)
+    (best, nearest), (rival, chosen) = table.max(2), table.max(1)
+    moves, back = (
+        _as_map((centres.flatten(0, 1)[index] - centres.flatten(0, 1)).mT) for index in (nearest, chosen)
+    )
+    theirs = torch.cat([_as_map(rival), back], 1)
+    at_match, at_nearest = (geometry.sample(theirs, x) for x in (positions, centres + moves.movedim(1, 3)))
+    matched = (positions - centres).movedim(3, 1)
+    rows = table.view(-1, 1, CELLS, CELLS)
+    cosine, best = _as_map(geometry.sample(rows, positions.reshape(-1, 1, 1, 2)).view_as(best)), _as_map(best)
+
+    gaps = torch.stack([matched + at_match[:, 1:], moves + at_nearest[:, 1:], matched - moves], 1)
+    supports = _supports(shares, positions)
+    small = [_length(gaps, 2)[:, :, 0], _roughness(moves, 1), supports, _as_map(shares.amax(2))]
+    cosines = [cosine, best, best - cosine, at_match[:, :1] - cosine, at_nearest[:, :1] - best]
+    cosines += [_as_map(table.mean(2)), usual]
+    return torch.cat([_logarithm(torch.cat(small, 1)), 4 * torch.cat(cosines, 1) - 1], 1)
+
+
+def _supports(shares: Tensor, positions: Tensor) -> Tensor:
+    """(B, 3, n, n): the share of a cell's softmax over the target within three distances of its match.
+
+    It is low for a cell with no counterpart, and for one with many.
+    """
+    gaps = (positions.flatten(1, 2)[..., None] - geometry.centres(CELLS, shares.device)[0, :, 0]).square()
+    near = torch.stack([gaps * (-0.5 / distance**2) for distance in _NEAR], 3).clamp_(min=-30).exp_()
+    near_x, near_y = near.unbind(2)
+    return _as_map(((near_y @ shares.unflatten(2, (CELLS, CELLS))) * near_x).sum(3).mT)
+
+
+def _roughness(moves: Tensor, radius: int) -> Tensor:
+    return _length(moves - box_mean(moves, radius), 1)
+
+
+def _length(vectors: Tensor, dim: int) -> Tensor:
+    return (vectors * vectors).sum(dim, keepdim=True).sqrt()
+
+
+def _logarithm(small: Tensor) -> Tensor:
+    return (small + 0.02).log() / 2 + 1
+
+
 def _as_map(values: Tensor) -> Tensor:
-    return values.view(-1, 1, CELLS, CELLS)
+    """(B, N) or (B, C, N) -> (B, C, n, n)."""
+    return values.reshape(len(values), -1, CELLS, CELLS)

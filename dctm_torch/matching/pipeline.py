@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import geometry
+from ..descriptors.cosine import Cosines
 from ..features import Features, concatenate
 from ..fields.sides import Sides
 from ..fields.solution import Solution
@@ -22,6 +23,13 @@ from .encoder import Encoder
 from .memory import pairs_at_once
 from .pair import Pair
 from .poses import find_pose
+
+
+@dataclass(frozen=True)
+class Attempt:
+    solutions: list[Solution]  # of each direction that is solved
+    shared: Tensor  # the verdict's, for all of them
+    cosines: Cosines
 
 
 @dataclass(frozen=True)
@@ -60,12 +68,12 @@ class Pipeline:
             for pair, (start, end) in zip(pairs, ends, strict=True)
         ]
 
-    def solve(self, source: Features, target: Features, observe: Observer | None = None) -> list[Solution]:
-        """The solution of each direction that is solved."""
+    def solve(self, source: Features, target: Features, observe: Observer | None = None) -> Attempt:
         aligned, pair = self.find_field(source, target, observe)
         with torch.no_grad(), stage("confidence"):
-            trusted, score = judged(aligned, pair, self.judge)
-        return Solution(aligned.field, trusted, aligned.owners, score).split(len(source))
+            verdict = judged(aligned, pair, self.judge)
+        both = Solution(aligned.field, verdict.confidence, aligned.owners, verdict.score)
+        return Attempt(both.split(len(source)), verdict.shared, pair.cosines)
 
     def find_field(
         self, source: Features, target: Features, observe: Observer | None = None
@@ -92,11 +100,8 @@ class Pipeline:
     def _solve_best(self, source: Features, target: Features) -> list[Solution]:
         whole = self.solve(source, target)
         if not self.encoder.config.zoom:
-            return whole
+            return whole.solutions
         with stage("zoom"):
-            # The keypoint head expects one large object, and finds its parts in any background.
-            general = source.maps[0].shape[1] - self.encoder.descriptor.handed_channels
-            ours, theirs = source.maps[0][:, :general], target.maps[0][:, :general]
-            frames = zoom.find_frames(ours, theirs, whole[0].confidence)
+            frames = zoom.find_frames(whole.cosines, whole.shared)
         near_source, near_target = zoom.close_ups(self.encoder, source, target, frames)
-        return zoom.keep_better(whole, self.solve(near_source, near_target), frames)
+        return zoom.keep_better(whole.solutions, self.solve(near_source, near_target).solutions, frames)

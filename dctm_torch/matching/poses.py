@@ -9,7 +9,7 @@ from .. import geometry
 from ..features import Features, searched
 from ..solver.start import fit_affine
 from .encoder import Encoder
-from .evidence import Evidence
+from .evidence import plain_confidence
 from .pair import Pair
 
 TRIAL_SIZE = 196  # pixels of the images that the poses are tried on
@@ -76,7 +76,7 @@ def _best_trial(
     field = pair.solve_smooth(unmoved, noise_table)
 
     # The confidence joins the two things that tell poses apart: how well features match, and consistency.
-    trusted = Evidence(field, pair.cosines).plain_confidence()
+    trusted = plain_confidence(field, pair.cosines)
     scores = trusted.mean((1, 2, 3)).view(2, batch, count).sum(0)
     scores[:, 0].mul_(UPRIGHT_BONUS)
     best = scores.argmax(1)

@@ -3,53 +3,51 @@
 from dataclasses import replace
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
+from ..descriptors.cosine import Cosines
 from ..features import Features, searched
 from ..fields.solution import Solution
+from ..runtime.constants import constant
 from ..solver.boxes import box_mean
 from .cutting import hide
 from .encoder import Encoder
+from .evidence import CELLS
 
-_CELLS = 24
 _LENGTHS = (3, 4, 5, 6, 8, 10, 12, 15, 18, 21, 24)  # of a box's sides, in cells
-_QUERIES = 96  # the cells whose counterparts a box has to hold
 
-# Chosen on the tuning objects, pasted into other photos.
-TEMPERATURE = 0.1  # a place less alike by this much holds a cell's counterpart e times less well
-TRUST_POWER, STANDING_OUT_POWER = 2.7, 6.0
-LARGE_OBJECT = 0.35  # the mean confidence at which the object is too large to stand out
-_USUAL_RANK = 100  # of a cell's likeness to the other cells of its image
-SIDE_PRICE = 0.5  # a box of the whole image costs this share of the counterparts
-ORDER_SHARE, ORDER_WIDTH = 0.3, 0.5  # what a part loses by lying elsewhere in the box than in the object
-MARGIN = 1.0, 0.1  # in cells, and of the box's side
+# Chosen on the tuning objects, pasted into other photos alone and in twos.
+LIKENESS_POWER = 1.5
+CELL_PRICE = 0.33  # a cell is worth a place in a box if it is shared this much, against the most
+TEMPERATURE = 0.05  # of the softmax over a cell's counterparts
+MARGIN = 1.0, 0.05  # in cells, and of the box's side
 SURE_POWER = 8  # on the confidence, so that a wide, half-trusted background does not outweigh a sure object
 
 
 @torch.no_grad()
-def find_frames(source: Tensor, target: Tensor, confidence: Tensor) -> Tensor:
-    """Frames (B, 2, 2, 3) of the source and the target, from their features and the source's confidence."""
-    ours, theirs = (F.normalize(geometry.resize(x, _CELLS), dim=1).flatten(2) for x in (source, target))
-    similarity = ours.mT @ theirs
-    # A small object's cells are more like their counterparts than like most of their own image. Sky is not.
-    usual = (ours.mT @ ours).topk(_USUAL_RANK).values[..., -1]
-    standing_out = (similarity.amax(2) - usual).clamp(min=0).view(-1, 1, _CELLS, _CELLS)
-    trusted = box_mean(geometry.resize(confidence, _CELLS), 1) + 1e-3
-    power = STANDING_OUT_POWER * (1 - trusted.mean((2, 3), keepdim=True) / LARGE_OBJECT).clamp(min=0)
-    weights = (trusted**TRUST_POWER * (box_mean(standing_out, 1) + 1e-2) ** power).flatten(1)
-    weights = weights / weights.amax(1, keepdim=True)
-    in_target = _smallest_box(similarity, weights)
+def find_frames(cosines: Cosines, shared: Tensor) -> Tensor:
+    """Frames (B, 2, 2, 3) of the source and the target, from a verdict's `shared` for each direction."""
+    similarity, shared = cosines.table(CELLS, CELLS).mT, shared.flatten(1) + 1e-3
+    if cosines.two_way:
+        similarity, (ours, theirs) = similarity.chunk(2)[0], shared.chunk(2)
+    else:
+        ours, theirs = shared, ((similarity / TEMPERATURE).softmax(2) @ shared[..., None])[..., 0]
+    # The network fills the gap between two objects of the kind. Nothing there is like the source's object.
+    is_object = ours > ours.amax(1, keepdim=True) / 2
+    likeness = box_mean((similarity * is_object[:, None]).amax(2).view(-1, 1, CELLS, CELLS), 1).flatten(1)
+    both = torch.stack([ours, theirs * likeness.clamp(min=1e-3) ** LIKENESS_POWER], 1)
+    both = (both / both.amax(2, keepdim=True)).unflatten(2, (CELLS, CELLS))
+    in_source, in_target = _box_sums(both - CELL_PRICE).unbind(1)
 
-    # The source's box has to hold the counterparts of that one object, not of its rivals.
-    places = geometry.centres(_CELLS, source.device).flatten(0, 1)
-    is_held = ((places > in_target[:, None, :2]) & (places < in_target[:, None, 2:])).all(2)
-    arrivals = weights[:, None] @ (similarity / (TEMPERATURE / 2)).softmax(2)
-    in_source = _smallest_box(similarity.mT, arrivals[:, 0] * is_held)
+    counterparts = (similarity / TEMPERATURE + ours[:, None].log()).softmax(2)
+    in_target = in_target.clamp(min=0) * (_orderliness(counterparts, both[:, 1:].square()) + 1e-4)
 
-    low, high = torch.stack([in_source, in_target], 1).split(2, 2)
-    margin = MARGIN[0] * 2 / _CELLS + MARGIN[1] * (high - low)
+    starts, ends, _ = _spans(shared.device)
+    best = torch.stack([in_source, in_target], 1).flatten(2).argmax(2)
+    spans = torch.stack([best % len(starts), best // len(starts)], 2)
+    low, high = starts[spans], ends[spans]
+    margin = MARGIN[0] * 2 / CELLS + MARGIN[1] * (high - low)
     return geometry.frame_of(torch.cat([low - margin, high + margin], 2).clamp(-1, 1))
 
 
@@ -77,40 +75,35 @@ def keep_better(whole: list[Solution], close: list[Solution], frames: Tensor) ->
     return kept
 
 
-def _smallest_box(similarity: Tensor, weights: Tensor) -> Tensor:
-    """The box (B, 4) that holds a counterpart for the most weight (B, N), less a price on its size.
+def _orderliness(counterparts: Tensor, weights: Tensor) -> Tensor:
+    """For each box (B, S, S): the share of the variance of its cells' counterparts that their places explain.
 
-    `similarity` (B, N, M) goes from the weighted cells to those of the box's image. A second object of
-    the kind adds size and no new counterpart, so the box holds one.
+    A box around two objects of the kind runs through the source twice, and so explains little.
+    `counterparts` (B, N, N) is each cell's distribution over the source, and `weights` is (B, 1, n, n).
     """
-    weights, index = weights.topk(_QUERIES)
-    weights = weights / (weights.sum(1, keepdim=True) + 1e-20)
-    rows = similarity.gather(1, index[..., None].expand(-1, -1, similarity.shape[2]))
-    likeness = ((rows - rows.amax(2, keepdim=True)) / TEMPERATURE).exp().unflatten(2, (_CELLS, _CELLS))
-
-    places = geometry.centres(_CELLS, index.device).flatten(0, 1)[index]
-    offsets = places - (weights[..., None] * places).sum(1, keepdim=True)
-    spread = (weights[..., None] * offsets.square()).sum(1, keepdim=True).sqrt() + 0.5 / _CELLS
-    in_object = (offsets / (2 * spread)).clamp(-1, 1)  # (B, Q, 2)
-
-    low, high = _spans(index.device)
-    in_box = (geometry.centres(_CELLS, index.device)[0, :, 0] - (low + high)[:, None] / 2) / (
-        (high - low)[:, None] / 2
-    )
-    in_order = ((in_box - in_object[..., None, None]) / ORDER_WIDTH).square().mul(-0.5).exp()
-    across, down = ((in_box.abs() < 1) * (1 - ORDER_SHARE + ORDER_SHARE * in_order)).unbind(2)
-    # A high power makes the sum over a box nearly its maximum.
-    held = (down**4 @ likeness**4 @ across.mT**4).clamp(max=1).sqrt().sqrt()
-    gain = (weights[:, None] @ held.flatten(2))[:, 0] - (SIDE_PRICE / 4) * (
-        (high - low)[:, None] + high - low
-    ).flatten()
-    best = gain.argmax(1)
-    x, y = best % len(low), best // len(low)
-    return torch.stack([low[x], low[y], high[x], high[y]], 1)
+    places = geometry.centres(CELLS, weights.device)
+    found = (counterparts @ places.flatten(0, 1)).mT.unflatten(2, (CELLS, CELLS))
+    values = torch.cat([places.movedim(2, 0).expand_as(found), found], 1)
+    total = _box_sums(weights) + 1e-6
+    means = _box_sums(weights * values) / total
+    variances = (_box_sums(weights * values.square()) / total - means.square()).clamp(min=0) + 1e-3
+    products = _box_sums(weights[:, None] * values[:, :2, None] * values[:, None, 2:]) / total[:, None]
+    covariances = products - means[:, :2, None] * means[:, None, 2:]
+    explained = (covariances.square() / variances[:, :2, None]).sum((1, 2))
+    return (explained / variances[:, 2:].sum(1)).clamp(max=1)
 
 
-def _spans(device: torch.device) -> tuple[Tensor, Tensor]:
-    """Where each candidate begins and ends along one axis, in unit coordinates."""
-    starts = [torch.arange(_CELLS - length + 1, dtype=torch.float32, device=device) for length in _LENGTHS]
-    ends = [some + length for some, length in zip(starts, _LENGTHS, strict=True)]
-    return torch.cat(starts) * (2 / _CELLS) - 1, torch.cat(ends) * (2 / _CELLS) - 1
+def _box_sums(values: Tensor) -> Tensor:
+    """(..., n, n) -> (..., S, S), by a box's span down and its span across."""
+    *_, holds = _spans(values.device)
+    return holds @ values @ holds.T
+
+
+@constant
+def _spans(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Where each of S spans along an axis begins and ends, in unit coordinates; and its cells (S, n)."""
+    firsts = [torch.arange(CELLS - length + 1, dtype=torch.float32, device=device) for length in _LENGTHS]
+    lasts = [some + length for some, length in zip(firsts, _LENGTHS, strict=True)]
+    starts, ends = (torch.cat(parts) * (2 / CELLS) - 1 for parts in (firsts, lasts))
+    axis = geometry.centres(CELLS, device)[0, :, 0]
+    return starts, ends, ((axis > starts[:, None]) & (axis < ends[:, None])).to(starts.dtype)

@@ -120,20 +120,7 @@ class PiecewiseLevel:
         points = geometry.centres(cells, field.device).flatten(0, 1)
         # The places are the channels, and lie last in memory before and after.
         costs = geometry.resize(self.costs.unflatten(1, (self.cells, -1)).movedim(3, 1), cells).flatten(2).mT
-        maps = self._refine_at(field, trust, points, *_quarters(self.cells, field.device), costs)
-        return maps.unflatten(1, (cells, cells))
-
-    def _refine_at(
-        self,
-        field: Tensor,
-        trust: Tensor,
-        points: Tensor,
-        parents: Tensor,
-        voters: Tensor,
-        distance: Tensor,
-        costs: Tensor,
-    ) -> Tensor:
-        """Maps (B, P, 2, 3) for points (P, 2), given their `_quarters` and their costs (B, P, M)."""
+        parents, voters, distance = _quarters(self.cells, field.device)
         maps = field.flatten(1, 2)[:, voters]
         wanted = geometry.apply(maps, points[:, None])
         votes = (distance / (-2 * (self.tuning.fine_reach * self.unit) ** 2)).exp() * trust[:, 0, voters]
@@ -156,7 +143,7 @@ class PiecewiseLevel:
         own = self._for_pair(self.tuning.fine_own_weight) * self.inexactness[:, parents]
         found = found + (votes[..., None] * misses).sum(2) / (total + own)
         linear = ((votes / total)[..., None, None] * maps[..., :2]).sum(2)
-        return geometry.through(linear, points, found)
+        return geometry.through(linear, points, found).unflatten(1, (cells, cells))
 
     @property
     def segment_labels(self) -> Tensor:

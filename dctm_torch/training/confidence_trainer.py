@@ -1,7 +1,9 @@
 """Training the network behind the confidence and the score. The model card has the command."""
 
 import argparse
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -11,24 +13,24 @@ from tqdm import tqdm
 
 from .. import geometry
 from ..io.folders import find_classes
-from ..io.labels.objects import by_category
+from ..io.labels.objects import LabelledObject, by_category
 from ..io.labels.reading import read_objects
 from ..io.tensors import read_tensors, write_tensors
 from ..jobs.folder import weights_digest
 from ..matching.confidence import FILE_NAME, FORMAT_VERSION, Judge
+from ..matching.evidence import CELLS
 from ..model import DCTM
+from .keypoint_trainer import train_on_keypoints
+from .trainer import Recipe
 from .trials import solve_group
 from .views import fingerprint
 
-# The groups take these in turn, so that one network serves them all.
-_MODELS = (
-    ("default", "shipped"),
-    ("fast", "shipped"),
-    ("default", "shipped"),
-    ("default", "self-supervised"),
-)
+# The groups take these in turn, so that one network serves them all: a preset, and whether it has keypoints.
+_MODELS = (("default", True), ("fast", True), ("default", False), ("default", True), ("default", True))
+_STAND_IN = Recipe(steps=600, images_per_class=4)
+_MOST_SEEN = 150  # objects of a category
 _BATCH, _RATE, _WEIGHT_DECAY = 32, 6e-3, 0.1
-_SCORE_WEIGHT = 3.0  # against one keypoint
+_SCORE_WEIGHT, _SHARED_WEIGHT = 3.0, 10.0  # against one keypoint
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -37,31 +39,50 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("root", type=Path, help="a folder of class folders")
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--exclude", nargs="+", default=[], help="class folders to keep out")
-    parser.add_argument("--groups", type=int, default=72, help="of 9 images and 13 pairs")
+    parser.add_argument("--groups", type=int, default=120, help="of 12 images and 24 pairs")
     parser.add_argument("--steps", type=int, default=1500)
     arguments = parser.parse_args(argv)
-    trials = solve_trials(
-        arguments.keypoints, arguments.root, arguments.exclude, arguments.groups, arguments.output / "cache"
-    )
+    objects, recipe = read_objects(arguments.keypoints), replace(_STAND_IN, exclude=tuple(arguments.exclude))
+    # A head is right too often on what it has seen. So another is trained, and tried on what it has not.
+    (seen, unseen), start = divided(objects), DCTM(checkpoint="self-supervised")
+    stand_in = train_on_keypoints(start, seen, arguments.root, arguments.output, recipe).checkpoint
+    classes = find_classes(arguments.root, arguments.exclude, per_class=30)
+    trials = solve_trials(stand_in, unseen, classes, arguments.groups, arguments.output / "cache")
     path, state = arguments.output / FILE_NAME, fit(trials, arguments.steps).state_dict()
     write_tensors(path, "confidence", FORMAT_VERSION, state, groups=arguments.groups, steps=arguments.steps)
     print(f"wrote {path}")
 
 
+def divided(objects: list[LabelledObject]) -> tuple[list[LabelledObject], list[LabelledObject]]:
+    """Objects to learn from, and those of other images. Every fourth small category is not learned at all."""
+    categories = by_category(objects)
+    left_out = [kind for kind, members in categories.items() if len(members) < _MOST_SEEN][3::4]
+    shown = set(list(dict.fromkeys(one.image for one in objects))[::2])
+    shown -= {one.image for one in objects if one.category in left_out}
+    seen = []
+    for members in categories.values():
+        fitting = [one for one in members if one.image in shown]
+        seen += fitting[:: math.ceil(len(fitting) / _MOST_SEEN) or 1]
+    shown = {one.image for one in seen}
+    return seen, [one for one in objects if one.image not in shown]
+
+
 def solve_trials(
-    keypoints: Path, root: Path, exclude: Sequence[str], groups: int, cache: Path
+    stand_in: Path, objects: list[LabelledObject], classes: dict[str, list[Path]], groups: int, cache: Path
 ) -> dict[str, Tensor]:
     """Solve the groups that `cache` does not hold yet, and join them all."""
-    categories = [members for members in by_category(read_objects(keypoints)).values() if len(members) > 1]
-    classes = find_classes(root, exclude, per_class=30)
-    models = {kind: DCTM(kind[0], checkpoint=kind[1]) for kind in _MODELS[:groups]}
+    categories = [members for members in by_category(objects).values() if len(members) > 1]
+    models = {
+        (preset, keypoints): DCTM(preset, checkpoint=str(stand_in) if keypoints else "self-supervised")
+        for preset, keypoints in set(_MODELS[:groups])
+    }
     keys = {
         kind: fingerprint(model.config, weights_digest(model.state_dict())) for kind, model in models.items()
     }
     parts = []
     for seed in tqdm(range(groups), "solving", unit="group"):
         kind = _MODELS[seed % len(_MODELS)]
-        path = cache / f"{fingerprint(keys[kind], keypoints.name, list(classes), seed)}.trials"
+        path = cache / f"{fingerprint(keys[kind], [one.id for one in objects], list(classes), seed)}.trials"
         if not path.exists():
             write_tensors(
                 path, "trials", 1, solve_group(models[kind], categories, list(classes.values()), seed)
@@ -90,9 +111,10 @@ def loss_of(network: Judge, batch: dict[str, Tensor], turn: int = 0) -> Tensor:
     values = batch["measures"].float().rot90(turn, (2, 3))
     cells, whole = network((values.mT if turn & 4 else values).contiguous(memory_format=torch.channels_last))
     cells = (cells.mT if turn & 4 else cells).rot90(-turn, (2, 3))
-    at_points = geometry.sample(cells, batch["points"][:, None, :, :2])[:, 0, 0]
+    at_points = geometry.sample(cells[:, :1], batch["points"][:, None, :, :2])[:, 0, 0]
     terms = (
         (cells[:, 0], *batch["cells"].unbind(1)),
+        (cells[:, 1], batch["shared"][:, 0], batch["shared"][:, 1] * (_SHARED_WEIGHT / CELLS**2)),
         (at_points, *batch["points"][..., 2:].unbind(2)),
         (whole, batch["score"], torch.tensor(_SCORE_WEIGHT)),
     )

@@ -3,7 +3,6 @@
 import copy
 import logging
 import random
-from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -48,23 +47,17 @@ class Outcome:
 
 
 def train_on_keypoints(
-    model: DCTM,
-    objects: list[LabelledObject],
-    root: Path | None,
-    output: Path,
-    recipe: Recipe,
-    unseen: Collection[LabelledObject] = (),
+    model: DCTM, objects: list[LabelledObject], root: Path | None, output: Path, recipe: Recipe
 ) -> Outcome:
     """Train `model`'s keypoint head, or go on from where a run into `output` stopped.
 
-    `root` is a folder of unlabelled classes that keep the head's general skill. Leaving some objects
-    `unseen` keeps the others' cached views valid, which a shorter list of objects would not.
+    `root` is a folder of unlabelled classes that keep the head's general skill.
     """
     descriptor, cache = model.descriptor, output / "cache"
     if not isinstance(descriptor, Tokens):
         raise ValueError(f"--keypoints trains the dinov2+head descriptor, not {model.config.descriptor}")
     distributed.check_divisible(recipe.pairs_per_step, "--pairs-per-step")
-    training, held_cases = split([one for one in objects if one not in unseen], recipe.seed)
+    training, held_cases = split(objects, recipe.seed)
     counts = {category: view_count(len(members)) for category, members in by_category(objects).items()}
     encode = partial(cached_views, backbone=descriptor.backbone, seed=recipe.seed, folder=cache)
     mine = tqdm(distributed.share(training), "encoding", unit="object", disable=distributed.rank() > 0)

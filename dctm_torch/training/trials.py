@@ -3,7 +3,7 @@
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, cycle
 from pathlib import Path
 
 import torch
@@ -21,7 +21,7 @@ from ..model import DCTM
 from .views import random_warp
 
 MOST_POINTS = 32
-_OBJECTS, _PHOTOS = 4, 3  # in a group: labelled objects of one category, and photos of one class
+_OBJECTS, _PHOTOS = 6, 3  # in a group: labelled objects of one category, and photos of one class
 _TOLERANCE = 0.1  # of the object's size
 _WARP_TOLERANCE = 0.08  # in unit coordinates: a tenth of an object that spans two fifths of the image
 _BACKGROUND_MARGIN = 0.2  # of the object's size: background is what lies further from its box
@@ -54,38 +54,47 @@ def solve_group(
     [members] = draw.choices(categories, [len(category) ** 0.3 for category in categories])
     ours, *others = draw.sample(classes, min(len(classes), 8))
     clutter = [draw.choice(photos) for photos in others]
-    objects = [_labelled(one, clutter, draw) for one in draw.sample(members, min(_OBJECTS, len(members)))]
+    # No two backdrops are of one kind, or they would have counterparts too.
+    rivals = [category for category in categories if category is not members]
+    backdrops = clutter[:3] + [draw.choice(kind).image for kind in draw.sample(rivals, min(6, len(rivals)))]
+    draw.shuffle(backdrops)
+    chosen = draw.sample(members, min(_OBJECTS, len(members)))
+    objects = [_labelled(one, backdrop, clutter, draw) for one, backdrop in zip(chosen, cycle(backdrops))]
     photos = [_plain(path, clutter, draw) for path in draw.sample(ours, min(_PHOTOS, len(ours)))]
     stranger = _plain(clutter[0], clutter, draw)
     original = draw.choice([shot for shot in objects + photos if shot.occluder is None])
-    warp = random_warp(torch.Generator().manual_seed(seed))
-    seen = geometry.view(original.image, warp[None], 400, draw.choice(["zeros", "reflection"]))
-    warped = _occluded(Shot(seen, original.kind), others[-1], draw)
+    copies = dict(_copy(original, strength, clutter, draw) for strength in (draw.random() ** 2 / 3, 1))
 
     pairs = [*combinations(objects, 2), *combinations(photos, 2), *((stranger, one) for one in photos[:2])]
-    pairs += [(objects[0], photos[-1]), (warped, original)]
-    encoded = {shot: model.encode(shot.image) for shot in (*objects, *photos, stranger, warped)}
+    pairs += [*zip(objects, photos[1:], strict=False), *((copy, original) for copy in copies)]
+    encoded = {shot: model.encode(shot.image) for shot in (*objects, *photos, stranger, *copies)}
     sources, targets = (concatenate([encoded[shot] for shot in side]) for side in zip(*pairs, strict=True))
     with model.pipeline.own_modes():
         aligned, pair = model.pipeline.find_field(sources, targets)
         values = measures(aligned, pair)[0].cpu()
     solution = Solution(aligned.field, aligned.verified, aligned.owners).map(Tensor.cpu)
-    truths = {(warped, original): warp, (original, warped): geometry.invert(warp)}
+    truths = {(copy, original): warp for copy, warp in copies.items()}
+    truths |= {(original, copy): geometry.invert(warp) for copy, warp in copies.items()}
     directed = [*pairs, *((target, source) for source, target in pairs)]
     rows = [_labels(solution[k : k + 1], *both, truths.get(both)) for k, both in enumerate(directed)]
     return {"measures": values.half()} | {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
 
 def _labels(solution: Solution, source: Shot, target: Shot, warp: Tensor | None) -> dict[str, Tensor]:
-    """Whether each cell's and each keypoint's match is right, how much each counts, and the pair's score."""
+    """Whether each match is right, which cells show what both images have, and the pair's score.
+
+    A weight stands beside each label of a cell or a point.
+    """
     cells = geometry.centres(CELLS).flatten(0, 1)
     right, weights, score = torch.zeros(len(cells)), torch.zeros(len(cells)), 1.0
     points = torch.zeros(0, 4)  # x, y, whether right, and the weight
+    shared, is_shared_known = torch.zeros(len(cells)), True
     if warp is not None:
         truth = geometry.apply(warp, cells)
         is_near = (solution.transfer(cells[None])[0] - truth).norm(dim=1) < _WARP_TOLERANCE
         right = (is_near & geometry.inside(truth) & ~target.covers(truth) & ~source.covers(cells)).float()
         weights += _WARP_WEIGHT / len(cells)
+        shared = geometry.inside(truth).float()
     elif source.kind != target.kind:
         weights, score = weights + _UNRELATED_WEIGHT / len(cells), 0.0
     elif (
@@ -104,19 +113,24 @@ def _labels(solution: Solution, source: Shot, target: Shot, warp: Tensor | None)
         is_far = ((cells < source.box[0] - margin) | (cells > source.box[1] + margin)).any(1)
         weights = (is_far | source.covers(cells)) * (_BACKGROUND_WEIGHT / len(cells))
         score = min(1.0, 0.3 + 1.4 * float(is_right.sum() / misses.isfinite().sum().clamp(min=1)))
+        depth = torch.minimum(cells - source.box[0], source.box[1] - cells)
+        shared = (depth * CELLS / 2 + 0.5).clamp(0, 1).prod(1)
+    else:
+        is_shared_known = False
     return {
         "cells": torch.stack([right, weights]).view(2, CELLS, CELLS),
+        "shared": torch.stack([shared, torch.full_like(shared, is_shared_known)]).view(2, CELLS, CELLS),
         "points": F.pad(points, (0, 0, 0, MOST_POINTS - len(points))),
         "score": torch.tensor(score),
     }
 
 
-def _labelled(one: LabelledObject, clutter: Sequence[Path], draw: random.Random) -> Shot:
+def _labelled(one: LabelledObject, backdrop: Path, clutter: Sequence[Path], draw: random.Random) -> Shot:
     """The object as it is, close up, small in another photo, or on a canvas; and sometimes partly covered."""
     points, box, image = one.points, torch.tensor(one.box).view(2, 2), read_rgb(one.image)
-    if draw.random() < 0.4:
-        backdrop = _backdrop(clutter, 0.7, draw)
-        scene = Scene.of(one.image, one.box, backdrop, draw.choice([0.3, 0.35, 0.5, 0.85]), draw)
+    if draw.random() < 0.5:
+        share = draw.choice([0.25, 0.3, 0.35, 0.4, 0.55, 0.85])
+        scene = Scene.of(one.image, one.box, _backdrop([backdrop], 0.85, draw), share, draw)
         points, box, image = scene.moved(points), scene.moved(box), scene.render()[None]
     size = image.shape[2], image.shape[3]
     shot = Shot(image, one.category, geometry.to_unit(points, size), geometry.to_unit(box, size))
@@ -128,6 +142,15 @@ def _plain(path: Path, clutter: Sequence[Path], draw: random.Random) -> Shot:
         return Shot(read_rgb(path), path.parent)
     backdrop = _backdrop(clutter, 0.2, draw)
     return Shot(Scene.of(path, None, backdrop, draw.uniform(0.4, 1.1), draw).render()[None], path.parent)
+
+
+def _copy(shot: Shot, strength: float, clutter: Sequence[Path], draw: random.Random) -> tuple[Shot, Tensor]:
+    """The image under a share of a random warp, and often partly covered; and that warp (2, 3)."""
+    warp = geometry.identity(1)[0].lerp(
+        random_warp(torch.Generator().manual_seed(draw.getrandbits(32))), strength
+    )
+    copy = Shot(geometry.view(shot.image, warp[None], 400, draw.choice(["zeros", "reflection"])), shot.kind)
+    return _occluded(copy, clutter, draw) if draw.random() < 0.7 else copy, warp
 
 
 def _backdrop(clutter: Sequence[Path], share: float, draw: random.Random) -> Path | float:

@@ -15,6 +15,7 @@ from dctm_torch.cli.parser import EXAMPLES, build_parser
 from dctm_torch.evaluation import baseline
 from dctm_torch.evaluation.report import select
 from dctm_torch.training import confidence_trainer
+from dctm_torch.training.trainer import Recipe
 
 # `test_installed.py` covers installing and the demo, and the test command is the one that runs this.
 SET_UP = ("make demo", "make test", "pip install ")
@@ -50,7 +51,7 @@ LISTS = new_commands()
 
 @pytest.fixture
 def everything(example_files, astronaut, data):
-    labels = write_coco(example_files, astronaut, count=2)
+    labels = write_coco(example_files, astronaut, count=4)
     for name in ("train.json", "corrections.json"):
         shutil.copy(labels, name)
     for folder in data.iterdir():
@@ -71,6 +72,7 @@ def test_the_commands_of_a_page_run(page, monkeypatch):
     monkeypatch.setattr(evaluate, "wanted_groups", lambda present, *_: {present[0]})
     monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
     monkeypatch.setattr(confidence_trainer, "DCTM", partial(DCTM, **SMALL))
+    monkeypatch.setattr(confidence_trainer, "_STAND_IN", Recipe(steps=1, images_per_class=2))
     for line in LISTS[page]:
         words = shlex.split(re.sub(r"^torchrun .* -m dctm_torch", "dctm", line))
         if words[:3] == ["python", "-m", confidence_trainer.__name__]:
