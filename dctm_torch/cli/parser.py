@@ -189,7 +189,7 @@ def _propagate(sub: argparse.ArgumentParser) -> None:
         "--min-score",
         type=float,
         metavar="S",
-        help="under it a photo gets no labels; 0 labels every photo; default: 0.5",
+        help="under it a photo gets no labels; 0 labels every photo; default: 0.65",
     )
     sub.add_argument(
         "--workers", type=values.count, default=1, help="processes that decode images; default: 1"

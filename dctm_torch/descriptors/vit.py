@@ -136,7 +136,9 @@ class _Plain(LinearLayers):
 
     def forward(self, tokens: Tensor, int8: bool) -> Tensor:
         [inner] = self.apply_layers(tokens, int8, "fc1")
-        return self.apply_layers(torch.ops.aten.gelu_(inner) if int8 else F.gelu(inner), int8, "fc2")[0]
+        # In place where it can be: fresh memory of this size costs a processor thousands of page faults.
+        needs_copy = inner.requires_grad or torch.compiler.is_compiling()
+        return self.apply_layers(F.gelu(inner) if needs_copy else torch.ops.aten.gelu_(inner), int8, "fc2")[0]
 
 
 class _Gated(LinearLayers):
