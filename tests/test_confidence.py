@@ -14,6 +14,8 @@ from dctm_torch.evaluation.report import calibration_error
 from dctm_torch.io.images import to_pil
 from dctm_torch.io.labels.objects import Category, LabelledObject
 from dctm_torch.io.labels.reading import read_objects
+from dctm_torch.matching.confidence import measures
+from dctm_torch.matching.evidence import BEST_COSINE, CELLS, CHANNELS
 from dctm_torch.training.confidence_trainer import divided, fit, loss_of
 from dctm_torch.training.trials import solve_group
 
@@ -51,6 +53,16 @@ def test_an_image_and_itself_score_high(small, astronaut):
     match = small.match(astronaut, astronaut)
     assert match.score > 0.9
     assert match.confidence.mean() > 0.7
+
+
+@pytest.mark.parametrize("checkpoint", ["shipped", "self-supervised"])
+def test_the_measure_that_the_calibration_reads_is_the_best_cosine(checkpoint, astronaut, hopper):
+    model = shared_model(**SMALL, checkpoint=checkpoint)
+    aligned, pair = model.pipeline.find_field(model.encode(astronaut), model.encode(hopper))
+    values = measures(aligned, pair)[0]
+    best = pair.cosines.table(CELLS, CELLS).amax(2)
+    assert values.shape[1] == CHANNELS
+    torch.testing.assert_close(values[:, BEST_COSINE].flatten(1), 4 * best - 1)
 
 
 def test_the_calibration_error_is_the_weighted_gap_of_the_bins():

@@ -5,7 +5,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import NoReturn
 
-from ..config import PRECISIONS, PRESETS
+from ..config import MIN_SCORE, PRECISIONS, PRESETS
 from ..evaluation.catalogue import BENCHMARKS
 from . import values
 
@@ -188,8 +188,9 @@ def _propagate(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--min-score",
         type=float,
+        default=MIN_SCORE,
         metavar="S",
-        help="under it a photo gets no labels; 0 labels every photo; default: 0.65",
+        help="under it a photo gets no labels; 0 labels every photo; default: %(default)s",
     )
     sub.add_argument(
         "--workers", type=values.count, default=1, help="processes that decode images; default: 1"
@@ -227,7 +228,7 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
         "--methods",
         nargs="+",
         choices=("dctm", "nearest", "baseline", "unmatched"),
-        help="default: dctm and baseline, or neither with --flows",
+        help="default: dctm and baseline (nearest for kinds and canvases), or none with --flows",
     )
     sub.add_argument("--flows", type=Path, metavar="DIR", help="score another method's .flo files")
     sub.add_argument("--groups", nargs="+", metavar="NAME", help="only these classes or sequences")

@@ -5,7 +5,6 @@ from argparse import Namespace
 
 from ..jobs import distributed
 from ..propagation.api import propagate
-from ..propagation.labeller import MIN_SCORE
 from ..propagation.results import Propagation
 from .shared import build_model, check_output
 
@@ -29,7 +28,7 @@ def run(arguments: Namespace) -> int:
             images=arguments.images,
             format=arguments.format,
             tune=arguments.tune,
-            min_score=MIN_SCORE if arguments.min_score is None else arguments.min_score,
+            min_score=arguments.min_score,
             workers=arguments.workers,
         )
         if distributed.rank() == 0:

@@ -22,7 +22,8 @@ _DILATIONS = (1, 2, 4)
 # keypoint head. They were fitted on the tuning sets, as the network learned with a weaker head.
 CALIBRATION = {False: (0.91, 0.0, 0.4), True: (0.64, 0.84, -1.28)}
 # The share of the texture whose pixels correlate, from where that starts to count to where it decides.
-# Two canvases with the same border stay under it.
+# Two canvases with the same border stay under it. This is surer than the descriptor's `SAME_SCENE`,
+# which has to guess from features, before there is a field to compare pixels under.
 _ONE_SCENE = (0.35, 0.55)
 
 
@@ -70,13 +71,13 @@ def shipped_judge() -> Judge:
 
 
 def judged(aligned: Aligned, pair: Pair, network: Judge) -> Verdict:
-    descriptor, verified = pair.descriptor, geometry.resize(aligned.verified, CELLS)
+    descriptor = pair.descriptor
     if not isinstance(descriptor, Tokens) or descriptor.head is None:
         # Features cannot vouch for a repeated texture, but pixels that correlate can.
-        likely = plain_confidence(aligned.field, pair.cosines).maximum(verified)
-        likely = likely * texture_of(pair.source_images)[1]
+        likely = plain_confidence(aligned.field, pair.cosines)
+        likely = likely.maximum(geometry.resize(aligned.verified, CELLS)) * texture_of(pair.source_images)[1]
         return Verdict(likely, likely, None)
-    values, not_blank = measures(aligned, pair)
+    values, verified, not_blank = measures(aligned, pair)
     cells, whole = (odds.to(values.dtype) for odds in network(values.to(network.embed.weight.dtype)))
     if pair.config.bidirectional:
         whole = (whole + consistency.opposite(whole)) / 2
@@ -92,8 +93,9 @@ def judged(aligned: Aligned, pair: Pair, network: Judge) -> Verdict:
     return Verdict(confidence * not_blank, cells[:, 1:].sigmoid() * not_blank, score)
 
 
-def measures(aligned: Aligned, pair: Pair) -> tuple[Tensor, Tensor]:
-    """The network's input, and where (B, 1, n, n) the source is not blank."""
+def measures(aligned: Aligned, pair: Pair) -> tuple[Tensor, Tensor, Tensor]:
+    """The network's input; and where (B, 1, n, n) the pixels correlate, and the source is not blank."""
+    verified = geometry.resize(aligned.verified, CELLS)
     texture, not_blank = texture_of(pair.source_images)
     theirs = consistency.opposite(texture) if pair.config.bidirectional else texture_of(pair.target_images)[0]
-    return measures_of(aligned.field, pair.cosines, aligned.verified, (texture, theirs)), not_blank
+    return measures_of(aligned.field, pair.cosines, verified, (texture, theirs)), verified, not_blank

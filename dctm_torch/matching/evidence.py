@@ -31,31 +31,32 @@ def plain_confidence(field: Tensor, cosines: Cosines) -> Tensor:
 
 
 def measures_of(field: Tensor, cosines: Cosines, verified: Tensor, textures: tuple[Tensor, Tensor]) -> Tensor:
-    """(B, 39, 24, 24), each of about unit size: the network's input.
+    """(B, 39, 24, 24), each of about unit size: the network's input. `verified` is on the same cells.
 
-    What the features say is measured twice: by all of them, and by the general ones alone.
+    What the features say stands twice: by all of them, and by the general ones alone.
     """
-    field, general = geometry.nearest_cells(field, CELLS), cosines.general
-    positions, both = geometry.positions(field), (cosines, general)
-    vectors = [one.vectors(CELLS).flatten(2) for one in both]
+    field, has_keypoint_head = geometry.nearest_cells(field, CELLS), cosines.general is not cosines
+    positions, kinds = geometry.positions(field), [cosines, cosines.general][: 1 + has_keypoint_head]
+    vectors = [one.vectors(CELLS).flatten(2) for one in kinds]
     by_features = _of_features(
-        torch.cat([one.table(CELLS, CELLS) for one in both]),
-        torch.cat([positions, positions]),
+        torch.cat([one.table(CELLS, CELLS) for one in kinds]),
+        torch.cat([positions] * len(kinds)),
         _as_map(torch.cat([ours.mean(2)[:, None] @ ours for ours in vectors])),
-    ).chunk(2)
+    ).chunk(len(kinds))
 
     moves = (positions - geometry.centres(CELLS, field.device)).movedim(3, 1)
     a, b, c, d = field[..., :2].flatten(3).movedim(3, 1).split(1, 1)
-    area = _logarithm(torch.cat([(a * d - b * c).abs(), _roughness(moves, 1), _roughness(moves, 3)], 1))
+    distortion = torch.cat([(a * d - b * c).abs(), _roughness(moves, 1), _roughness(moves, 3)], 1)
     miss = _logarithm(consistency.round_trip_error(field)) if cosines.two_way else by_features[0][:, :1]
     plain = [
         textures[0],
         geometry.sample(textures[1], positions),
-        geometry.resize(verified, CELLS),
+        verified,
         positions.abs().amax(3)[:, None].clamp(max=1.5),
-        torch.full_like(a, float(general is not cosines)),
+        torch.full_like(a, float(has_keypoint_head)),
     ]
-    return torch.cat([*by_features, area, miss, 2 * torch.cat(plain, 1) - 1], 1)
+    of_field = [_logarithm(distortion), miss, 2 * torch.cat(plain, 1) - 1]
+    return torch.cat([by_features[0], by_features[-1], *of_field], 1)
 
 
 def texture_of(images: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .. import geometry
-from ..descriptors.cosine import Cosines
 from ..features import Features, concatenate
 from ..fields.sides import Sides
 from ..fields.solution import Solution
@@ -23,13 +22,6 @@ from .encoder import Encoder
 from .memory import pairs_at_once
 from .pair import Pair
 from .poses import find_pose
-
-
-@dataclass(frozen=True)
-class Attempt:
-    solutions: list[Solution]  # of each direction that is solved
-    shared: Tensor  # the verdict's, for all of them
-    cosines: Cosines
 
 
 @dataclass(frozen=True)
@@ -68,12 +60,19 @@ class Pipeline:
             for pair, (start, end) in zip(pairs, ends, strict=True)
         ]
 
-    def solve(self, source: Features, target: Features, observe: Observer | None = None) -> Attempt:
+    def solve(
+        self, source: Features, target: Features, observe: Observer | None = None, find_frames: bool = False
+    ) -> tuple[list[Solution], Tensor | None]:
+        """A solution for each direction that is solved; and if asked, the frames to zoom to."""
         aligned, pair = self.find_field(source, target, observe)
         with torch.no_grad(), stage("confidence"):
             verdict = judged(aligned, pair, self.judge)
         both = Solution(aligned.field, verdict.confidence, aligned.owners, verdict.score)
-        return Attempt(both.split(len(source)), verdict.shared, pair.cosines)
+        solutions = both.split(len(source))
+        if not find_frames:
+            return solutions, None
+        with stage("zoom"):
+            return solutions, zoom.find_frames(pair.cosines, verdict.shared)
 
     def find_field(
         self, source: Features, target: Features, observe: Observer | None = None
@@ -98,10 +97,8 @@ class Pipeline:
             return align(field, pair.source_images, pair.target_images, config), pair
 
     def _solve_best(self, source: Features, target: Features) -> list[Solution]:
-        whole = self.solve(source, target)
-        if not self.encoder.config.zoom:
-            return whole.solutions
-        with stage("zoom"):
-            frames = zoom.find_frames(whole.cosines, whole.shared)
-        near_source, near_target = zoom.close_ups(self.encoder, source, target, frames)
-        return zoom.keep_better(whole.solutions, self.solve(near_source, near_target).solutions, frames)
+        whole, frames = self.solve(source, target, find_frames=self.encoder.config.zoom)
+        if frames is None:
+            return whole
+        close, _ = self.solve(*zoom.close_ups(self.encoder, source, target, frames))
+        return zoom.keep_better(whole, close, frames)

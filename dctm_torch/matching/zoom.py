@@ -51,7 +51,9 @@ def find_frames(cosines: Cosines, shared: Tensor) -> Tensor:
     return geometry.frame_of(torch.cat([low - margin, high + margin], 2).clamp(-1, 1))
 
 
-def close_ups(encoder: Encoder, source: Features, target: Features, frames: Tensor) -> list[Features]:
+def close_ups(
+    encoder: Encoder, source: Features, target: Features, frames: Tensor
+) -> tuple[Features, Features]:
     """What the frames show, encoded in one pass: a part has no detail for a larger one to find."""
     sides, size = [], encoder.config.image_size
     for whole, frame in zip((source, target), frames.unbind(1), strict=True):
@@ -59,7 +61,7 @@ def close_ups(encoder: Encoder, source: Features, target: Features, frames: Tens
         first, *others = encoder.describe(images, size)
         allowed = geometry.crop(searched(whole).to(frame.dtype), frame, first.shape[-1]) > 0.5
         sides.append(replace(whole, images=images, maps=(hide(first, allowed), *others)))
-    return sides
+    return sides[0], sides[1]
 
 
 def keep_better(whole: list[Solution], close: list[Solution], frames: Tensor) -> list[Solution]:

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 
 from tqdm import tqdm
 
+from ..config import MIN_SCORE
 from ..io.atomic import PathLike
 from ..io.folders import find_photos
 from ..jobs import distributed, folder
@@ -20,7 +21,7 @@ from ..training.views import fingerprint
 from .advice import leave_one_out, worth_labelling
 from .examples import encode_example
 from .job import RECORDS, Job, check_outputs, write_outputs
-from .labeller import MIN_SCORE, Labeller
+from .labeller import Labeller
 from .references import References, read_references
 from .results import Finding, LabelledPhoto, Propagation
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from ..config import MIN_SCORE
 from ..evaluation.caltech import outline_polygon, outlined_images, pulled_mask
 from ..evaluation.methods import prediction_of
 from ..evaluation.nearest import nearest
@@ -20,7 +21,7 @@ from ..io.labels.shapes import Polygons, Runs
 from ..model import DCTM
 from .advice import agreement, means
 from .examples import encode_example
-from .labeller import MIN_SCORE, Labeller
+from .labeller import Labeller
 from .references import references_of
 from .results import Annotation, Finding
 

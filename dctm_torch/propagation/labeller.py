@@ -17,7 +17,6 @@ from . import voting
 from .examples import Example, most_alike
 from .results import Annotation, Finding
 
-MIN_SCORE = 0.65  # under it a photo does not show the object. Chosen on the tuning sets
 MIN_VISIBLE = 0.2  # the confidence under which a point is taken for hidden
 _LOOK_STRIDE = 8  # of the channels
 

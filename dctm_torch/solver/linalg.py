@@ -25,7 +25,8 @@ def solve_positive(matrix: Tensor, right: Tensor, floor: float | None = None) ->
 def eliminate(system: Tensor, count: int) -> Tensor:
     """D - C A^-1 B of the blocks [[A, B], [C, D]] in (B, rows, columns, ...), where A is `count` wide.
 
-    With C = -I it solves a well damped system in two operations a pivot.
+    With C = -I it solves a system in fewer operations than `solve_positive`, but its pivots have no
+    floor: the system must be well damped.
     """
     for _ in range(count):
         system = system[:, 1:, 1:].addcmul(system[:, 1:, :1], system[:, :1, 1:] / system[:, :1, :1], value=-1)
