@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from functools import cache
@@ -8,6 +9,7 @@ from pathlib import Path
 import torch
 
 from dctm_torch import DCTM, Match, geometry
+from dctm_torch.cli.parser import EXAMPLES
 from dctm_torch.fields.sides import Side, Sides
 from dctm_torch.fields.solution import Solution
 from dctm_torch.io import read_image
@@ -95,3 +97,24 @@ def run(command, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=500, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def commands_of(page):
+    """The lines of a page's shell blocks. The tests of the installed package cover those that set it up."""
+    blocks = re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    lines = (line for block in blocks for line in block.replace("\\\n", "").splitlines())
+    commands = (line.partition(" #")[0].strip() for line in lines)
+    return [line for line in commands if not line.startswith(("make demo", "make test", "pip install "))]
+
+
+def manual_commands():
+    """By page, with the help's examples as one more: the commands that no earlier page has."""
+    lists = {f"{page.parent.name}/{page.name}": commands_of(page) for page in PAGES}
+    lists["help"] = [f"dctm {name} {example}" for name, example in EXAMPLES.items()]
+    first = {line: page for page, lines in reversed(lists.items()) for line in lines}
+    return {page: [line for line in lists[page] if first[line] == page] for page in lists}
+
+
+def needs_onnx(command):
+    """Exporting takes a minute at any size, so `test_export.py` runs these, and checks the one file."""
+    return command.startswith("dctm export") or "--onnx" in command

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, run, shared_model
+from helpers import SMALL, manual_commands, needs_onnx, run, shared_model
 from torch import nn
 
 from dctm_torch import RAFTAdapter, geometry
@@ -47,15 +47,19 @@ WITHOUT_TORCH = """
 import sys
 sys.modules["torch"] = None
 import numpy, onnxruntime
-session, images = onnxruntime.InferenceSession("dctm.onnx"), numpy.load("images.npy")
+session, images = onnxruntime.InferenceSession("out/dctm.onnx"), numpy.load("images.npy")
 results = [session.run(["flow", "confidence"], {"src": src, "tgt": tgt}) for src, tgt in images]
 numpy.save("results.npy", [numpy.concatenate(result, 1) for result in results])
 """
 
 
-def test_the_onnx_file_runs_without_torch_and_agrees(pairs, tmp_path, capsys, monkeypatch):
-    assert main(["export", "--size", "320x240", "--preset", "fast", "-o", str(tmp_path)]) == 0
-    assert [path.name for path in tmp_path.iterdir()] == ["dctm.onnx"]
+def test_the_manuals_onnx_file_runs_without_torch_and_agrees(pairs, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    export, benchmark = (
+        line.split()[1:] for lines in manual_commands().values() for line in lines if needs_onnx(line)
+    )
+    assert main(export) == 0
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["dctm.onnx"]
     np.save(tmp_path / "images.npy", np.array(pairs))
     run([sys.executable, "-c", WITHOUT_TORCH], cwd=tmp_path)
     for pair, result in zip(pairs, torch.from_numpy(np.load(tmp_path / "results.npy")), strict=True):
@@ -64,8 +68,8 @@ def test_the_onnx_file_runs_without_torch_and_agrees(pairs, tmp_path, capsys, mo
         assert (result[:, 2:] - match.confidence).abs().mean() < 0.02
 
     monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
-    quick = ["--presets", "fast", "--precisions", "auto", "--repeats", "1", "--batch-sizes", "1"]
-    assert main(["benchmark", *quick, "--onnx", str(tmp_path / "dctm.onnx"), "-o", str(tmp_path)]) == 0
+    quick = ["--presets", "fast", "--precisions", "auto", "--repeats", "1"]
+    assert main([*benchmark, *quick, "-o", "."]) == 0
     assert "of baseline" in capsys.readouterr().out
     results = json.loads((tmp_path / "benchmark.json").read_text())["results"]
     assert list(results) == ["baseline", "fast, auto", "ONNX Runtime"]

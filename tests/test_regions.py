@@ -113,10 +113,8 @@ def test_nothing_outside_a_mask_counts_however_the_mask_is_given(quick, astronau
 
 def test_a_mask_keeps_a_better_match_out_of_the_search(model, heads):
     ours, theirs = heads
-    target, mask = (
-        scene(pictures.rocket(), (theirs, 100, 100), (ours, 215, 100)),
-        torch.zeros(SIZE, dtype=torch.bool),
-    )
+    target = scene(pictures.rocket(), (theirs, 100, 100), (ours, 215, 100))
+    mask = torch.zeros(SIZE, dtype=torch.bool)
     mask[100:220, 100:215] = mask[215:220, 100:330] = True  # its box holds the exact copy too
     moved = model.match(ours, target, tgt_region=mask).transfer(on(EYES_AND_MOUTH, -85, 0))[0]
     assert (moved - on(HERS, 70, 90)).norm(dim=1).max() < 10

@@ -7,16 +7,14 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-from PIL import Image
 from torch import Tensor
 
 from .. import viz
 from ..io.atomic import is_file, refuse_to_replace, staging, sweeping
-from ..io.decoding import Deep, decode
 from ..io.flow import write_flo, write_kitti
-from ..io.images import own_values, read_image, to_pil, write_png
+from ..io.images import read_image, to_pil, write_png
 from ..io.keypoints import Keypoints, read_keypoints, warn_if_outside
+from ..io.label_images import LabelImage
 from ..io.regions import as_region
 from ..io.tables import write_table
 from ..match import Match
@@ -113,20 +111,15 @@ def _writers(arguments: Namespace, source: Tensor, target: Tensor) -> Writers:
         warn_if_outside(str(arguments.keypoints), keypoints.points, (source.shape[1], source.shape[2]))
         writers["matched-keypoints.csv"] = lambda path, match: _write_keypoints(path, match, keypoints)
     if arguments.mask:
-        labels = decode(arguments.mask)
-        values = own_values(labels, labels=True)[0]
-        if values.shape[:2] != target.shape[1:]:
+        labels = LabelImage.read(arguments.mask)
+        height, width, _ = labels.values.shape
+        if (height, width) != target.shape[1:]:
             raise ValueError(
-                f"{arguments.mask} is {values.shape[1]}x{values.shape[0]} and the target is "
+                f"{arguments.mask} is {width}x{height} and the target is "
                 f"{target.shape[2]}x{target.shape[1]}: --mask takes the target's labels"
             )
-        fits_png = (
-            values[0, 0].nbytes <= 2 and values.dtype.kind in "ub"
-            if isinstance(labels, Deep)
-            else labels.mode != "CMYK"
-        )
-        writers[f"warped-mask.{'png' if fits_png else 'tif'}"] = lambda path, match: _write_mask(
-            path, match, labels, values
+        writers[f"warped-mask{labels.suffix}"] = lambda path, match: labels.write_like(
+            path, match.warp(labels.values, "nearest")[0]
         )
     return writers
 
@@ -142,19 +135,3 @@ def _write_keypoints(path: Path, match: Match, keypoints: Keypoints) -> None:
     if keypoints.names is not None:
         rows = [[name, *row] for name, row in zip(["name", *keypoints.names], rows, strict=True)]
     write_table(path, rows)
-
-
-def _write_mask(path: Path, match: Match, labels: Image.Image | Deep, values: np.ndarray) -> None:
-    warped = np.ascontiguousarray(match.warp(values, "nearest")[0].movedim(0, 2).cpu().numpy())
-    warped = warped[..., 0] if warped.shape[2] == 1 else warped
-    if path.suffix == ".tif":
-        import tifffile
-
-        tifffile.imwrite(
-            path, warped, photometric="rgb" if warped.shape[2:] in ((3,), (4,)) else "minisblack"
-        )
-        return
-    image = Image.fromarray(warped)
-    if isinstance(labels, Image.Image) and labels.mode == "P":
-        image.putpalette(labels.getpalette() or [])
-    write_png(path, image)

@@ -11,7 +11,8 @@ from torch import Tensor
 from .. import geometry
 from .base import Descriptor
 
-RADIUS, RINGS, SPOKES, ORIENTATIONS = 15, 3, 8, 8  # the authors' defaults: 200 values
+# The authors' defaults. A histogram has a bin for each spoke's direction, which makes 200 values.
+RADIUS, RINGS, SPOKES = 15, 3, 8
 STRIDE = 8
 
 

@@ -73,11 +73,9 @@ class VisionTransformer(nn.Module):
 class _Embeddings(nn.Module):
     def __init__(self, shape: Shape) -> None:
         super().__init__()
-        width, self.patch, self.side = (
-            shape.hidden_size,
-            shape.patch_size,
-            shape.image_size // shape.patch_size,
-        )
+        width = shape.hidden_size
+        self.patch = shape.patch_size
+        self.side = shape.image_size // shape.patch_size
         self.cls_token = nn.Parameter(torch.empty(1, 1, width))
         self.mask_token = nn.Parameter(torch.zeros(1, width))  # only DINOv2's own training reads it
         registers = shape.num_register_tokens

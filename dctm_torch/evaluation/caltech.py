@@ -70,8 +70,6 @@ def pulled_mask(mask: Tensor, prediction: Prediction) -> Tensor:
 
 
 def _score(source: Path, target: Path, prediction: Prediction) -> Score:
-    ours, pulled = (
-        outline_mask(source, prediction.size),
-        pulled_mask(outline_mask(target, prediction.target_size), prediction),
-    )
+    ours = outline_mask(source, prediction.size)
+    pulled = pulled_mask(outline_mask(target, prediction.target_size), prediction)
     return Score({"IoU": float((ours & pulled).sum() / (ours | pulled).sum())})

@@ -47,11 +47,9 @@ class Encoder:
 
     def squares(self, batch: Tensor, region: Region | None = None) -> Features:
         """A batch from `as_batch` as features that still lack their maps. One image may have many regions."""
-        size, step, parts = (
-            (batch.shape[2], batch.shape[3]),
-            images_at_once(self.config, batch[0].numel()),
-            [],
-        )
+        size = batch.shape[2], batch.shape[3]
+        step = images_at_once(self.config, batch[0].numel())
+        parts = []
         for start in range(0, len(region or batch), step):
             part = slice(start, start + step)
             images, cutouts = to_rgb(batch if len(batch) == 1 else batch[part], self.device), None

@@ -60,10 +60,8 @@ def _best_trial(
     maps = tuple(values.repeat_interleave(count, 0) for values in encoder.describe(source, size))
     ours = Features(source.repeat_interleave(count, 0), maps, ((size, size),) * len(views), encoder.settings)
     theirs = replace(ours, images=views, maps=tuple(encoder.describe(views, size)))
-    levels, iterations = (
-        encoder.config.levels[:1],
-        (encoder.config.iterations[0] or encoder.config.iterations[-1],),
-    )
+    levels = encoder.config.levels[:1]
+    iterations = (encoder.config.iterations[0] or encoder.config.iterations[-1],)
     coarsest = replace(
         encoder.config,
         levels=levels,

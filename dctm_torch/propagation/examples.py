@@ -14,10 +14,10 @@ from ..io.keypoints import warn_if_outside
 from ..io.labels.objects import Category, LabelledObject, box_around
 from ..io.regions import Box
 from ..model import DCTM
+from .voting import MASK_SIDE
 
 VOTERS = 5  # references that a photo is matched with
 _MORE_FOR_RARE_LABELS = 3
-_MASK_SIDE = 192
 _SKETCH_SIDE = 8  # a reference is ranked by this many cells squared, over its box
 _FEW_POINTS = 4  # a box drawn tight around fewer points than this says nothing of the object's extent
 
@@ -47,19 +47,17 @@ def encode_example(model: DCTM, one: LabelledObject, mask_labels: Sequence[Categ
     if one.image_size not in (None, size):
         raise ValueError(
             f"{one.image} is {size[1]}x{size[0]}, and its labels are for "
-            f"{one.image_size[1]}x{one.image_size[0]}. "
-            "Was it resized, or turned by its EXIF tag?"
+            f"{one.image_size[1]}x{one.image_size[0]}. Was it resized, or turned by its EXIF tag?"
         )
     warn_if_outside(str(one.image), one.points, size)
     try:
         features = model.encode(image, _region(one))
         frame = features.cutouts.frames if features.cutouts else geometry.identity(1, device)
-        masks = torch.zeros(len(mask_labels), _MASK_SIDE, _MASK_SIDE, dtype=torch.float32, device=device)
+        masks = torch.zeros(len(mask_labels), MASK_SIDE, MASK_SIDE, dtype=torch.float32, device=device)
+        names = [label.name for label in mask_labels]
         for label, shape in one.masks:
             covered = shape.mask(size)[None, None].to(masks)
-            masks[[known.name for known in mask_labels].index(label.name)] += geometry.crop(
-                covered, frame, _MASK_SIDE
-            )[0, 0]
+            masks[names.index(label.name)] += geometry.crop(covered, frame, MASK_SIDE)[0, 0]
     except ValueError as error:
         raise ValueError(f"the labels of {one.image}: {error}") from error
 

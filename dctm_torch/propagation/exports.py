@@ -17,13 +17,12 @@ from ..io.atomic import write_bytes
 from ..io.images import write_png
 from ..io.labels.objects import Category
 from ..io.tables import write_table
+from .outlines import outlines
 from .references import MODEL_MARK
 from .results import Annotation, LabelledPhoto
 
 FORMAT_VERSION = 1
 CREDIT = f"Model-labelled by {MODEL_MARK}, from labelled references."
-_OUTLINE_ERROR = 1.0  # pixels that a LabelMe polygon may stray from its mask
-_LEAST_AREA = 0.02  # of a mask: a smaller speck gets no polygon
 
 
 def write_coco(path: Path, photos: Sequence[LabelledPhoto], categories: Sequence[Category]) -> None:
@@ -152,7 +151,7 @@ def write_labelme(path: Path, photo: LabelledPhoto) -> None:
         if len(one.points):
             add(one.category, "rectangle", np.round(one.box, 2).reshape(2, 2).tolist())
         for name, mask in one.masks.items():
-            for outline in _outlines(mask.numpy()):
+            for outline in outlines(mask.numpy()):
                 add(name, "polygon", outline.tolist())
         for name, row in zip(one.point_names, _rows(one), strict=True):
             if row is not None:
@@ -182,31 +181,3 @@ def _rows(one: Annotation) -> Sequence[list[Any] | None]:
         None if math.isnan(x) else [round(x, 2), round(y, 2), round(trust, 3), int(seen)]
         for (x, y), trust, seen in columns
     ]
-
-
-def _outlines(mask: np.ndarray) -> Iterator[np.ndarray]:
-    """The outer boundary (N, 2) of each region, counted from the image's corner. Holes are filled."""
-    from contourpy import contour_generator
-
-    regions, offsets, *_ = contour_generator(z=np.pad(mask, 1).astype(float), fill_type="OuterOffset").filled(
-        0.5, 2
-    )
-    for points, ends in zip(regions, offsets, strict=True):
-        ring = np.asarray(points)[: np.asarray(ends)[1]] - 0.5
-        area = abs(ring[:-1, 0] @ ring[1:, 1] - ring[1:, 0] @ ring[:-1, 1]) / 2
-        if area >= _LEAST_AREA * mask.sum() and len(corners := _simplified(ring)[:-1]) > 2:
-            yield corners
-
-
-def _simplified(line: np.ndarray) -> np.ndarray:
-    """Douglas and Peucker's: keep the point furthest from each chord, until all are near one."""
-    kept, spans = {0, len(line) - 1}, [(0, len(line) - 1)]
-    while spans:
-        start, end = spans.pop()
-        offsets, chord = line[start : end + 1] - line[start], line[end] - line[start]
-        along = np.clip(offsets @ chord / max(chord @ chord, 1e-9), 0, 1)
-        gaps = np.linalg.norm(offsets - along[:, None] * chord, axis=1)
-        if gaps.max() > _OUTLINE_ERROR:
-            kept.add(middle := start + int(gaps.argmax()))
-            spans += [(start, middle), (middle, end)]
-    return line[sorted(kept)]

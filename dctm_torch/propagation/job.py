@@ -49,10 +49,8 @@ class Job(Work[Path, Finding]):
         return None
 
     def perform(self, tasks: dict[str, Path], wanted: set[str]) -> Iterator[Finding | Exception]:
-        encoded, labels = (
-            encode_each(self.labeller.model, list(tasks.values()), workers=self.workers),
-            self.references.mask_labels,
-        )
+        encoded = encode_each(self.labeller.model, list(tasks.values()), workers=self.workers)
+        labels = self.references.mask_labels
         for (name, path), photo in zip(tasks.items(), encoded, strict=True):
             if isinstance(photo, Exception):
                 yield photo

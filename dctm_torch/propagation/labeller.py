@@ -59,11 +59,9 @@ class Labeller:
         if known is not None:
             given = known.labelled
             shown = torch.tensor([k not in known.hidden for k in range(len(given))], dtype=torch.bool)
-            points, confidence, visible = (
-                known.points.where(given[:, None], points),
-                confidence.masked_fill(given, 1),
-                shown.where(given, visible),
-            )
+            points = known.points.where(given[:, None], points)
+            confidence = confidence.masked_fill(given, 1)
+            visible = shown.where(given, visible)
             runs |= {label.name: Runs.of_mask(mask_of(known, label.name, size)) for label, _ in known.masks}
 
         is_placed = points.isfinite().all(1)

@@ -98,8 +98,7 @@ def _check_names(file: Path, one: LabelledObject) -> None:
         if count > 1:
             raise ValueError(
                 f"{file}: {one.image.name} has {count} points named {name!r}. Give each a name of its "
-                "own, or "
-                "each object a group of its own"
+                "own, or each object a group of its own"
             )
 
 
@@ -178,10 +177,8 @@ def _unified(objects: list[LabelledObject]) -> list[LabelledObject]:
             name, names, skeleton, next((o.category.id for o in members if o.category.id is not None), None)
         )
         for one in members:
-            places, points = (
-                [names.index(point) for point in _names(one)],
-                torch.full((len(names), 2), torch.nan, dtype=torch.float32),
-            )
+            places = [names.index(point) for point in _names(one)]
+            points = torch.full((len(names), 2), torch.nan, dtype=torch.float32)
             points[places] = one.points.to(points.dtype)
             unified.append(
                 replace(

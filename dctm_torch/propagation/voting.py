@@ -14,7 +14,6 @@ from .. import geometry
 from ..solver.guided_filter import GuidedFilter
 
 AGREEMENT = 0.14  # the distance at which two votes still support each other
-TRUST_POWER = 1.0
 _STEPS = 15  # along a side of the window in which a point is refined
 LOOK_TEMPERATURE = 0.05
 LEEWAY = 0.05  # how far the look of a point may move it from the vote, where the vote has no confidence
@@ -36,7 +35,7 @@ class Votes:
 def elect_points(votes: Votes, features: Tensor) -> tuple[Tensor, Tensor]:
     """Each point's place (K, 2), NaN if no one voted, and its confidence (K,). `features` is (C, h, w)."""
     is_cast = votes.places.isfinite().all(2)
-    places, weights = votes.places.nan_to_num(), (votes.confidence + 1e-3) ** TRUST_POWER * is_cast
+    places, weights = votes.places.nan_to_num(), (votes.confidence + 1e-3) * is_cast
 
     def agreement(centre: Tensor) -> Tensor:
         return (1 + ((places - centre) * votes.metric / AGREEMENT).square().sum(-1)) ** -2

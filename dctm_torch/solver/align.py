@@ -55,11 +55,9 @@ def align(field: Tensor, source: Tensor, target: Tensor, config: Config) -> Alig
             field = BrokenField(field, choose_owners(source, field.shape[1])).resized(cells)
         elif cells > field.shape[1]:
             field = geometry.resize_field(field, cells)
-        given, patches, is_last = (
-            field.detach(),
-            Patches(source, target, cells),
-            number == len(config.fine_levels),
-        )
+        given = field.detach()
+        patches = Patches(source, target, cells)
+        is_last = number == len(config.fine_levels)
         found = patches.correlate(given)
         plane = proposals.main_plane(found, plane)
         if is_last:
@@ -116,10 +114,8 @@ class _Choice:
 
     def put_unseen_on_plane(self) -> None:
         """What only one image shows has no match of its own. The best guess is that it lies on the plane."""
-        miss, off_plane = (
-            consistency.round_trip_error(self.field),
-            self._far_from(_PLANE).gather(1, self.index),
-        )
+        miss = consistency.round_trip_error(self.field)
+        off_plane = self._far_from(_PLANE).gather(1, self.index)
         is_seen = (self.differences.gather(1, self.index) < SAME_SURFACE / 2) & (miss < self.cell_width)
         is_seen = is_seen | ((self.index == _OBJECT) & (miss < self.cell_width / 2))
         objects = box_mean((is_seen & off_plane).float(), 2)

@@ -64,10 +64,8 @@ class Plane:
         plane, side = self, source.shape[-1]
         basis = self._basis(geometry.centres(side, source.device).flatten(0, 1))
         padded = F.pad(target, (1, 1, 1, 1), "replicate") * (side / 4)
-        across, down = (
-            padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2],
-            padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1],
-        )
+        across = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]
+        down = padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
         stack, share = torch.cat([target, across, down], 1), weights.flatten(2)
         for tolerance in tolerances:
             positions, depth = plane._project(basis)

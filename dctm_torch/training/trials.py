@@ -163,10 +163,8 @@ def _occluded(shot: Shot, clutter: Sequence[Path], draw: random.Random) -> Shot:
     low, high = torch.tensor([[-1.0, -1], [1, 1]]) if shot.box is None else shot.box.clamp(-1, 1)
     extent = torch.tensor([draw.uniform(0.25, 0.6), draw.uniform(0.25, 0.6)]) * (high - low)
     corner = low + torch.tensor([draw.random(), draw.random()]) * (high - low - extent)
-    shot, size = (
-        replace(shot, occluder=torch.stack([corner, corner + extent])),
-        (shot.image.shape[2], shot.image.shape[3]),
-    )
+    shot = replace(shot, occluder=torch.stack([corner, corner + extent]))
+    size = shot.image.shape[2], shot.image.shape[3]
     cover = geometry.resize(read_rgb(draw.choice(clutter)), size).clamp(0, 1)
     return replace(
         shot, image=cover.where(shot.covers(geometry.to_unit(geometry.pixel_grid(size), size)), shot.image)

@@ -91,10 +91,8 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
         ring = radius * torch.cat([turn.new_zeros(1, 2), torch.stack([turn.cos(), turn.sin()], 1)])
         maps = preview.solution.maps_at(geometry.to_unit(places, size)[None, :, None])[0]
         linear = geometry.linear_to_pixels(maps[..., :2], *preview.sizes)
-        ours, theirs = (
-            places[:, None] + ring,
-            _transfer(match, places)[:, None] + geometry.apply_linear(linear, ring),
-        )
+        ours = places[:, None] + ring
+        theirs = _transfer(match, places)[:, None] + geometry.apply_linear(linear, ring)
 
     colours = colormaps["spring"](((geometry.to_unit(places, size).mean(1) + 1) / 2).numpy())
     colours[:, 3] = 0.2 + 0.8 * _read(preview.confidence, places, size)[:, 0].clamp(0, 1).numpy()

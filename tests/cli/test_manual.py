@@ -7,46 +7,31 @@ from functools import partial
 from pathlib import Path
 
 import pytest
-from helpers import DATA, PAGES, SMALL, SMALL_FLAGS, write_coco
+from helpers import DATA, SMALL, SMALL_FLAGS, manual_commands, needs_onnx, write_coco
 
 from dctm_torch import DCTM
 from dctm_torch.cli import evaluate, main
 from dctm_torch.cli.parser import EXAMPLES, build_parser
-from dctm_torch.evaluation import baseline
+from dctm_torch.evaluation import ablation, baseline
 from dctm_torch.evaluation.report import select
 from dctm_torch.training import confidence_trainer
 from dctm_torch.training.trainer import Recipe
 
-# `test_installed.py` covers installing and the demo, and the test command is the one that runs this.
-SET_UP = ("make demo", "make test", "pip install ")
 QUICKER = {
     "train": "--steps 1 --pairs-per-step 1 --images-per-class 2",
     "batch": "--workers 0",
     "propagate": "--workers 0",
+    "benchmark": "--presets fast --repeats 1 --set descriptor=daisy --set fine_levels=()",
     "evaluate": "--limit 1 --references 1",
 }
 KEPT_OUT = ("ant", "barrel", "camera", "dolphin", "elephant", "emu", "kangaroo", "panda")
 
 
-def commands_of(page):
-    blocks = re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    lines = (
-        line.partition(" #")[0].strip() for block in blocks for line in block.replace("\\\n", "").splitlines()
-    )
-    return [line for line in lines if not line.startswith(SET_UP)]
-
-
-def new_commands():
-    """By page, those that no earlier page has."""
-    lists = {f"{page.parent.name}/{page.name}": commands_of(page) for page in PAGES}
-    lists["help"] = [f"dctm {name} {example}" for name, example in EXAMPLES.items()]
-    first = {line: page for page, lines in reversed(lists.items()) for line in lines}
-    return {
-        page: [line for line in lists[page] if first[line] == page] for page in sorted(set(first.values()))
-    }
-
-
-LISTS = new_commands()
+LISTS = {
+    page: kept
+    for page, lines in manual_commands().items()
+    if (kept := [line for line in lines if not needs_onnx(line)])
+}
 
 
 @pytest.fixture
@@ -63,6 +48,8 @@ def everything(example_files, astronaut, data):
             for path in sorted(data.glob(f"caltech101/{kind}/{name}/*"))[:2]:
                 (link := Path("caltech101", kind, name, path.name)).parent.mkdir(parents=True, exist_ok=True)
                 link.symlink_to(path)
+    for name in ("butterfly", "crab", "flamingo"):
+        shutil.copytree(Path("caltech101", "101_ObjectCategories", name), Path("classes", name))
 
 
 @pytest.mark.usefixtures("everything")
@@ -70,6 +57,7 @@ def everything(example_files, astronaut, data):
 def test_the_commands_of_a_page_run(page, monkeypatch):
     monkeypatch.setattr(evaluate, "select", lambda *arguments: select(*arguments)[:1])
     monkeypatch.setattr(evaluate, "wanted_groups", lambda present, *_: {present[0]})
+    monkeypatch.setattr(ablation, "select", lambda *arguments: select(*arguments)[:1])
     monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
     monkeypatch.setattr(confidence_trainer, "DCTM", partial(DCTM, **SMALL))
     monkeypatch.setattr(confidence_trainer, "_STAND_IN", Recipe(steps=1, images_per_class=2))
@@ -79,13 +67,8 @@ def test_the_commands_of_a_page_run(page, monkeypatch):
             confidence_trainer.main([*words[3:], "--groups", "1", "--steps", "2"])
             continue
         assert words[0] == "dctm", line
-        arguments = build_parser().parse_args(words[1:])
-        # Each of these is slow at any size, and has a test of its own.
-        trains_alone = arguments.module == "train" and not arguments.keypoints
-        if arguments.module in ("export", "benchmark") or "ablation" in words or trains_alone:
-            continue
         shutil.rmtree("out", ignore_errors=True)
-        assert main([*words[1:], *QUICKER.get(words[1], "").split(), *SMALL_FLAGS]) == 0, line
+        assert main([*words[1:], *SMALL_FLAGS, *QUICKER.get(words[1], "").split()]) == 0, line
 
 
 @pytest.mark.parametrize("command", EXAMPLES)

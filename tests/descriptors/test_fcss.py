@@ -45,10 +45,8 @@ def test_at_the_identity_it_is_plain_fcss(fcss):
 def test_the_cost_is_the_l1_distance_whatever_the_budget(fcss, budget):
     source, target = torch.rand(2, 2, 1, 6, 8, 8)
     cost = FCSSCost(Stacks(fcss, list(source), list(target)), 4, True, budget)
-    maps, cells = (
-        0.5 * torch.eye(2, 3) + 0.1 * torch.randn(1, 3, 2, 2, 3),
-        torch.tensor([[0, 5], [7, 9], [15, 3]]),
-    )
+    maps = 0.5 * torch.eye(2, 3) + 0.1 * torch.randn(1, 3, 2, 2, 3)
+    cells = torch.tensor([[0, 5], [7, 9], [15, 3]])
     priced = DataTerm(cost, geometry.centres(4), truncation=9.0)(maps, cells)
     for k, c, s in np.ndindex(3, 2, 2):
         point, matrix = cell_centres(4)[cells[k, s]], maps[0, k, c].numpy()

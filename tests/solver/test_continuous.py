@@ -38,10 +38,8 @@ def test_the_step_solves_the_full_sparse_system(smoother_and_weights):
     positions = np.einsum("nrc,nc->nr", labels, POINTS)
     blocks, right = [], []
     for point, label, row in zip(POINTS, labels, weights, strict=True):
-        coupling, weighted = (
-            MU * about_own_cell(point).T @ about_own_cell(point),
-            LAMBDA * PIXELS**2 * POINTS.T * row,
-        )
+        coupling = MU * about_own_cell(point).T @ about_own_cell(point)
+        weighted = LAMBDA * PIXELS**2 * POINTS.T * row
         blocks.append(coupling + weighted @ POINTS)
         right.append(coupling @ label.T + weighted @ positions)
     expected = spsolve(sparse.block_diag(blocks, "csc"), np.vstack(right)).reshape(-1, 3, 2)

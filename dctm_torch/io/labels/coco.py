@@ -31,10 +31,8 @@ def parse_coco(path: PathLike, data: Any) -> list[LabelledObject]:
     for number, entry in enumerate(entries, 1):
         name = f"{entry.get('id', number)!s:.100}"
         try:
-            category, image = (
-                _referred(entry, "category_id", categories),
-                _referred(entry, "image_id", images),
-            )
+            category = _referred(entry, "category_id", categories)
+            image = _referred(entry, "image_id", images)
             triples = _triples(entry.get("keypoints") or [], counts[category])
             counts[category] = counts[category] or len(triples)
             points = as_points([(x, y) if flag > 0 else (float("nan"),) * 2 for x, y, flag in triples])

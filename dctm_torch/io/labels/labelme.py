@@ -54,10 +54,8 @@ def _groups(shapes: list[dict[str, Any]]) -> list[list[dict[str, Any]]]:
     boxes = [shape for shape in loose if shape.get("shape_type") == "rectangle"]
     if len(boxes) < 2:
         return [*groups.values(), loose]
-    corners, members = (
-        np.sort(np.array([box["points"][:2] for box in boxes], float), 1),
-        [[box] for box in boxes],
-    )
+    corners = np.sort(np.array([box["points"][:2] for box in boxes], float), 1)
+    members = [[box] for box in boxes]
     for shape in loose:
         if shape.get("shape_type") != "rectangle":
             gaps = np.abs(np.mean(shape["points"], 0) - corners.mean(1)) / (np.ptp(corners, axis=1) + 1)
