@@ -19,6 +19,7 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("DCTM_DATA", ROOT.parent / "shared" / "data"))
 PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RELEASED = ROOT / "tests" / "released"
+SECOND_RELEASE = RELEASED / "5a996a7"
 
 SMALL = {
     "image_size": 112,
@@ -38,13 +39,14 @@ def shared_model(preset="default", **overrides):
     return DCTM(preset, device="cpu", **overrides)
 
 
-def released(name):
-    return json.loads((RELEASED / f"{name}.json").read_text())
+def released(name, folder=RELEASED):
+    return json.loads((folder / f"{name}.json").read_text())
 
 
 def missing_outputs(command, folder):
     """The files that the released command wrote, and that `folder` lacks."""
-    return [name for name in released("surface")["outputs"][command] if not any(folder.glob(name))]
+    names = released("surface", SECOND_RELEASE)["outputs"][command]
+    return [name for name in names if not any(folder.glob(name))]
 
 
 def photo(path, size):

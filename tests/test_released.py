@@ -1,20 +1,22 @@
 """Programs written against a release keep working, and what it stored still opens."""
 
+import json
 import re
 import shutil
 
 import pytest
 import torch
-from helpers import RELEASED, released, shared_model
+from helpers import RELEASED, SECOND_RELEASE, missing_outputs, released, shared_model
 from safetensors.torch import load_file
 from surface import describe_commands, describe_name, describe_settings
 from torch import nn
 
-from dctm_torch import DCTM, Config, Match
+from dctm_torch import DCTM, Config, Features, Match
 from dctm_torch.cli import main
 from dctm_torch.io import read_flo
+from dctm_torch.matching import confidence
 
-SURFACE = released("surface")
+SECOND_RESULTS = load_file(SECOND_RELEASE / "results.safetensors")
 RESULTS = load_file(RELEASED / "results.safetensors")
 PAIR = RELEASED / "batch-1" / "a.png", RELEASED / "batch-1" / "b.png"
 # The settings that the stored flows were found with.
@@ -49,12 +51,17 @@ def test_only_additions_pass_as_compatible():
         assert not only_adds([first, second], changed)
 
 
-def test_public_names_keep_their_signatures():
-    assert [name for name, old in SURFACE["names"].items() if not only_adds(old, describe_name(name))] == []
+@pytest.fixture(params=[RELEASED, SECOND_RELEASE], ids=["dcdc56d", "5a996a7"])
+def surface(request):
+    return released("surface", request.param)
 
 
-def test_settings_keep_their_names_and_types():
-    assert SURFACE["settings"].items() <= describe_settings().items()
+def test_public_names_keep_their_signatures(surface):
+    assert [name for name, old in surface["names"].items() if not only_adds(old, describe_name(name))] == []
+
+
+def test_settings_keep_their_names_and_types(surface):
+    assert surface["settings"].items() <= describe_settings().items()
 
 
 @pytest.mark.parametrize("preset", ["default", "fast", "accurate", "paper"])
@@ -63,8 +70,8 @@ def test_three_levels_or_three_iterations_can_still_be_given_alone(preset):
     assert Config.preset(preset, iterations=(3, 2, 1)).iterations == (3, 2, 1)
 
 
-def test_commands_keep_their_flags():
-    today, then = describe_commands(), SURFACE["commands"]
+def test_commands_keep_their_flags(surface):
+    today, then = describe_commands(), surface["commands"]
     for name, old in then.items():
         assert today[name]["values"] == old["values"], name
         assert today[name]["required"] <= old["required"], name
@@ -110,12 +117,69 @@ def test_a_saved_match_gives_what_it_gave():
     )
 
 
+def with_a_keypoint_head(**options):
+    return DCTM(device="cpu", **THEN | {"piecewise": True}, **options)
+
+
+def test_a_keypoint_checkpoint_and_its_saved_features_give_the_flows_that_they_gave():
+    model = with_a_keypoint_head(checkpoint=SECOND_RELEASE / "checkpoint-2.safetensors")
+    features = Features.load(SECOND_RELEASE / "features-1.features")
+    for name, source in (("checkpoint", PAIR[0]), ("features", features)):
+        assert (model(source, PAIR[1]) - SECOND_RESULTS[name]).norm(dim=1).mean() < 0.02
+
+
+@pytest.mark.parametrize("preset", ["default", "fast", "accurate", "paper"])
+def test_a_state_dict_of_the_second_release_loads_strictly(preset):
+    shapes = released("state-dicts", SECOND_RELEASE)
+    values = {key: torch.full(shape, 0.5) for key, shape in (shapes["every preset"] | shapes[preset]).items()}
+    (model := DCTM(preset, device="cpu")).load_state_dict(values)
+    assert [key for key in values if (model.state_dict()[key] != 0.5).any()] == []
+
+
+def test_the_confidences_weights_still_load():
+    weights, _ = confidence.read_tensors(
+        SECOND_RELEASE / "confidence-1.safetensors", "confidence", confidence.FORMAT_VERSION
+    )
+    (network := confidence.Judge()).load_state_dict(weights)
+    torch.testing.assert_close(dict(network.state_dict()), weights)
+
+
+def test_a_match_with_regions_gives_what_it_gave():
+    match = Match.load(SECOND_RELEASE / "match-2.dctm")
+    torch.testing.assert_close(
+        [match.flow, match.affine[:, ::4, ::4], match.confidence, match.backward_flow, match.score],
+        [SECOND_RESULTS[f"match {n}"] for n in ("flow", "affine", "confidence", "backward flow", "score")],
+        atol=1e-3,
+        rtol=0,
+    )
+
+
+def test_a_stopped_labelling_resumes_and_keeps_its_labels_and_the_browsers_edits(tmp_path, monkeypatch, page):
+    monkeypatch.chdir(project := shutil.copytree(SECOND_RELEASE / "propagate", tmp_path / "project"))
+    kept = {path: path.read_bytes() for path in project.glob("out/*/**/*.json")}
+    rows = (project / "out/keypoints.csv").read_text("utf-8-sig").splitlines()
+    flags = "--preset fast --set precision=float32 --format labelme --workers 0 --device cpu"
+    assert main(f"propagate labelme labels.json photos -o out {flags}".split()) == 0
+    assert not missing_outputs("propagate", project / "out")
+    assert {path: path.read_bytes() for path in kept} == kept
+    resumed = (project / "out/keypoints.csv").read_text("utf-8-sig").splitlines()
+    assert (resumed[: len(rows)], len(resumed)) == (rows, len(rows) + 4)
+
+    page.goto((project / "out/review.html").as_uri())
+    page.evaluate("edits => Object.assign(localStorage, edits)", released("browser-storage", project))
+    page.reload()
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download 1 accepted").click()
+    then, now = released("corrections", project), json.loads(download.value.path().read_text())
+    assert now["annotations"][-1]["keypoints"] == then["annotations"][-1]["keypoints"] != []
+
+
 @pytest.fixture
 def stopped(tmp_path):
     return shutil.copytree(RELEASED / "batch-1", tmp_path / "batch")
 
 
-def go_on(stopped, *flags):
+def resume(stopped, *flags):
     fixed = ["--preset", "fast", "--workers", "0", "--device", "cpu"]
     return main(["batch", str(stopped / "pairs.csv"), "-o", str(stopped / "out"), *fixed, *flags])
 
@@ -124,12 +188,12 @@ def contents(stopped):
     return {path: path.read_bytes() for path in (stopped / "out").iterdir() if path.suffix != ".flo"}
 
 
-def test_a_half_finished_batch_goes_on_with_the_weights_that_it_began_with(stopped, capsys):
+def test_a_half_finished_batch_resumes_with_the_weights_that_it_began_with(stopped, capsys):
     before = contents(stopped)
-    assert go_on(stopped) == 1
+    assert resume(stopped) == 1
     [flag] = re.findall(r"shipped weights have changed.* add (--set \S+);", capsys.readouterr().err)
     assert contents(stopped) == before
-    assert go_on(stopped, *flag.split()) == 0
+    assert resume(stopped, *flag.split()) == 0
     assert before.items() < contents(stopped).items()
     [second] = (stopped / "out").glob("b-a-*.dctm")
     then = read_flo(RELEASED / "batch-1" / "out" / second.with_suffix(".flo").name)
@@ -137,11 +201,11 @@ def test_a_half_finished_batch_goes_on_with_the_weights_that_it_began_with(stopp
 
 
 def test_a_setting_that_an_old_folder_lacks_cannot_be_changed_in_it(stopped, capsys):
-    assert go_on(stopped, "--set", "piecewise=True") == 1
+    assert resume(stopped, "--set", "piecewise=True") == 1
     assert "other settings (piecewise" in capsys.readouterr().err
 
 
 def test_a_newer_folder_is_refused(stopped, capsys):
     (stopped / "out" / "settings.json").write_text('{"version": 99}')
-    assert go_on(stopped) == 1
+    assert resume(stopped) == 1
     assert "upgrade dctm-torch" in capsys.readouterr().err
