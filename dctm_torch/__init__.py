@@ -8,10 +8,12 @@ if TYPE_CHECKING:
     from .config import Config
     from .descriptors import Descriptor
     from .features import Features
+    from .labelling.api import propagate
+    from .labelling.results import LabelledPhoto, Propagation
+    from .labels.annotation import Annotation
+    from .labels.collection import Labels
     from .match import Match
     from .model import DCTM
-    from .propagation.api import propagate
-    from .propagation.results import Annotation, LabelledPhoto, Propagation
 
 __all__ = [
     "DCTM",
@@ -20,6 +22,7 @@ __all__ = [
     "Descriptor",
     "Features",
     "LabelledPhoto",
+    "Labels",
     "Match",
     "Propagation",
     "RAFTAdapter",
@@ -33,8 +36,11 @@ _HOMES = {
     "Features": "features",
     "Match": "match",
     "RAFTAdapter": "adapters",
-    "propagate": "propagation.api",
-    **dict.fromkeys(("Annotation", "LabelledPhoto", "Propagation"), "propagation.results"),
+    "Annotation": "labels.annotation",
+    "Labels": "labels.collection",
+    "LabelledPhoto": "labelling.results",
+    "Propagation": "labelling.results",
+    "propagate": "labelling.api",
 }
 
 

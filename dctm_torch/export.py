@@ -3,7 +3,6 @@
 import logging
 import warnings
 from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from .geometry import Size
 from .io.atomic import atomic_path
 from .model import DCTM
+from .runtime.extras import require
 
 INPUTS, OUTPUTS = ("src", "tgt"), ("flow", "confidence")
 _OPSET = 20  # the first with GELU, and with today's names for GridSample's modes
@@ -26,11 +26,6 @@ class _FlowAndConfidence(nn.Module):
     def forward(self, src: Tensor, tgt: Tensor) -> tuple[Tensor, Tensor]:
         match = self.model.match(src, tgt)
         return match.flow, match.confidence
-
-
-def require(*packages: str) -> None:
-    if lacking := [name for name in packages if find_spec(name) is None]:
-        raise RuntimeError(f"ONNX needs more packages: pip install {' '.join(lacking)}")
 
 
 def write_onnx(model: DCTM, size: Size, path: Path) -> None:

@@ -14,7 +14,6 @@ from .fields.warping import as_values, pull
 from .geometry import Size
 from .io.atomic import PathLike
 from .io.inputs import ImageLike
-from .viewer.page import notebook_frame
 
 
 class Match:
@@ -57,7 +56,7 @@ class Match:
     @cached_property
     def confidence(self) -> Tensor:
         """(B, 1, H, W): the chance that a match is off by less than a tenth of the object's size."""
-        return self.sides.forward.trust(self.source_size) * self.valid
+        return self.sides.forward.confidence_map(self.source_size) * self.valid
 
     @property
     def score(self) -> Tensor:
@@ -116,7 +115,7 @@ class Match:
     def confidence_at(self, points: Tensor) -> Tensor:
         """The confidence (B, N) at source (x, y), as (B, N, 2) or (N, 2). It is 0 for NaN."""
         solution = self.sides.forward
-        return solution.at_points(solution.trust_at, self._as_places(points)).nan_to_num()
+        return solution.at_points(solution.confidence_at, self._as_places(points)).nan_to_num()
 
     def sparse(self, *, stride: int = 8, min_confidence: float = 0.5) -> dict[str, Tensor]:
         """The confident matches of every `stride`-th pixel, with the keys of kornia's LoFTR.
@@ -166,7 +165,9 @@ class Match:
         return f"Match(batch={len(self)}, source_size={source}, target_size={target})"
 
     def _repr_html_(self) -> str:
-        return notebook_frame(self.sides)
+        from .viz.viewer import notebook_frame  # pictures stand on matches, so they load late
+
+        return notebook_frame(self)
 
     def _by_target(self, compute: Callable[[slice, Size], Tensor]) -> Tensor:
         """What depends on the target's size: for the whole batch at once, unless a list mixed sizes."""

@@ -10,20 +10,22 @@ def cell_centres(cells):
     return np.array([(x, y) for y in axis for x in axis])
 
 
-def guided_kernel(guide, radius, epsilon, trust=None):
+def guided_kernel(guide, radius, epsilon, reliability=None):
     """The (N, N) weights of a guide (G, n, n): Eq. 11 of He, Sun and Tang, window by window."""
     channels, height, width = guide.shape
     values = np.asarray(guide, float).reshape(channels, -1).T
-    trust = np.ones(height * width) if trust is None else np.asarray(trust, float).ravel()
+    reliability = np.ones(height * width) if reliability is None else np.asarray(reliability, float).ravel()
     rows, columns = np.divmod(np.arange(height * width), width)
     kernel = np.zeros((height * width,) * 2)
     for row, column in zip(rows, columns, strict=True):
         window = np.flatnonzero((abs(rows - row) <= radius) & (abs(columns - column) <= radius))
-        centred = values[window] - np.average(values[window], 0, trust[window])
-        covariance = (centred.T * trust[window]) @ centred / trust[window].sum() + epsilon * np.eye(channels)
-        kernel[np.ix_(window, window)] += (1 + centred @ np.linalg.solve(covariance, centred.T)) * trust[
+        centred = values[window] - np.average(values[window], 0, reliability[window])
+        covariance = (centred.T * reliability[window]) @ centred / reliability[
             window
-        ]
+        ].sum() + epsilon * np.eye(channels)
+        kernel[np.ix_(window, window)] += (
+            1 + centred @ np.linalg.solve(covariance, centred.T)
+        ) * reliability[window]
     return kernel / kernel.sum(1, keepdims=True)
 
 

@@ -1,7 +1,6 @@
 """The confidence, the score, their benchmarks and their training."""
 
 from collections import Counter
-from pathlib import Path
 
 import pytest
 import torch
@@ -12,8 +11,9 @@ from dctm_torch import geometry
 from dctm_torch.cli import main
 from dctm_torch.evaluation.report import calibration_error
 from dctm_torch.io.images import to_pil
-from dctm_torch.io.labels.objects import Category, LabelledObject
-from dctm_torch.io.labels.reading import read_objects
+from dctm_torch.labels.annotation import Category, annotate
+from dctm_torch.labels.image import ImageRef
+from dctm_torch.labels.loading import load_keypoint_annotations
 from dctm_torch.matching.confidence import measures
 from dctm_torch.matching.evidence import BEST_COSINE, CELLS, CHANNELS
 from dctm_torch.training.confidence_trainer import divided, fit, loss_of
@@ -88,7 +88,7 @@ def test_the_score_is_measured_on_folders_of_classes(classes, capsys):
 
 
 def test_the_network_learns_from_a_group_of_trials(small, astronaut, classes, tmp_path):
-    objects = read_objects(write_coco(tmp_path, astronaut, count=2))
+    objects = load_keypoint_annotations(write_coco(tmp_path, astronaut, count=2))
     trials = solve_group(
         small, [objects], [sorted(folder.iterdir()) for folder in sorted(classes.iterdir())], seed=0
     )
@@ -102,13 +102,13 @@ def test_the_network_learns_from_a_group_of_trials(small, astronaut, classes, tm
 def test_the_stand_in_is_tried_on_no_image_that_it_learned_from():
     counts = {"a": 8, "b": 8, "c": 8, "left out": 8, "large": 700}
     objects = [
-        LabelledObject(f"{name}{k}", Path(f"{name}{k // 2}.png"), Category(name), torch.zeros(1, 2))
+        annotate(ImageRef(f"{name}{k // 2}.png"), Category(name), [[0, 0]])
         for name, count in counts.items()
         for k in range(count)
     ]
     seen, unseen = divided(objects)
     assert not {one.image for one in seen} & {one.image for one in unseen}
-    learned = Counter(one.category.name for one in seen)
+    learned = Counter(one.category for one in seen)
     assert 100 < learned.pop("large") <= 150
     assert learned == {"a": 4, "b": 4, "c": 4}
-    assert {one.category.name for one in unseen} == set(counts)
+    assert {one.category for one in unseen} == set(counts)

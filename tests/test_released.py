@@ -14,6 +14,7 @@ from torch import nn
 from dctm_torch import DCTM, Config, Features, Match
 from dctm_torch.cli import main
 from dctm_torch.io import read_flo
+from dctm_torch.labelling.references import read_references
 from dctm_torch.matching import confidence
 
 SECOND_RESULTS = load_file(SECOND_RELEASE / "results.safetensors")
@@ -171,7 +172,26 @@ def test_a_stopped_labelling_resumes_and_keeps_its_labels_and_the_browsers_edits
     with page.expect_download() as download:
         page.get_by_role("button", name="Download 1 accepted").click()
     then, now = released("corrections", project), json.loads(download.value.path().read_text())
-    assert now["annotations"][-1]["keypoints"] == then["annotations"][-1]["keypoints"] != []
+    [before], [after] = (
+        [one["keypoints"] for one in data["annotations"] if one["keypoints"]] for data in (then, now)
+    )
+    assert after == before
+
+
+@pytest.mark.parametrize(
+    "name", ["corrections.json", "out/annotations.json", "out/keypoints.csv", "out/labelme"]
+)
+def test_the_label_files_that_we_wrote_read_as_they_did(name):
+    project, then = SECOND_RELEASE / "propagate", released("labels-as-read", SECOND_RELEASE)[name]
+    now = {
+        one.image.path.name: {
+            "points": [[round(value, 2) for value in point] for point in one.points.tolist()],
+            "hidden": one.hidden.nonzero()[:, 0].tolist(),
+            "mask areas": {label: int(mask.sum()) for label, mask in one.masks.items()},
+        }
+        for one in read_references([project / name], photos=project / "photos").annotations
+    }
+    assert now == then
 
 
 @pytest.fixture

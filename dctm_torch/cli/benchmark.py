@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from ..evaluation.baseline import NearestNeighbours
+from ..evaluation.baseline import NearestNeighbours, baseline_is_installed
 from ..evaluation.report import format_table
 from ..evaluation.speed import Matcher, measure
 from ..export import onnx_matcher
@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> None:
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # the profiler's own chatter
     check_output(arguments.output)
     device, overrides = resolve_device(arguments.device), settings(arguments)
-    matchers: dict[str, Matcher] = {"baseline": NearestNeighbours(device)}
+    matchers: dict[str, Matcher] = {"baseline": NearestNeighbours(device)} if baseline_is_installed() else {}
     presets = {}
     for preset, precision in product(arguments.presets, arguments.precisions):
         label = preset if precision == "float32" else f"{preset}, {precision}"
@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
     )
     height, width = arguments.size
     setup = f"{width}x{height} on {name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
-    rows = {name: _row(result, results["baseline"]["seconds"]) for name, result in results.items()}
+    rows = {name: _row(result, results.get("baseline")) for name, result in results.items()}
     stages = {
         name: {stage: f"{share:.0%}" for stage, share in results[name]["stage_shares"].items() if share}
         for name in presets
@@ -52,10 +52,10 @@ def run(arguments: Namespace) -> None:
         )
 
 
-def _row(result: dict[str, Any], baseline_seconds: float) -> dict[str, Any]:
+def _row(result: dict[str, Any], baseline: dict[str, Any] | None) -> dict[str, Any]:
     return {
         "seconds": result["seconds"],
-        "of baseline": f"{result['seconds'] / baseline_seconds:.2f}x",
+        "of baseline": f"{result['seconds'] / baseline['seconds']:.2f}x" if baseline else None,
         **{f"pairs/s, batch {batch}": f"{rate:.2f}" for batch, rate in result["pairs_per_second"].items()},
         "operations": result["operations"],
         "peak MiB": result["peak_mib"],

@@ -9,14 +9,14 @@ from typing import Any
 from ..config import Config
 from ..evaluation import methods, tss
 from ..evaluation.ablation import ablate
-from ..evaluation.baseline import NearestNeighbours
+from ..evaluation.baseline import NearestNeighbours, baseline_is_installed
 from ..evaluation.case import Case
 from ..evaluation.catalogue import read_cases
+from ..evaluation.propagation import evaluate_propagation, read_truth
 from ..evaluation.report import evaluate, format_table, select, wanted_groups
 from ..io.atomic import atomic_path
 from ..jobs import distributed
 from ..model import DCTM, resolve_device
-from ..propagation.benchmark import evaluate_propagation, read_truth
 from .shared import build_model, check_output, settings, write_report
 
 _NEED_A_SCORE = ("kinds", "canvases")
@@ -58,8 +58,8 @@ def _model(arguments: Namespace, **changes: Any) -> DCTM:
 
 def _propagation(arguments: Namespace, config: Config) -> None:
     objects = read_truth(arguments.root, arguments.images)
-    wanted = wanted_groups([one.category.name for one in objects], arguments.groups, arguments.exclude)
-    objects = [one for one in objects if one.category.name in wanted]
+    wanted = wanted_groups([one.category for one in objects], arguments.groups, arguments.exclude)
+    objects = [one for one in objects if one.category in wanted]
     results = evaluate_propagation(
         _model(arguments), objects, arguments.references, arguments.limit, arguments.seed
     )
@@ -88,6 +88,8 @@ def _cases(arguments: Namespace) -> list[Case]:
 def _methods(arguments: Namespace) -> dict[str, methods.Method]:
     usual = ["dctm", "nearest" if arguments.benchmark in _NEED_A_SCORE else "baseline"]
     wanted = arguments.methods or ([] if arguments.flows else usual)
+    if wanted is usual and "baseline" in usual and not baseline_is_installed():
+        wanted = ["dctm"]
     chosen: dict[str, methods.Method] = {}
     if arguments.flows:
         chosen["flows"] = partial(methods.from_folder, arguments.flows)

@@ -3,8 +3,9 @@
 import logging
 from argparse import Namespace
 
-from ..export import onnx_matcher, require, write_onnx
-from ..io.decoding import MAX_PIXELS
+from ..export import onnx_matcher, write_onnx
+from ..io.limits import MAX_PIXELS
+from ..runtime.extras import require
 from .shared import build_model, check_output, sample_pair
 
 FILE_NAME = "dctm.onnx"

@@ -6,6 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -13,13 +14,15 @@ from .. import viz
 from ..io.atomic import is_file, refuse_to_replace, staging, sweeping
 from ..io.flow import write_flo, write_kitti
 from ..io.images import read_image, to_pil, write_png
-from ..io.keypoints import Keypoints, read_keypoints, warn_if_outside
 from ..io.label_images import LabelImage
 from ..io.regions import as_region
 from ..io.tables import write_table
 from ..match import Match
 from ..model import DCTM
 from .shared import build_model, check_output
+
+if TYPE_CHECKING:
+    from ..labels.keypoints import Keypoints
 
 LOW_SCORE, CONFIDENT = 0.5, 0.5
 _OPTIONAL = (
@@ -107,6 +110,9 @@ def _writers(arguments: Namespace, source: Tensor, target: Tensor) -> Writers:
     if arguments.morph:
         writers["morph.gif"] = lambda path, match: viz.morph(match, path)
     if arguments.keypoints:
+        from ..labels.checks import warn_if_outside  # plain matching loads nothing of the labelling half
+        from ..labels.keypoints import read_keypoints
+
         keypoints = read_keypoints(arguments.keypoints, arguments.source)
         warn_if_outside(str(arguments.keypoints), keypoints.points, (source.shape[1], source.shape[2]))
         writers["matched-keypoints.csv"] = lambda path, match: _write_keypoints(path, match, keypoints)
@@ -124,13 +130,13 @@ def _writers(arguments: Namespace, source: Tensor, target: Tensor) -> Writers:
     return writers
 
 
-def _write_keypoints(path: Path, match: Match, keypoints: Keypoints) -> None:
+def _write_keypoints(path: Path, match: Match, keypoints: "Keypoints") -> None:
     points = keypoints.points
     columns = points.tolist(), match.transfer(points)[0].tolist(), match.confidence_at(points)[0].tolist()
     rows: list[list] = [["x", "y", "target_x", "target_y", "confidence"]]
-    for ours, theirs, trust in zip(*columns, strict=True):
+    for ours, theirs, confidence in zip(*columns, strict=True):
         rows.append(
-            [""] * 5 if math.isnan(ours[0]) else [round(value, 3) for value in (*ours, *theirs, trust)]
+            [""] * 5 if math.isnan(ours[0]) else [round(value, 3) for value in (*ours, *theirs, confidence)]
         )
     if keypoints.names is not None:
         rows = [[name, *row] for name, row in zip(["name", *keypoints.names], rows, strict=True)]

@@ -14,11 +14,13 @@ EXAMPLES = {
     "match": "a.jpg b.jpg -o out --keypoints points.csv",
     "batch": "pairs.csv -o out",
     "propagate": "labels.json photos -o out",
+    "convert": "labels.json -o out --format tps",
     "evaluate": "keypoints --root labels.json --methods dctm nearest",
     "train": "--keypoints labels.json -o run",
     "export": "--size 320x240 --preset fast -o out",
     "benchmark": "--presets default fast --precisions float32 auto",
 }
+_ANY_LABELS = "a label file, a folder of them, or a DeepLabCut or YOLO project"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,7 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(
-        name: str, summary: str, *, needs_output: bool = True, preset: bool = True
+        name: str, summary: str, *, needs_output: bool = True, preset: bool = True, model: bool = True
     ) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
@@ -48,6 +50,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "-o", "--output", type=Path, required=needs_output, metavar="DIR", help="where to write"
         )
+        sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        if not model:
+            return sub
         if preset:
             sub.add_argument(
                 "--preset",
@@ -74,18 +79,18 @@ def build_parser() -> argparse.ArgumentParser:
         )
         sub.add_argument("--device", help="cpu, cuda, cuda:1 or mps; default: the best there is")
         sub.add_argument("--seed", type=int, default=0, help="of all random choices; default: 0")
-        sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
         return sub
 
     _json(command("demo", "Match two portraits, and carry labels from one to other photos."))
     _match(command("match", "Match two images, and write the flow, the warp, an overview and a viewer."))
-    _batch(command("batch", "Match every pair in a list. Run it again to go on after a stop."))
-    _propagate(command("propagate", "Carry the labels of a few photos to many. Run it again to go on."))
+    _batch(command("batch", "Match every pair in a list. Run it again to resume after a stop."))
+    _propagate(command("propagate", "Carry the labels of a few photos to many. Run it again to resume."))
+    _convert(command("convert", "Write labels in another tool's format.", model=False))
     _evaluate(command("evaluate", "Score a method on a benchmark.", needs_output=False))
     _train(
         command(
             "train",
-            "Train a descriptor on labelled keypoints, or on folders of images. Run it again to go on.",
+            "Train a descriptor on labelled keypoints, or on folders of images. Run it again to resume.",
             preset=False,
         )
     )
@@ -120,7 +125,7 @@ def _previews(sub: argparse.ArgumentParser) -> None:
 def _match(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("source", type=Path, metavar="SRC", help="the image whose pixels are to be found")
     sub.add_argument("target", type=Path, metavar="TGT", help="the image to find them in")
-    sub.add_argument("--keypoints", type=Path, metavar="CSV", help="x and y in SRC, to be found in TGT")
+    sub.add_argument("--keypoints", type=Path, metavar="FILE", help="points in SRC, to be found in TGT")
     sub.add_argument("--mask", type=Path, metavar="IMAGE", help="labels of TGT, to be carried onto SRC")
     for side in ("src", "tgt"):
         region = sub.add_mutually_exclusive_group()
@@ -156,16 +161,32 @@ def _batch(sub: argparse.ArgumentParser) -> None:
     )
 
 
-def _propagate(sub: argparse.ArgumentParser) -> None:
+def _images_and_format(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
-        "labels", type=Path, metavar="LABELS", help="COCO JSON, a CSV file, or a folder of LabelMe files"
+        "--images", type=Path, metavar="DIR", help="where the labelled images are; default: near their file"
     )
+    sub.add_argument(
+        "--format",
+        type=values.label_format,
+        metavar="NAME",
+        default="coco",
+        help="to write: coco, labelme, csv, tps, dlc, yolo, cvat, label-studio or sleap; default: coco",
+    )
+
+
+def _convert(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("labels", type=Path, metavar="LABELS", help=_ANY_LABELS)
+    _images_and_format(sub)
+
+
+def _propagate(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("labels", type=Path, metavar="LABELS", help=_ANY_LABELS)
     sub.add_argument(
         "photos",
         type=Path,
         nargs="+",
         metavar="PHOTOS",
-        help="folders, images or lists of them; a .json is more labels",
+        help="folders, images or lists of them; a label file is more labels",
     )
     sub.add_argument(
         "--references",
@@ -175,15 +196,7 @@ def _propagate(sub: argparse.ArgumentParser) -> None:
         metavar="LABELS",
         help="more labels, of any kind",
     )
-    sub.add_argument(
-        "--images", type=Path, metavar="DIR", help="where the labelled images are; default: near their file"
-    )
-    sub.add_argument(
-        "--format",
-        choices=("coco", "labelme"),
-        default="coco",
-        help="labelme also writes a file for each photo; default: coco",
-    )
+    _images_and_format(sub)
     sub.add_argument("--tune", action="store_true", help="first train on the labels, for a few minutes")
     sub.add_argument(
         "--min-score",
@@ -204,7 +217,7 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="PATH",
-        help="the benchmark's folder, or a COCO keypoints file",
+        help="the benchmark's folder, or labelled keypoints in any format",
     )
     sub.add_argument(
         "--pairs",
@@ -246,9 +259,7 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
 
 
 def _train(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument(
-        "--keypoints", type=Path, metavar="FILE.json", help="labelled objects, as COCO keypoints"
-    )
+    sub.add_argument("--keypoints", type=Path, metavar="LABELS", help=_ANY_LABELS)
     sub.add_argument(
         "--images", type=Path, metavar="DIR", help="where its images are; default: beside the file"
     )

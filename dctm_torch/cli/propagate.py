@@ -4,11 +4,12 @@ import sys
 from argparse import Namespace
 
 from ..jobs import distributed
-from ..propagation.api import propagate
-from ..propagation.results import Propagation
+from ..labelling.api import propagate
+from ..labelling.results import Propagation
 from .shared import build_model, check_output
 
 _NAMED = 10  # photos that a message lists
+_LABELS = (".json", ".tps", ".xml", ".slp", ".h5", ".yaml", ".roi")  # among the photos, these are more labels
 _MEANINGS = {
     "PCK@0.05": "of the points within 5% of the object's size",
     "PCK@0.1": "of the points within 10%",
@@ -18,7 +19,7 @@ _MEANINGS = {
 
 def run(arguments: Namespace) -> int:
     check_output(arguments.output)
-    more = [path for path in arguments.photos if path.suffix.lower() == ".json"]
+    more = [path for path in arguments.photos if path.suffix.lower() in _LABELS]
     with distributed.process_group(arguments.device) as arguments.device:
         result = propagate(
             [arguments.labels, *more, *arguments.references],

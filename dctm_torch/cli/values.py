@@ -52,6 +52,15 @@ def positive(text: str) -> int:
     return count(text, least=1)
 
 
+def label_format(text: str) -> str:
+    from ..labels.formats import writer_named  # which imports torch, so --help never comes here
+
+    try:
+        return writer_named(text).name
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+
+
 def rate(text: str) -> float:
     if not 0 < float(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a number between 0 and 1, got {text!r}")

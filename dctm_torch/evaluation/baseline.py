@@ -1,5 +1,6 @@
 """The yardstick: what a user would write instead, nearest neighbours between DINOv2's tokens."""
 
+import logging
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +12,7 @@ from ..descriptors.backbones import DINOV2
 from ..descriptors.weights import dinov2_folder
 from ..geometry import Size
 from ..io.inputs import to_rgb
+from ..runtime.extras import MissingExtraError, require
 
 _LONGER_SIDE = 448
 _PATCH = 14
@@ -26,6 +28,7 @@ class NearestNeighbours:
     """DINOv2-small as `transformers` runs it: float32, longer side 448, last layer, upsampled 2x."""
 
     def __init__(self, device: torch.device, backbone: str | None = None) -> None:
+        require("transformers")
         from transformers import AutoModel  # slow to import
 
         self.device = device
@@ -57,3 +60,13 @@ class NearestNeighbours:
         """Each token's pixel (h, w, 2)."""
         grid = tokens.values.shape[2], tokens.values.shape[3]
         return geometry.to_pixels(geometry.to_unit(geometry.pixel_grid(grid, self.device), grid), tokens.size)
+
+
+def baseline_is_installed() -> bool:
+    """For a command that shows the baseline unasked, and does without it, with a warning, if it must."""
+    try:
+        require("transformers")
+    except MissingExtraError as error:
+        logging.getLogger(__name__).warning("%s. It is left out", error)
+        return False
+    return True

@@ -12,6 +12,7 @@ from .. import geometry
 from ..geometry import Size
 from ..io.images import read_image
 from ..jobs.streaming import Part
+from ..labels.image import ImageRef
 
 ALPHAS = (0.05, 0.1, 0.15)
 
@@ -72,7 +73,7 @@ class Case:
 
     group: str
     name: str  # also its file in a folder of flows, less `.flo`
-    source: Hashable  # a path, an object with a `render` method, or a `Part` of either
+    source: Hashable  # a path, an `ImageRef`, an object with a `render` method, or a `Part` of either
     target: Hashable
     score: Callable[[Prediction], Score]
     mirrored: bool = False
@@ -83,6 +84,8 @@ class Case:
 def load_picture(key: Hashable) -> Tensor:
     """The image (3, H, W) that a case names."""
     key = key.image if isinstance(key, Part) else key
+    if isinstance(key, ImageRef):
+        return key.pixels()
     return key.render() if hasattr(key, "render") else read_image(str(key))
 
 

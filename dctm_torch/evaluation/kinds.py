@@ -7,8 +7,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from ..io.folders import find_classes
+from ..training.scenes import Scene
 from .case import Case, Prediction, Score, pair_name
-from .scenes import Scene
 
 _IMAGES = 11  # of each class
 _SPARSE_STRIDE, _SPARSE_CONFIDENCE = 8, 0.5  # the defaults of `Match.sparse`

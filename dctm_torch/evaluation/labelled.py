@@ -1,4 +1,4 @@
-"""Pairs of objects from a COCO keypoints file."""
+"""Pairs of objects from a file of labelled keypoints."""
 
 import random
 from collections.abc import Iterator
@@ -6,18 +6,19 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ..io.labels.objects import LabelledObject, by_category
-from ..io.labels.reading import read_objects
 from ..io.tables import read_table
 from ..jobs.streaming import Part
+from ..labels.annotation import Annotation, by_kind
+from ..labels.loading import load_keypoint_annotations
+from ..labels.scores import share_a_point
+from ..training.scenes import Scene
 from .case import ALPHAS, Case, Prediction, Score, keypoint_score
-from .scenes import Scene
 
 SHARE_IN_CLUTTER = 1 / 3  # of the frame's side
 PAIRS_PER_CATEGORY = 100
 _TRIES_PER_PAIR = 20  # bounds the search in a category whose objects rarely share a point
 
-Pair = tuple[LabelledObject, LabelledObject]
+Pair = tuple[Annotation, Annotation]
 
 
 def labelled_pairs(
@@ -34,7 +35,7 @@ def labelled_pairs(
     With `boxes`, each object's box is its region. `clutter` pastes the "target", or "both" objects, small
     into photos of other categories.
     """
-    objects = read_objects(path, images)
+    objects = load_keypoint_annotations(path, images)
     chosen = (
         list(_listed(pairs, objects)) if pairs else random_pairs(objects, count or PAIRS_PER_CATEGORY, seed)
     )
@@ -42,11 +43,11 @@ def labelled_pairs(
         raise ValueError(f"{pairs or path}: no two objects of one category have a labelled point in common")
     if clutter is None:
         return [case_of(source, target, boxes) for source, target in chosen]
-    if len(categories := by_category(objects)) < 3:
+    if len(categories := by_kind(objects)) < 3:
         raise ValueError(f"{path}: --clutter takes its backgrounds from two other categories, which it lacks")
     draw, cases = random.Random(seed), []
     for source, target in chosen:
-        others = draw.sample([members for kind, members in categories.items() if kind != source.category], 2)
+        others = draw.sample([members for kind, members in categories.items() if kind != source.kind], 2)
         ours, theirs = (
             Scene.of(one.image, one.box, draw.choice(members).image, SHARE_IN_CLUTTER, draw)
             for one, members in zip((source, target), others, strict=True)
@@ -56,27 +57,27 @@ def labelled_pairs(
 
 
 def case_of(
-    source: LabelledObject,
-    target: LabelledObject,
+    source: Annotation,
+    target: Annotation,
     boxes: bool = False,
     scenes: tuple[Scene | None, Scene | None] = (None, None),
 ) -> Case:
     keys, shown = [], []
     for one, scene in zip((source, target), scenes, strict=True):
         shown.append(
-            replace(one, points=scene.moved(one.points), given_box=scene.moved_box(one.box)) if scene else one
+            replace(one, points=scene.moved(one.points), box=scene.moved_box(one.box)) if scene else one
         )
         keys.append(Part(scene or one.image, shown[-1].region) if boxes else scene or one.image)
-    group = source.category.name
+    group = source.category
     return Case(
         group, f"{group}/{source.id}__{target.id}", keys[0], keys[1], partial(_score, shown[0], shown[1])
     )
 
 
-def random_pairs(objects: list[LabelledObject], count: int, seed: int) -> list[Pair]:
+def random_pairs(objects: list[Annotation], count: int, seed: int) -> list[Pair]:
     """Up to `count` distinct pairs of each category, from different images and with a point in common."""
     pairs = []
-    for members in by_category(objects).values():
+    for members in by_kind(objects).values():
         every = range(len(members) ** 2)
         drawn = random.Random(seed).sample(every, min(len(every), _TRIES_PER_PAIR * count))
         both = ((members[k // len(members)], members[k % len(members)]) for k in drawn)
@@ -84,7 +85,7 @@ def random_pairs(objects: list[LabelledObject], count: int, seed: int) -> list[P
     return pairs
 
 
-def _listed(path: Path, objects: list[LabelledObject]) -> Iterator[Pair]:
+def _listed(path: Path, objects: list[Annotation]) -> Iterator[Pair]:
     table, by_id = read_table(path), {one.id: one for one in objects}
     found = table.under_header(("source", "src"), ("target", "tgt", "trg"))
     if found is None and any(len(row.cells) != 2 for row in table.data):
@@ -99,17 +100,11 @@ def _listed(path: Path, objects: list[LabelledObject]) -> Iterator[Pair]:
                 f"{path}, line {row.line}: no annotation with keypoints has the id {unknown[0]!r}"
             )
         source, target = (by_id[name] for name in names)
-        if source.category != target.category:
-            raise ValueError(
-                f"{path}, line {row.line}: {source.category.name} is paired with {target.category.name}"
-            )
+        if source.kind != target.kind:
+            raise ValueError(f"{path}, line {row.line}: {source.category} is paired with {target.category}")
         yield source, target
 
 
-def share_a_point(source: LabelledObject, target: LabelledObject) -> bool:
-    return bool((source.labelled & target.labelled).any())
-
-
-def _score(source: LabelledObject, target: LabelledObject, prediction: Prediction) -> Score:
+def _score(source: Annotation, target: Annotation, prediction: Prediction) -> Score:
     both = source.labelled & target.labelled
     return keypoint_score(prediction, source.points[both], target.points[both], target.side, ALPHAS)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .. import geometry
+from ..training.scenes import read_rgb
 from .caltech import outline_mask, outlined_images
 from .case import Case, Prediction, Score, shares_within
-from .scenes import read_rgb
 
 SIZE = (240, 320)
 SIDES = (64, 128)  # of the object's longer side, in pixels

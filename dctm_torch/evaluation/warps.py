@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..geometry import Size
 from ..io.images import IMAGE_SUFFIXES
+from ..training.scenes import read_rgb
 from .case import Case, Prediction, Score, wrong_layout
 from .homographies import homography_score
-from .scenes import read_rgb
 
 PHOTOS = 12
 

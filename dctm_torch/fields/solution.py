@@ -92,13 +92,13 @@ class Solution:
         parts = (self._linear_at(points) for _, points in self._strips(source))
         return torch.cat([geometry.linear_to_pixels(part, source, target) for part in parts], 1)
 
-    def trust(self, size: Size) -> Tensor:
+    def confidence_map(self, size: Size) -> Tensor:
         """(B, 1, H, W): the confidence at each pixel, but for those that leave the other image."""
         if self.frames is None:
             return geometry.resize(self.confidence, size).clamp(0, 1)
-        return torch.cat([self.trust_at(points) for _, points in self._strips(size)], 1)[:, None]
+        return torch.cat([self.confidence_at(points) for _, points in self._strips(size)], 1)[:, None]
 
-    def trust_at(self, points: Tensor) -> Tensor:
+    def confidence_at(self, points: Tensor) -> Tensor:
         """The confidence (B, h, w) at unit coordinates (B, h, w, 2). Zero where either end was not seen."""
         ours = self.into_frame(points)
         is_seen = geometry.inside(ours) & geometry.inside(self._lander(in_frames=True)(ours))

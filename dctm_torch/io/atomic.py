@@ -22,11 +22,16 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     partial = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex}{path.suffix}")
     try:
         yield partial
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+        move_durably(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def move_durably(written: Path, path: Path) -> None:
+    """Its content reaches the disk before its name does."""
+    with written.open("r+b") as file:
+        os.fsync(file.fileno())
+    written.replace(path)
 
 
 def write_bytes(path: PathLike, *parts: bytes | memoryview) -> None:
@@ -49,15 +54,25 @@ def sweeping(*folders: Path) -> Iterator[None]:
 
 
 @contextmanager
+def scratch_folder(folder: Path) -> Iterator[Path]:
+    """A hidden folder in `folder`, which goes afterwards. So does `folder`, if it is new and stays empty."""
+    is_new = not folder.exists()
+    (scratch := folder / f"{_PARTIAL}{uuid.uuid4().hex}").mkdir(parents=True)
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()
+
+
+@contextmanager
 def staging(folder: Path) -> Iterator[Path]:
     """A folder to write in, whose files move into `folder` once the block ends without an error."""
-    (stage := folder / f"{_PARTIAL}{uuid.uuid4().hex}").mkdir(parents=True)
-    try:
+    with scratch_folder(folder) as stage:
         yield stage
         for path in sorted(stage.iterdir()):
             path.replace(folder / path.name)
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
 
 
 def check_is_file(path: PathLike, what: str = "a file") -> None:

@@ -1,5 +1,6 @@
 """Image files as people have them -> their own values, upright."""
 
+import copy
 import logging
 import re
 import sys
@@ -7,24 +8,32 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from importlib import import_module
+from io import BytesIO
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
+from ..geometry import Size
+from ..runtime.extras import MissingExtraError
 from .atomic import PathLike, check_is_file
+from .dicom import Dicom, is_dicom
+from .limits import MAX_DECODED_BYTES, MAX_PIXELS, RefusedError, check_pixel_limit
+from .video import is_video
 
-MAX_PIXELS = 160_000_000
-MAX_DECODED_BYTES = 2**30
+START_BYTES = 1024  # of a file, which tell its kind
 
 # Pillow knows more, but some of those (EPS) start another program.
 _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF", "HEIF")
 _HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _ORIENTATION = 0x0112
+_PREVIEW_OR_MASK = 0b101  # in a TIFF page's type
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB = 0, 1, 2  # TIFF's photometric interpretations
+_QUARTER_TURNS = (5, 6, 7, 8)
 _TURNS = dict(zip(range(2, 9), (Image.Transpose(k) for k in (0, 3, 1, 5, 4, 6, 2)), strict=True))
 
 
@@ -34,40 +43,159 @@ class Deep:
 
     values: np.ndarray  # (H, W, C): grey, grey and alpha, RGB or RGBA
     white_is_zero: bool = False
+    is_scaled: bool = False  # the file said how to show it, and the values are in [0, 1]
 
 
-class _RefusedError(ValueError):
-    """Its message names the file already."""
+@dataclass(frozen=True)
+class Header:
+    """What a file says of its first image, without decoding it."""
+
+    size: Size  # upright
+    pages: int | None
+    mm_per_pixel: float | None = None
 
 
-def decode(source: PathLike | Image.Image) -> Image.Image | Deep:
+def decode(source: PathLike | Image.Image, page: int = 0) -> Image.Image | Deep:
     """Upright, and otherwise as stored. An error names the file and the cause."""
     if isinstance(source, Image.Image):
         return _upright(source)
     check_is_file(source, "an image")
-    with Path(source).open("rb") as file, _explained(source, start := file.read(12)):
-        file.seek(0)
-        if start.startswith(_TIFF_STARTS):
-            return _tiff(source, file)
-        return _with_pillow(source, file)
+    with Path(source).open("rb") as file:
+        return _decode_page(source, file, page)
 
 
-def check_pixel_limit(path: PathLike, width: int, height: int) -> None:
-    if width * height > MAX_PIXELS:
-        raise _RefusedError(f"{path}: {width}x{height} is over the limit of {MAX_PIXELS:,} pixels")
+def decode_bytes(name: str, data: bytes) -> Image.Image | Deep:
+    """The same for a picture that another file holds. Errors call it `name`."""
+    return _decode_page(name, BytesIO(data), 0)
+
+
+def decode_pages(path: PathLike) -> Iterator[Image.Image | Deep]:
+    """Each image of a stack in turn."""
+    with Path(path).open("rb") as file:
+        start = file.read(START_BYTES)
+        with _explained(path, start):
+            stack = _stack(path, file, start)
+            count = stack.frames
+        for number in range(count):
+            with _explained(path, start):
+                image = _page(stack, number)
+            yield image
+
+
+def read_header(path: PathLike, data: bytes | None = None) -> Header:
+    """Of the file, or of the picture `data` in it."""
+    with Path(path).open("rb") if data is None else BytesIO(data) as file:
+        start = file.read(START_BYTES)
+        with _explained(path, start):
+            stack = _stack(path, file, start)
+            return Header(
+                stack.size, stack.frames, stack.mm_per_pixel() if isinstance(stack, Dicom) else None
+            )
+
+
+class _Plain:
+    """A file that Pillow reads. Only an animation has several frames: a JPEG's others are previews."""
+
+    def __init__(self, path: PathLike, file: BinaryIO) -> None:
+        self.path, self.file = path, file
+
+    @cached_property
+    def _image(self) -> Any:
+        return _opened(self.path, self.file)
+
+    @property
+    def size(self) -> Size:
+        return _turned_size(self._image.height, self._image.width, _orientation(self._image))
+
+    @property
+    def frames(self) -> int:
+        return getattr(self._image, "n_frames", 1) if self._image.format in ("GIF", "PNG", "WEBP") else 1
+
+    def frame(self, number: int) -> Image.Image | Deep:
+        if not number:
+            return _with_pillow(self.path, self.file)
+        self._image.seek(number)
+        check_pixel_limit(self.path, *self._image.size)
+        return _upright(self._image)
+
+
+class _Tiff:
+    """Pillow has more codecs built in, and tifffile reads deep layouts right."""
+
+    def __init__(self, path: PathLike, file: BinaryIO) -> None:
+        import tifffile
+
+        if not (logger := logging.getLogger("tifffile")).handlers:
+            logger.addHandler(logging.NullHandler())
+        self.path, self.file, self._tiff = path, file, tifffile.TiffFile(file)
+
+    @cached_property
+    def _pages(self) -> list[int]:
+        """Without the previews and masks among them."""
+        pages = self._tiff.pages
+        return [0, *(k for k in range(1, len(pages)) if not pages.get(k).subfiletype & _PREVIEW_OR_MASK)]
+
+    @property
+    def size(self) -> Size:
+        page = self._tiff.pages.first
+        check_pixel_limit(self.path, page.imagewidth, page.imagelength)
+        return _turned_size(page.imagelength, page.imagewidth, page.tags.valueof(_ORIENTATION))
+
+    @property
+    def frames(self) -> int:
+        """ImageJ gives a stack of over 4 GiB one page, and lays the other frames behind it."""
+        stated = (self._tiff.imagej_metadata or {}).get("images", 1)
+        return stated if len(self._pages) == 1 and self._tiff.pages.first.is_final else len(self._pages)
+
+    def frame(self, number: int) -> Image.Image | Deep:
+        if number and len(self._pages) == 1:
+            first = self._tiff.pages.first
+            (page := copy.copy(first)).dataoffsets = tuple(
+                at + number * first.nbytes for at in first.dataoffsets
+            )
+            return (
+                _tiff_page(self.path, self.file, page)
+                if page.bitspersample > 8
+                else Image.fromarray(page.asarray())
+            )
+        return _tiff_page(self.path, self.file, self._tiff.pages.get(self._pages[number] if number else 0))
+
+
+def _stack(path: PathLike, file: BinaryIO, start: bytes) -> _Plain | _Tiff | Dicom:
+    file.seek(0)
+    if is_dicom(start):
+        return Dicom(str(path), file)
+    if is_video(start):
+        raise RefusedError(f"{path}: a video, not an image. `io.read_frames` gives its frames")
+    return _Tiff(path, file) if start.startswith(_TIFF_STARTS) else _Plain(path, file)
+
+
+def _decode_page(path: PathLike, file: BinaryIO, number: int) -> Image.Image | Deep:
+    with _explained(path, start := file.read(START_BYTES)):
+        stack = _stack(path, file, start)
+        if number and not 0 < number < stack.frames:
+            raise RefusedError(f"{path} has no frame {number}: its last is {stack.frames - 1}")
+        return _page(stack, number)
+
+
+def _page(stack: _Plain | _Tiff | Dicom, number: int) -> Image.Image | Deep:
+    if not isinstance(stack, Dicom):
+        return stack.frame(number)
+    values, is_scaled = stack.frame(number)
+    return Deep(values, is_scaled=is_scaled)
 
 
 @contextmanager
 def _explained(path: PathLike, start: bytes) -> Iterator[None]:
     if not start:
         raise ValueError(f"{path}: the file is empty")
-    if is_heic := start[4:] in _HEIC_BRANDS:
+    if is_heic := start[4:12] in _HEIC_BRANDS:
         with suppress(ImportError):
             import_module("pillow_heif").register_heif_opener()
     try:
         with warnings.catch_warnings(action="ignore"):  # about sizes and tags that do not matter here
             yield
-    except _RefusedError:
+    except (RefusedError, MissingExtraError):
         raise
     except Image.DecompressionBombError as error:
         raise ValueError(f"{path}: the image is over the limit of {MAX_PIXELS:,} pixels") from error
@@ -82,13 +210,17 @@ def _explained(path: PathLike, start: bytes) -> Iterator[None]:
         raise ValueError(f"{path}: the image is cut off or damaged ({error})") from error
 
 
-def _with_pillow(path: PathLike, file: BinaryIO) -> Image.Image | Deep:
-    def opened() -> Any:
-        Image.init()
-        return Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
-
-    image = opened()
+def _opened(path: PathLike, file: BinaryIO, page: int = 0) -> Any:
+    Image.init()
+    image = Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
+    if page:
+        image.seek(page)
     check_pixel_limit(path, *image.size)
+    return image
+
+
+def _with_pillow(path: PathLike, file: BinaryIO, page: int = 0) -> Image.Image | Deep:
+    image = _opened(path, file, page)
     tiles = list(image.tile) if image.mode in ("RGB", "RGBA") else []
     if tiles and tiles[0].codec_name == "ppm" and tiles[0].args[1] > 255:
         file.seek(tiles[0].offset)
@@ -98,7 +230,7 @@ def _with_pillow(path: PathLike, file: BinaryIO) -> Image.Image | Deep:
     if not tiles or not re.search(r"RGBA?;16[BLN]", str(tiles[0].args)):
         return _upright(image)
     # Pillow keeps only the high byte of deep colour. Told of the other byte order, it keeps the low one.
-    low = opened()
+    low = _opened(path, file, page)
     low.tile = [tile._replace(args=_other_byte_order(tile.args)) for tile in tiles]
     high_bytes, low_bytes = (np.asarray(_upright(half), np.uint16) for half in (image, low))
     return Deep(high_bytes << 8 | low_bytes)
@@ -111,35 +243,38 @@ def _other_byte_order(arguments: Any) -> Any:
     return arguments[:-1] + ("L" if is_big else "B")
 
 
-def _tiff(path: PathLike, file: BinaryIO) -> Image.Image | Deep:
-    """The first page. Pillow has more codecs built in, and tifffile reads deep layouts right."""
+def _tiff_page(path: PathLike, file: BinaryIO, page: Any) -> Image.Image | Deep:
     import tifffile
 
-    logging.getLogger("tifffile").addHandler(logging.NullHandler())
-    with tifffile.TiffFile(file) as tiff:
-        page = tiff.pages.first
-        check_pixel_limit(path, page.imagewidth, page.imagelength)
-        is_deep = page.bitspersample > 8 and page.photometric in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB)
-        if (
-            is_deep
-            and max(page.nbytes, page.nbytes // page.size * np.prod(page.chunks, dtype=float))
-            > MAX_DECODED_BYTES
-        ):
-            raise _RefusedError(
-                f"{path}: the image is over the limit of {MAX_DECODED_BYTES >> 20} MiB, decoded"
-            )
-        if is_deep and page.compression in tifffile.TIFF.DECOMPRESSORS and page.bitspersample % 8 == 0:
-            planes = page.asarray(squeeze=False)[:, 0]  # (planes, H, W, samples)
-            values = np.concatenate(planes, 2) if len(planes) > 1 else planes[0]
-            if values.dtype.kind not in "uif":
-                raise _RefusedError(f"{path}: its pixels are {values.dtype}, not real numbers")
-            colours = 3 if page.photometric == _RGB else 1
-            values = values[..., : colours + (page.extrasamples[:1] in ((1,), (2,)))]
-            return Deep(_turned(values, page.tags.valueof(_ORIENTATION)), page.photometric == _WHITE_IS_ZERO)
+    check_pixel_limit(path, page.imagewidth, page.imagelength)
+    is_deep = page.bitspersample > 8 and page.photometric in (_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB)
+    if (
+        is_deep
+        and max(page.nbytes, page.nbytes // page.size * np.prod(page.chunks, dtype=float)) > MAX_DECODED_BYTES
+    ):
+        raise RefusedError(f"{path}: the image is over the limit of {MAX_DECODED_BYTES >> 20} MiB, decoded")
+    is_decodable = page.compression in tifffile.TIFF.DECOMPRESSORS
+    if is_deep and is_decodable and page.bitspersample % 8 == 0:
+        planes = page.asarray(squeeze=False)[:, 0]  # (planes, H, W, samples)
+        values = np.concatenate(planes, 2) if len(planes) > 1 else planes[0]
+        if values.dtype.kind not in "uif":
+            raise RefusedError(f"{path}: its pixels are {values.dtype}, not real numbers")
+        colours = 3 if page.photometric == _RGB else 1
+        values = values[..., : colours + (page.extrasamples[:1] in ((1,), (2,)))]
+        return Deep(_turned(values, page.tags.valueof(_ORIENTATION)), page.photometric == _WHITE_IS_ZERO)
+    if (
+        page.index
+        and is_decodable
+        and page.photometric == _BLACK_IS_ZERO
+        and page.dtype == np.uint8
+        and page.ndim == 2
+        and page.bitspersample == 8
+    ):
+        # The usual stack. Pillow would walk through all the pages before this one.
+        return Image.fromarray(_turned(page.asarray(), page.tags.valueof(_ORIENTATION)))
     if is_deep and page.samplesperpixel > 1 and (page.planarconfig != 1 or page.dtype != np.uint16):
-        raise _RefusedError(f"{path}: this TIFF's compression needs `pip install imagecodecs`")
-    file.seek(0)
-    image = _with_pillow(path, file)
+        raise RefusedError(f"{path}: this TIFF's compression needs `pip install imagecodecs`")
+    image = _with_pillow(path, file, page.index)
     return (
         replace(image, white_is_zero=page.photometric == _WHITE_IS_ZERO) if isinstance(image, Deep) else image
     )
@@ -147,9 +282,7 @@ def _tiff(path: PathLike, file: BinaryIO) -> Image.Image | Deep:
 
 def _upright(image: Image.Image) -> Image.Image | Deep:
     image.load()  # which turns a TIFF, and drops its tag
-    orientation, upright = 1, image
-    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # a broken tag says nothing
-        orientation = int(image.getexif().get(_ORIENTATION, 1))
+    orientation, upright = _orientation(image), image
     if orientation in _TURNS:
         upright = image.transpose(_TURNS[orientation])
         upright.format = image.format
@@ -162,8 +295,18 @@ def _upright(image: Image.Image) -> Image.Image | Deep:
     return upright
 
 
+def _orientation(image: Image.Image) -> int:
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # a broken tag says nothing
+        return int(image.getexif().get(_ORIENTATION, 1))
+    return 1
+
+
+def _turned_size(height: int, width: int, orientation: object) -> Size:
+    return (width, height) if orientation in _QUARTER_TURNS else (height, width)
+
+
 def _turned(values: np.ndarray, orientation: object) -> np.ndarray:
-    if orientation in (5, 6, 7, 8):
+    if orientation in _QUARTER_TURNS:
         values = values.swapaxes(0, 1)
     return values[
         :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1

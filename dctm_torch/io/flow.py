@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .atomic import PathLike, atomic_path, check_is_file, write_bytes
-from .decoding import check_pixel_limit
+from .limits import check_pixel_limit
 
 _FLO_HEADER = struct.Struct("<4sii")
 _FLO_TAG = b"PIEH"

@@ -1,16 +1,52 @@
 """Finding images in folders."""
 
+import logging
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from .atomic import is_file
+from .decoding import START_BYTES
+from .dicom import is_dicom
 from .images import IMAGE_SUFFIXES
 from .tables import locate, parse_table, unescaped
 from .text import read_text
+from .wording import listed
 
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".lst")
+_SYSTEM_FILES = ("__MACOSX", "Thumbs.db", "desktop.ini")
 _LAYOUT = "expected ROOT/<class>/<image>, with at least two classes of at least two images"
+
+
+@dataclass(frozen=True)
+class Photos:
+    root: Path  # the folder that they are all in
+    paths: dict[str, Path]  # by name from there
+    others: list[Path]  # the files among them that are no images
+
+
+def is_image(path: Path) -> bool:
+    """By its suffix. DICOM files often have none, or a number, and are told by their content."""
+    suffix = path.suffix.lower()
+    if suffix[1:] and not suffix[1:].isdigit():
+        return suffix in IMAGE_SUFFIXES
+    if path.name == "DICOMDIR" or not is_file(path) or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        return is_dicom(file.read(START_BYTES))
+
+
+def warn_of_skipped(paths: Sequence[Path], root: Path) -> None:
+    """Files of each kind are named, so that one video does not hide behind many notes."""
+    for suffix in dict.fromkeys(path.suffix.lower() for path in paths):
+        names = [path.relative_to(root).as_posix() for path in paths if path.suffix.lower() == suffix]
+        logging.getLogger(__name__).warning(
+            "%s: skipped %s: %s",
+            root,
+            "1 file that is no image" if len(names) == 1 else f"{len(names)} files that are no images",
+            listed(names),
+        )
 
 
 def find_classes(root: Path, exclude: Sequence[str], per_class: int) -> dict[str, list[Path]]:
@@ -22,30 +58,32 @@ def find_classes(root: Path, exclude: Sequence[str], per_class: int) -> dict[str
     folders = {path.name: path for path in sorted(root.iterdir()) if path.is_dir()}
     if unknown := sorted(set(exclude) - set(folders)):
         raise ValueError(f"cannot exclude {', '.join(unknown)}: {root} has no such class")
-    classes = {}
+    classes, others = {}, []
     for name, folder in folders.items():
         files = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
-        images = [path for path in files if path.suffix.lower() in IMAGE_SUFFIXES][:per_class]
+        images = [path for path in files if is_image(path)][:per_class]
         if len(images) >= 2 and name not in exclude and not name.startswith("."):
             classes[name] = images
+            others += [path for path in files if not is_image(path)]
     if len(classes) < 2:
         raise ValueError(f"{root}: {_LAYOUT}")
+    warn_of_skipped(others, root)
     return classes
 
 
-def find_photos(paths: Sequence[Path], skipped: Path | None = None) -> tuple[Path, dict[str, Path]]:
-    """The images in folders, in text files that list them, or given one by one, but for those in `skipped`.
-
-    Returns the folder that they are all in, and each image by its name from there.
-    """
+def find_photos(paths: Sequence[Path], skipped: Path | None = None) -> Photos:
+    """The images in folders, in files that list them, or given one by one, but for those in `skipped`."""
     images: list[Path] = []
     roots: list[Path] = []
-    for path in map(_absolute, paths):
+    others: list[Path] = []
+    for path in map(absolute, paths):
         if path.is_dir():
-            found = list(_walk(path, skipped and _absolute(skipped)))
+            files = {file: is_image(file) for file in walk(path, skipped and absolute(skipped))}
+            found = [file for file, is_one in files.items() if is_one]
+            others += [file for file, is_one in files.items() if not is_one]
             roots.append(path)
         elif path.suffix.lower() in _LIST_SUFFIXES:
-            found = [_absolute(image) for image in _listed(path)]
+            found = [absolute(image) for image in _listed(path)]
             roots += [path.parent, *(image.parent for image in found)]
         elif is_file(path):
             found = [path]
@@ -53,32 +91,42 @@ def find_photos(paths: Sequence[Path], skipped: Path | None = None) -> tuple[Pat
         else:
             raise FileNotFoundError(f"{path}: no such file or folder")
         if not found:
-            raise ValueError(f"{path} holds no images ({', '.join(IMAGE_SUFFIXES)})")
+            inside = [file.name for file in others if file.is_relative_to(path)]
+            rest = f", only {listed(inside)}" if inside else ""
+            raise ValueError(f"{path} holds no images ({', '.join(IMAGE_SUFFIXES)}){rest}")
         images += found
     if not images:
         raise ValueError("no photos were given")
     root = Path(os.path.commonpath(roots))
-    return root, {image.relative_to(root).as_posix(): image for image in images}
+    return Photos(root, {image.relative_to(root).as_posix(): image for image in images}, others)
 
 
-def _absolute(path: Path) -> Path:
+def absolute(path: Path) -> Path:
     return Path(os.path.abspath(path))  # noqa: PTH100 (resolving would rename linked photos)
 
 
-def _walk(folder: Path, skipped: Path | None, above: tuple[Path, ...] = ()) -> Iterator[Path]:
-    """Linked folders are followed, but not in circles. Hidden ones and our own outputs are left out."""
+def relative(path: Path, start: Path) -> str:
+    """With forward slashes, and valid also where `start` is reached through a link."""
+    real = path.parent.resolve() / path.name
+    try:
+        return Path(os.path.relpath(real, start.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return real.as_posix()
+
+
+def walk(folder: Path, skipped: Path | None = None, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Its files at any depth, but for hidden ones and our own outputs. Links are followed, not in circles."""
     for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path.name == "__MACOSX":
+        if path.name.startswith(".") or path.name in _SYSTEM_FILES:
             continue
         if not path.is_dir():
-            if path.suffix.lower() in IMAGE_SUFFIXES:
-                yield path
+            yield path
         elif (
             path != skipped
             and not is_file(path / "review.html")
             and path.resolve() not in (folder.resolve(), *above)
         ):
-            yield from _walk(path, skipped, (folder.resolve(), *above))
+            yield from walk(path, skipped, (folder.resolve(), *above))
 
 
 def _listed(path: Path) -> list[Path]:

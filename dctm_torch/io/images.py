@@ -11,10 +11,12 @@ from torch import Tensor
 
 from .atomic import PathLike, atomic_path
 from .decoding import Deep, decode
+from .dicom import DICOM_SUFFIXES
 
 IMAGE_SUFFIXES = (
     *(".jpg", ".jpeg", ".png", ".webp", ".tif", ".tiff", ".bmp", ".gif", ".ppm", ".pgm"),
     *(".avif", ".heic", ".heif", ".jfif"),
+    *DICOM_SUFFIXES,
 )
 
 _RANGES = (65535, 255, 1)  # that deep values usually span
@@ -106,6 +108,8 @@ def write_png(path: PathLike, image: Image.Image, comment: str = "") -> None:
 
 
 def _deep_as_it_looks(image: Deep) -> Tensor:
+    if image.is_scaled:
+        return torch.from_numpy(image.values).movedim(2, 0).expand(3, -1, -1)
     colours = image.values[..., : 3 if image.values.shape[2] > 2 else 1]
     if colours.dtype.kind == "f":  # NaN, and the ends of the type's range, mark missing data
         is_known = np.abs(colours) < 1e37

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .atomic import is_file
 from .images import IMAGE_SUFFIXES
-from .labels.numbers import is_missing, parse_points
+from .numbers import is_missing, parse_points
 from .regions import Box
 from .tables import HEADER_ROWS, Row, Table, locate, read_table, unescaped
 

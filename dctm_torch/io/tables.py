@@ -107,6 +107,13 @@ def write_table(path: PathLike, rows: Iterable[Sequence[str | float]]) -> None:
     write_bytes(path, text.getvalue().encode("utf-8-sig", "replace"))
 
 
+def write_plain_table(path: PathLike, rows: Iterable[Sequence[str | float]]) -> None:
+    """For a program that would take an apostrophe or a byte-order mark for a part of a name."""
+    text = StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    write_bytes(path, text.getvalue().encode("utf-8", "replace"))
+
+
 def unescaped(cell: str) -> str:
     """A cell without the apostrophe that `write_table` gave it."""
     return cell[1:] if cell.startswith("'") and _NOT_READ_AS_TEXT.fullmatch(cell[1:]) else cell

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..geometry import Size
 from .atomic import PathLike, is_file, write_bytes
-from .decoding import MAX_PIXELS
+from .limits import MAX_PIXELS
 
 MAX_FILE_BYTES = 16 * 2**30
 MAX_SIDE = 4096  # of a stored field, map or picture

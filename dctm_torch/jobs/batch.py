@@ -46,8 +46,8 @@ class Batch(Work[ListedPair, float]):
             [index, self.output / folder.FILE_NAME],
         )
         earlier = _read_index(index)
-        with folder.claimed(self.output, self.model, RESULTS), self.run(pairs, "matching") as outcomes:
-            rows = [_row(listing, pair, *outcome) for pair, outcome in zip(pairs, outcomes, strict=True)]
+        with folder.claimed(self.output, self.model, RESULTS), self.run(pairs, "matching") as results:
+            rows = [_row(listing, pair, *result) for pair, result in zip(pairs, results, strict=True)]
             if distributed.rank() == 0:
                 every = [*_still_true(earlier, rows, self.output), *rows]
                 write_table(
@@ -92,16 +92,16 @@ def _key(pair: ListedPair, side: int) -> Hashable:
     return path if region is None else Part(path, region)
 
 
-def _row(listing: Path, pair: ListedPair, name: str, outcome: float | str) -> IndexRow:
+def _row(listing: Path, pair: ListedPair, name: str, result: float | str) -> IndexRow:
     row: IndexRow = {
         "line": pair.line,
         "source": pair.cells[0],
         "target": pair.cells[1],
         "list": listing.name,
     }
-    if isinstance(outcome, str):
-        return {**row, "error": outcome}
-    return {**row, "match": f"{name}.dctm", "score": round(outcome, 3)}
+    if isinstance(result, str):
+        return {**row, "error": result}
+    return {**row, "match": f"{name}.dctm", "score": round(result, 3)}
 
 
 def _read_index(path: Path) -> list[IndexRow]:

@@ -61,11 +61,16 @@ _FIRST_PRESETS: dict[str, dict[str, Any]] = {
 
 
 def inherited_settings(folder: Path, results: str, preset: str) -> dict[str, Any]:
-    """The overrides with which a run goes on as an earlier release began it."""
-    if not any(folder.glob(results)) or (recorded := _read(folder)) is None:
+    """The overrides with which a run resumes as an earlier release began it."""
+    if not any(folder.glob(results)) or (stored := _read(folder)) is None:
         return {}
-    inherited = {key: old for key, old in _WHEN_ABSENT.items() if key not in recorded}
-    return inherited | (_FIRST_PRESETS[preset] if recorded["version"] == 1 else {})
+    inherited = {key: old for key, old in _WHEN_ABSENT.items() if key not in stored}
+    return inherited | (_FIRST_PRESETS[preset] if stored["version"] == 1 else {})
+
+
+def recorded(folder: Path, name: str) -> Any:
+    """One of the settings that a folder was begun with, or None."""
+    return (_read(folder) or {}).get(name)
 
 
 @contextmanager
@@ -76,10 +81,10 @@ def claimed(folder: Path, model: DCTM, results: str, **more: Any) -> Iterator[No
     """
     config = {key: value for key, value in asdict(model.config).items() if key not in _NO_EFFECT_ON_RESULTS}
     ours = json.loads(json.dumps({**config, **more, _WEIGHTS: weights_digest(model.state_dict())}))
-    recorded, is_first = _read(folder), distributed.rank() == 0
+    stored, is_first = _read(folder), distributed.rank() == 0
     has_results = any(folder.glob(results))
     if has_results:
-        _check_same(folder, model, ours, recorded)
+        _check_same(folder, model, ours, stored)
     with sweeping(*[folder, *filter(Path.is_dir, folder.glob("*"))] * is_first):
         distributed.gather([])  # no process writes before all have looked
         if is_first and not has_results:
@@ -87,18 +92,18 @@ def claimed(folder: Path, model: DCTM, results: str, **more: Any) -> Iterator[No
         yield
 
 
-def _check_same(folder: Path, model: DCTM, ours: dict[str, Any], recorded: dict[str, Any] | None) -> None:
-    if recorded is None:
+def _check_same(folder: Path, model: DCTM, ours: dict[str, Any], stored: dict[str, Any] | None) -> None:
+    if stored is None:
         raise ValueError(f"{folder} holds results of unknown settings: choose another folder")
     state = model.state_dict()
-    changed = [key for key in ours if (_WHEN_ABSENT | recorded).get(key) != ours[key]]
+    changed = [key for key in ours if (_WHEN_ABSENT | stored).get(key) != ours[key]]
     if changed == [_WEIGHTS] and model.config.checkpoint == "shipped":
         # The shipped weights are the self-supervised ones, and a keypoint head beside them.
         earlier = {key: value for key, value in state.items() if not key.startswith("descriptor.keypoints.")}
-        if weights_digest(earlier) == recorded.get(_WEIGHTS):
+        if weights_digest(earlier) == stored.get(_WEIGHTS):
             raise ValueError(
                 f"{folder} was begun with the self-supervised weights, and the shipped weights have changed "
-                "since. To go on with the old ones, add --set checkpoint=self-supervised; for the new ones, "
+                "since. To resume with the old ones, add --set checkpoint=self-supervised; for the new ones, "
                 "choose another folder"
             )
     if changed:
@@ -119,10 +124,10 @@ def _read(folder: Path) -> dict[str, Any] | None:
     if not (path := folder / FILE_NAME).exists():
         return None
     try:
-        recorded = dict(parse_json(path, read_text(path)))
-        is_newer = recorded["version"] > _VERSION
+        stored = dict(parse_json(path, read_text(path)))
+        is_newer = stored["version"] > _VERSION
     except (ValueError, TypeError, KeyError) as error:
         raise ValueError(f"{path} is not from dctm: choose another folder") from error
     if is_newer:
         raise ValueError(f"{path} is from a newer release: upgrade dctm-torch")
-    return recorded
+    return stored

@@ -46,26 +46,26 @@ class Work(Generic[Task, Summary]):
         """
         names, stopped = [self.name(task) for task in distributed.share(tasks)], None
         mine = dict(zip(names, distributed.share(tasks), strict=True))
-        outcomes: dict[str, Summary | str] = {
+        results: dict[str, Summary | str] = {
             name: found for name in mine if (found := self.recall(name)) is not None
         }
-        wanted, order = mine.keys() - outcomes.keys(), list(mine)
+        wanted, order = mine.keys() - results.keys(), list(mine)
         # Rounding depends on the batch, so a result is computed in the same one as in a run without stops.
         batches = (order[start : start + self.batch_size] for start in range(0, len(order), self.batch_size))
         todo = {name: mine[name] for batch in batches if wanted.intersection(batch) for name in batch}
         quiet = distributed.rank() > 0 or not progress
-        with tqdm(None, label, len(mine), initial=len(outcomes), unit=self.unit, disable=quiet) as bar:
+        with tqdm(None, label, len(mine), initial=len(results), unit=self.unit, disable=quiet) as bar:
             try:
                 for name, result in zip(todo, self.perform(todo, wanted), strict=True):
                     if result is not None and name in wanted:
-                        outcomes[name] = str(result) if isinstance(result, Exception) else result
+                        results[name] = str(result) if isinstance(result, Exception) else result
                         bar.update()
             except BaseException as error:
                 if distributed.world_size() > 1:  # the others may be gone, and would never answer
                     raise
                 stopped = error
         try:
-            yield distributed.gather([(name, outcomes.get(name, NOT_DONE)) for name in names])
+            yield distributed.gather([(name, results.get(name, NOT_DONE)) for name in names])
         finally:
             if stopped is not None:
                 raise stopped
@@ -77,6 +77,11 @@ def content_digest(path: Path) -> str:
             with path.open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
     return ascii(path)  # the work itself will report why it cannot be read
+
+
+def fingerprint(*parts: object) -> str:
+    """A short name for values, by their `repr`."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 def result_name(paths: Sequence[Path], digests: Sequence[str]) -> str:

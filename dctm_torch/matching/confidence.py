@@ -1,4 +1,4 @@
-"""How far to trust each match, and each pair."""
+"""The confidence of each match, and the score of each pair."""
 
 from dataclasses import dataclass
 

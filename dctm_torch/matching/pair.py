@@ -61,12 +61,12 @@ class Pair:
         config = self.config
         constants = tuning.FROM_KEYPOINTS if self.descriptor.handed_channels else tuning.GENERAL
         level = PiecewiseLevel(*self._cost_and_guide(config.levels[-1]), smooth, config, constants)
-        field, trust = level.solve(config.iterations[-1], observe=observe)
+        field, reliability = level.solve(config.iterations[-1], observe=observe)
         for cells in config.refine_levels:
             if cells != level.cells:
                 level = PiecewiseLevel(*self._cost_and_guide(cells), smooth, config, constants)
-                field, trust = level.solve(1, (field, trust))
-        return level.refine(field, trust) if config.refine_levels else field
+                field, reliability = level.solve(1, (field, reliability))
+        return level.refine(field, reliability) if config.refine_levels else field
 
     def refine_smooth(self, field: Tensor) -> Tensor:
         # A differentiable model needs one refinement at least, as gradients pass through nothing else.

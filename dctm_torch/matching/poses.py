@@ -74,13 +74,13 @@ def _best_trial(
     field = pair.solve_smooth(unmoved, noise_table)
 
     # The confidence joins the two things that tell poses apart: how well features match, and consistency.
-    trusted = plain_confidence(field, pair.cosines)
-    scores = trusted.mean((1, 2, 3)).view(2, batch, count).sum(0)
+    confidence = plain_confidence(field, pair.cosines)
+    scores = confidence.mean((1, 2, 3)).view(2, batch, count).sum(0)
     scores[:, 0].mul_(UPRIGHT_BONUS)
     best = scores.argmax(1)
     rows = torch.arange(batch, device=best.device) * count + best
-    cells = trusted.shape[-1]
+    cells = confidence.shape[-1]
     places = geometry.centres(cells, field.device).flatten(0, 1)
     found = geometry.positions(geometry.resize_field(field[rows], cells)).flatten(1, 2)
-    residual = fit_affine(places, found, trusted[rows].flatten(1), unmoved[:batch])
+    residual = fit_affine(places, found, confidence[rows].flatten(1), unmoved[:batch])
     return poses[best], residual

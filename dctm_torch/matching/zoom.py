@@ -22,7 +22,7 @@ LIKENESS_POWER = 1.5
 CELL_PRICE = 0.33  # a cell is worth a place in a box if it is shared this much, against the most
 TEMPERATURE = 0.05  # of the softmax over a cell's counterparts
 MARGIN = 1.0, 0.05  # in cells, and of the box's side
-SURE_POWER = 8  # on the confidence, so that a wide, half-trusted background does not outweigh a sure object
+SURE_POWER = 8  # on the confidence, so that a wide, half-confident background does not outweigh a sure object
 
 
 @torch.no_grad()

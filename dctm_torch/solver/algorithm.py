@@ -61,10 +61,10 @@ def solve(
         level, settled = Level(problem, config), None  # lines 1 and 3
         for iteration in range(problem.iterations):
             coupling = config.coupling * config.coupling_growth**iteration
-            trust, smoother = level.weights(field)
+            reliability, smoother = level.weights(field)
 
             search = LabelSearch(
-                field, level.data, level.windows, trust, smoother.penalty(coupling), start, config
+                field, level.data, level.windows, reliability, smoother.penalty(coupling), start, config
             )
             search.propagate(
                 level.jump(iteration), None if nearest is None else nearest[0], noise
@@ -97,12 +97,12 @@ class Level:
         self._smoother = None if config.bidirectional else Smoother(self.guided, config.smoothness)
 
     def weights(self, field: Tensor) -> tuple[Tensor | None, Smoother]:
-        """Each cell's trust, if both directions are solved, and the smoothness term under it."""
+        """Each cell's reliability, if both directions are solved, and the smoothness term under it."""
         if self._smoother is not None:
             return None, self._smoother
-        trust = consistency.trust(field, self.config.round_trip_tolerance)
-        guided = GuidedFilter(self.guide, self.guided.radius, self.config.epsilon, trust)
-        return trust, Smoother(guided, self.config.smoothness)
+        reliability = consistency.reliability(field, self.config.round_trip_tolerance)
+        guided = GuidedFilter(self.guide, self.guided.radius, self.config.epsilon, reliability)
+        return reliability, Smoother(guided, self.config.smoothness)
 
     def regularise(self, labels: Tensor, smoother: Smoother, coupling: float) -> Tensor:
         """The continuous step, unless an ablation leaves it, or its linear part, out."""

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .. import geometry
 
-_MIN_TRUST = 0.03  # keeps the filter defined where nothing is consistent
+_LEAST_RELIABILITY = 0.03  # keeps the filter defined where nothing is consistent
 
 
 def opposite(values: Tensor) -> Tensor:
@@ -22,6 +22,9 @@ def round_trip_error(field: Tensor) -> Tensor:
     return error.add((there.abs().amax(3)[:, None] - 1).clamp(min=0), alpha=2)
 
 
-def trust(field: Tensor, tolerance: float) -> Tensor:
+def reliability(field: Tensor, tolerance: float) -> Tensor:
     """Filter weights (2B, 1, n, n) in (0, 1] that fall as the round trip misses by `tolerance`."""
-    return _MIN_TRUST + (1 - _MIN_TRUST) * (round_trip_error(field) / tolerance).square().mul(-0.5).exp()
+    return (
+        _LEAST_RELIABILITY
+        + (1 - _LEAST_RELIABILITY) * (round_trip_error(field) / tolerance).square().mul(-0.5).exp()
+    )

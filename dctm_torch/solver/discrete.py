@@ -20,14 +20,14 @@ class LabelSearch:
         field: Tensor,
         data: DataTerm,
         windows: Windows,
-        trust: Tensor | None,
+        reliability: Tensor | None,
         penalty: Tensor,
         start: Tensor,
         config: Config,
     ) -> None:
         self.data, self.windows, self.penalty, self.config = data, windows, penalty, config
         self.segments = windows.segments
-        self.kernel = windows.kernel(trust) * config.data_weight
+        self.kernel = windows.kernel(reliability) * config.data_weight
         self.undo_start = geometry.invert(start)[:, None, None]
         self.anchor = self.labels = field.flatten(1, 2)
         # L is smooth, so its neighbours' own costs stand in for theirs under this cell's label.

@@ -18,17 +18,17 @@ def _box_sums(parts: list[Tensor], radius: int) -> list[Tensor]:
 class GuidedFilter:
     """Smooths within the regions of a guide (B, G, H, W), whose statistics are computed once.
 
-    With a positive `trust` (B, 1, H, W), each window's linear model is a weighted fit, so that
-    distrusted cells take their neighbours' values. A cell's weights sum to one, and can be negative.
+    With a positive `reliability` (B, 1, H, W), each window's linear model is a weighted fit, so that
+    unreliable cells take their neighbours' values. A cell's weights sum to one, and can be negative.
     """
 
-    def __init__(self, guide: Tensor, radius: int, epsilon: float, trust: Tensor | None = None) -> None:
+    def __init__(self, guide: Tensor, radius: int, epsilon: float, reliability: Tensor | None = None) -> None:
         self.radius = radius
         self.guide = guide - guide.mean((2, 3), keepdim=True)  # smaller sums lose fewer bits
-        self.trust = torch.ones_like(guide[:, :1]) if trust is None else trust
-        weighted = self.trust * self.guide
+        self.reliability = torch.ones_like(guide[:, :1]) if reliability is None else reliability
+        weighted = self.reliability * self.guide
         products = outer(weighted, self.guide)
-        mass, first, second = _box_sums([self.trust, weighted, products], radius)
+        mass, first, second = _box_sums([self.reliability, weighted, products], radius)
         self.total_mass = box_sum(mass, radius)
         self.mean, second = first / mass, second / mass[:, None]
         eye = eye_like(second)
@@ -39,7 +39,7 @@ class GuidedFilter:
 
     def __call__(self, values: Tensor) -> Tensor:
         """Filter (B, C, H, W)."""
-        weighted = values * self.trust
+        weighted = values * self.reliability
         total, cross = _box_sums([weighted, outer(self.guide, weighted)], self.radius)
         # Slope and intercept come out times the window's mass, which is its weight in the average.
         slope = (self.precision[:, :, :, None] * (cross - outer(self.mean, total))[:, None]).sum(2)
@@ -49,7 +49,7 @@ class GuidedFilter:
 
     def unguided(self, values: Tensor) -> Tensor:
         """What the filter gives for a flat guide: its weights are then all positive."""
-        return box_sum(box_sum(values * self.trust, self.radius), self.radius) / self.total_mass
+        return box_sum(box_sum(values * self.reliability, self.radius), self.radius) / self.total_mass
 
     def weights(self, cells: Tensor, sources: Tensor) -> Tensor:
         """The weight (B, N, S) that each of `cells` (N,) gives to its `sources` (B, N, S), all flat indices.
@@ -74,7 +74,7 @@ class GuidedFilter:
 
         guide = F.pad(self.guide, (0, 0, 0, 0, 0, 1), value=1.0).flatten(2).mT
         theirs = F.embedding(
-            first * height * width + sources, (guide * self.trust.flatten(2).mT).flatten(0, 1)
+            first * height * width + sources, (guide * self.reliability.flatten(2).mT).flatten(0, 1)
         )
         ours = (guide / self.total_mass.flatten(2).mT)[:, cells]
         size = guide.shape[2]

@@ -61,32 +61,34 @@ class PiecewiseLevel:
         self.likelihood = likelihood * self.vacancy
         leaves = ~geometry.inside(self.anchor)[:, None]
         give_up = self._for_pair(self.tuning.give_up) * (1 + (GIVE_UP_OUTSIDE - 1) * leaves.to(least.dtype))
-        self.least_trust = give_up / likeness.mT**self.tuning.likeness_power  # (B, 1, N)
+        self.least_reliability = give_up / likeness.mT**self.tuning.likeness_power  # (B, 1, N)
         self.fitness = ((least.amin(1, keepdim=True) - least) / self.tuning.cost_scale).exp().mT  # (B, 1, N)
 
     def solve(
         self, iterations: int, start: tuple[Tensor, Tensor] | None = None, observe: Observer | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The field and each cell's trust (B, 1, N). `start` is the same from another lattice."""
-        field, trust = self.smooth, None
+        """The field and each cell's reliability (B, 1, N). `start` is the same from another lattice."""
+        field, reliability = self.smooth, None
         if start is not None:
             field = geometry.nearest_cells(start[0], self.cells)
-            trust = geometry.nearest_cells(start[1].view(start[0].shape[:3]), self.cells).flatten(1)[:, None]
+            reliability = geometry.nearest_cells(start[1].view(start[0].shape[:3]), self.cells).flatten(1)[
+                :, None
+            ]
         for iteration in range(iterations):
-            labels, trust = self.search(field, trust)
-            field = self.regularise(labels, trust)
+            labels, reliability = self.search(field, reliability)
+            field = self.regularise(labels, reliability)
             if observe is not None:
                 observe(self, iteration, "discrete", labels)
                 observe(self, iteration, "continuous", field)
-        return field, cast(Tensor, trust)
+        return field, cast(Tensor, reliability)
 
-    def search(self, field: Tensor, trust: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The discrete step: each cell's best map, and its trust (B, 1, N). Without trust, no cell votes."""
+    def search(self, field: Tensor, reliability: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The discrete step: each cell's best map, and its reliability (B, 1, N). Without one, none votes."""
         bumps = self._bumps(self.anchor[:, :, None], self.tuning.smooth_width)
         bonus = self._for_pair(self.tuning.smooth_bonus).expand_as(bumps[..., 0, 0])
-        if trust is not None:
+        if reliability is not None:
             weights = self._weights(self.tuning.vote_reach)
-            votes = weights * self.neighbours(trust)[:, 0]
+            votes = weights * self.neighbours(reliability)[:, 0]
             votes = votes / (votes + 0.04 * weights).sum(1, keepdim=True)
             bonus = torch.cat([bonus, votes.mT * self._for_pair(self.tuning.vote_bonus)], 2)
             wanted = self.neighbours.predictions(field).permute(0, 3, 2, 1).contiguous()
@@ -94,19 +96,19 @@ class PiecewiseLevel:
         positions, share = self._best(self.likelihood, bumps, bonus)
 
         labels = geometry.through(self.smooth[..., :2], self.centres, positions.view_as(self.smooth[..., 2]))
-        trust = share[:, None] ** self.tuning.peak_power * self.fitness
+        reliability = share[:, None] ** self.tuning.peak_power * self.fitness
         if self.config.bidirectional:
             miss = consistency.round_trip_error(labels).flatten(2) / (2 * self.config.round_trip_tolerance)
-            trust = trust * (1 + miss.square()) ** -self.tuning.round_trip_power
-        return labels, trust + 1e-6
+            reliability = reliability * (1 + miss.square()) ** -self.tuning.round_trip_power
+        return labels, reliability + 1e-6
 
-    def regularise(self, labels: Tensor, trust: Tensor) -> Tensor:
-        """The continuous step. A cell that found nothing to trust first returns to the smooth field."""
+    def regularise(self, labels: Tensor, reliability: Tensor) -> Tensor:
+        """The continuous step. A cell that found nothing reliable first returns to the smooth field."""
         if not self.config.continuous:
             return labels
         fitted = self.neighbours.fit(
-            self.smooth.lerp(labels, self._kept(trust).view(-1, self.cells, self.cells, 1, 1)),
-            self._weights(self._for_pair(self.tuning.fit_reach)) * self.neighbours(trust)[:, 0],
+            self.smooth.lerp(labels, self._kept(reliability).view(-1, self.cells, self.cells, 1, 1)),
+            self._weights(self._for_pair(self.tuning.fit_reach)) * self.neighbours(reliability)[:, 0],
             self._for_pair(self.tuning.break_at) + 0.3 * self.neighbours.distance,
             STIFFNESS,
         )
@@ -114,7 +116,7 @@ class PiecewiseLevel:
         linear = fitted[..., :2].where((sound & self.config.affine)[..., None, None], self.smooth[..., :2])
         return geometry.through(linear, self.centres, geometry.positions(fitted))
 
-    def refine(self, field: Tensor, trust: Tensor) -> Tensor:
+    def refine(self, field: Tensor, reliability: Tensor) -> Tensor:
         """The field on a lattice twice as fine. Each quarter of a cell chooses among the maps around it."""
         cells = 2 * self.cells
         points = geometry.centres(cells, field.device).flatten(0, 1)
@@ -123,7 +125,9 @@ class PiecewiseLevel:
         parents, voters, distance = _quarters(self.cells, field.device)
         maps = field.flatten(1, 2)[:, voters]
         wanted = geometry.apply(maps, points[:, None])
-        votes = (distance / (-2 * (self.tuning.fine_reach * self.unit) ** 2)).exp() * trust[:, 0, voters]
+        votes = (distance / (-2 * (self.tuning.fine_reach * self.unit) ** 2)).exp() * reliability[
+            :, 0, voters
+        ]
         votes = votes * self.affinity[:, :9, parents].mT
         votes = votes / votes.sum(2, keepdim=True)
         likelihood = _likelihood(costs.contiguous(), self.tuning.fine_temperature) * self.vacancy
@@ -132,7 +136,7 @@ class PiecewiseLevel:
             self._bumps(wanted, self.tuning.fine_width),
             votes * self._for_pair(self.tuning.fine_bonus),
         )
-        found = wanted[:, :, 0].lerp(found, self._kept(trust)[:, 0, parents, None])
+        found = wanted[:, :, 0].lerp(found, self._kept(reliability)[:, 0, parents, None])
 
         misses = wanted - found[:, :, None]
         votes = (
@@ -183,9 +187,9 @@ class PiecewiseLevel:
     def _weights(self, reach: Tensor | float) -> Tensor:
         return self.affinity * (-self.neighbours.distance / reach).exp()
 
-    def _kept(self, trust: Tensor) -> Tensor:
+    def _kept(self, reliability: Tensor) -> Tensor:
         """(B, 1, N): near 1 where a cell keeps its own match, and near 0 where it gives up."""
-        return (4 * (trust / self.least_trust).log()).sigmoid()
+        return (4 * (reliability / self.least_reliability).log()).sigmoid()
 
     def _bumps(self, points: Tensor, width: float) -> Tensor:
         """Gaussians around points (..., 2), as their factors (..., 2, m) along x and y of the target."""

@@ -40,10 +40,10 @@ def refine(field: Tensor, cost: Cost, guide: Tensor, config: Config) -> Tensor:
     field = shifted(field, soft_minimum(costs, offsets, TEMPERATURE, SPREAD))
     with torch.no_grad():
         best = costs.amin(1, keepdim=True)
-        trust = ((best.amin((2, 3), keepdim=True) - best) / COST_SCALE).exp() + 0.003
+        reliability = ((best.amin((2, 3), keepdim=True) - best) / COST_SCALE).exp() + 0.003
         if config.bidirectional:
-            trust = trust * consistency.trust(field, config.round_trip_tolerance)
-    return Smoother(GuidedFilter(guide, 1, config.epsilon, trust), SMOOTHNESS)(field, COUPLING)
+            reliability = reliability * consistency.reliability(field, config.round_trip_tolerance)
+    return Smoother(GuidedFilter(guide, 1, config.epsilon, reliability), SMOOTHNESS)(field, COUPLING)
 
 
 @constant

@@ -31,7 +31,7 @@ class Tuning:
     peak_power: float
     cost_scale: float
     round_trip_power: float
-    give_up: Ends  # the trust under which a cell returns to the smooth field
+    give_up: Ends  # the reliability under which a cell returns to the smooth field
     likeness_power: float  # on one less the least cost, which also counts in that
 
     # The refinement.

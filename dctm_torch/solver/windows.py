@@ -39,10 +39,12 @@ class Windows:
         self.weights = (weights.clamp(min=0) + 1e-6) * valid[label]  # (B, N, S)
         self._by_slot = self.weights[:, segments.reach]  # (B, K, R, S)
 
-    def kernel(self, trust: Tensor | None) -> Tensor:
-        """Normalised weights (B, K, R, S), with each sample's scaled by its `trust` (B, 1, n, n)."""
+    def kernel(self, reliability: Tensor | None) -> Tensor:
+        """Normalised weights (B, K, R, S), with each sample's scaled by its `reliability` (B, 1, n, n)."""
         weights = (
-            self._by_slot if trust is None else self._by_slot * trust.flatten(1)[:, self.cells][:, :, None]
+            self._by_slot
+            if reliability is None
+            else self._by_slot * reliability.flatten(1)[:, self.cells][:, :, None]
         )
         return weights / weights.sum(3, keepdim=True)
 

@@ -13,17 +13,17 @@ from tqdm import tqdm
 
 from .. import geometry
 from ..io.folders import find_classes
-from ..io.labels.objects import LabelledObject, by_category
-from ..io.labels.reading import read_objects
 from ..io.tensors import read_tensors, write_tensors
 from ..jobs.folder import weights_digest
+from ..jobs.resumable import fingerprint
+from ..labels.annotation import Annotation, by_kind
+from ..labels.loading import load_keypoint_annotations
 from ..matching.confidence import FILE_NAME, FORMAT_VERSION, Judge
 from ..matching.evidence import CELLS
 from ..model import DCTM
 from .keypoint_trainer import train_on_keypoints
 from .trainer import Recipe
 from .trials import solve_group
-from .views import fingerprint
 
 # The groups take these in turn, so that one network serves them all: a preset, and whether it has keypoints.
 _MODELS = (("default", True), ("fast", True), ("default", False), ("default", True), ("default", True))
@@ -35,14 +35,17 @@ _SCORE_WEIGHT, _SHARED_WEIGHT = 3.0, 10.0  # against one keypoint
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("keypoints", type=Path, help="a COCO keypoints file")
+    parser.add_argument("keypoints", type=Path, help="labelled keypoints, in any format")
     parser.add_argument("root", type=Path, help="a folder of class folders")
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--exclude", nargs="+", default=[], help="class folders to keep out")
     parser.add_argument("--groups", type=int, default=120, help="of 12 images and 24 pairs")
     parser.add_argument("--steps", type=int, default=1500)
     arguments = parser.parse_args(argv)
-    objects, recipe = read_objects(arguments.keypoints), replace(_STAND_IN, exclude=tuple(arguments.exclude))
+    objects, recipe = (
+        load_keypoint_annotations(arguments.keypoints),
+        replace(_STAND_IN, exclude=tuple(arguments.exclude)),
+    )
     # A head is right too often on what it has seen. So another is trained, and tried on what it has not.
     (seen, unseen), start = divided(objects), DCTM(checkpoint="self-supervised")
     stand_in = train_on_keypoints(start, seen, arguments.root, arguments.output, recipe).checkpoint
@@ -53,12 +56,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"wrote {path}")
 
 
-def divided(objects: list[LabelledObject]) -> tuple[list[LabelledObject], list[LabelledObject]]:
+def divided(objects: list[Annotation]) -> tuple[list[Annotation], list[Annotation]]:
     """Objects to learn from, and those of other images. Every fourth small category is not learned at all."""
-    categories = by_category(objects)
+    categories = by_kind(objects)
     left_out = [kind for kind, members in categories.items() if len(members) < _MOST_SEEN][3::4]
     shown = set(list(dict.fromkeys(one.image for one in objects))[::2])
-    shown -= {one.image for one in objects if one.category in left_out}
+    shown -= {one.image for one in objects if one.kind in left_out}
     seen = []
     for members in categories.values():
         fitting = [one for one in members if one.image in shown]
@@ -68,10 +71,10 @@ def divided(objects: list[LabelledObject]) -> tuple[list[LabelledObject], list[L
 
 
 def solve_trials(
-    stand_in: Path, objects: list[LabelledObject], classes: dict[str, list[Path]], groups: int, cache: Path
+    stand_in: Path, objects: list[Annotation], classes: dict[str, list[Path]], groups: int, cache: Path
 ) -> dict[str, Tensor]:
     """Solve the groups that `cache` does not hold yet, and join them all."""
-    categories = [members for members in by_category(objects).values() if len(members) > 1]
+    categories = [members for members in by_kind(objects).values() if len(members) > 1]
     models = {
         (preset, keypoints): DCTM(preset, checkpoint=str(stand_in) if keypoints else "self-supervised")
         for preset, keypoints in set(_MODELS[:groups])

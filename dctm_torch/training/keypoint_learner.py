@@ -22,11 +22,11 @@ CATEGORY_POWER = 0.65  # a category is drawn in proportion to its objects to thi
 CHANNEL_DROPOUT = 0.15
 UNLABELLED_SHARE = 0.5  # of the groups come with a pair from the unlabelled classes
 
-Category = Sequence[Sequence[View]]  # each object's views
+CategoryViews = Sequence[Sequence[View]]  # each object's views
 
 
 class KeypointLearner(nn.Module):
-    def __init__(self, head: KeypointHead, categories: Sequence[Category], unlabelled: Classes) -> None:
+    def __init__(self, head: KeypointHead, categories: Sequence[CategoryViews], unlabelled: Classes) -> None:
         super().__init__()
         self.head, self.categories, self.unlabelled = head.requires_grad_(), categories, unlabelled
 
@@ -53,7 +53,7 @@ class KeypointLearner(nn.Module):
         return loss if pair is None else loss + cosine_loss(features[GROUP:], pair)
 
 
-def draw_group(categories: Sequence[Category], draw: random.Random) -> list[View]:
+def draw_group(categories: Sequence[CategoryViews], draw: random.Random) -> list[View]:
     """Views whose points can be compared, of different objects where there are enough."""
     [objects] = draw.choices(categories, [len(category) ** CATEGORY_POWER for category in categories])
     chosen = draw.sample(objects, min(GROUP, len(objects))) * GROUP

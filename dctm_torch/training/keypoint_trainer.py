@@ -15,21 +15,19 @@ from tqdm import tqdm
 from ..descriptors.checkpoint import KEYPOINTS_FILE, save_checkpoint
 from ..descriptors.keypoint_head import KeypointHead
 from ..descriptors.tokens import Tokens
-from ..evaluation.case import Case
-from ..evaluation.labelled import case_of, share_a_point
-from ..evaluation.methods import with_model
-from ..evaluation.report import ALL, evaluate
-from ..io.labels.objects import LabelledObject, by_category
 from ..jobs import distributed
 from ..jobs.folder import weights_digest
+from ..jobs.resumable import fingerprint
+from ..labels.annotation import Annotation, Category, by_kind, numbered
+from ..labels.scores import share_a_point
 from ..model import DCTM
-from .keypoint_learner import Category, KeypointLearner
+from .held_out import Pair, mean_pck
+from .keypoint_learner import CategoryViews, KeypointLearner
 from .muon import Muon
 from .object_views import VIEW_SIZE, cached_views, view_count
 from .progress import Progress
 from .samples import Classes
 from .trainer import Recipe, prepare_classes, step_seeds
-from .views import fingerprint
 
 _HELD_SHARE, _MOST_HELD = 0.2, 30  # of the images
 _HELD_PAIRS = 48
@@ -38,7 +36,7 @@ _WARM_UP_STEPS, _DECAY_SHARE, _WEIGHT_DECAY = 20, 0.7, 0.1
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TrainingResult:
     checkpoint: Path
     held_images: int
     before: dict[str, float]  # PCK on the images held back; empty if there were too few to hold any back
@@ -47,9 +45,9 @@ class Outcome:
 
 
 def train_on_keypoints(
-    model: DCTM, objects: list[LabelledObject], root: Path | None, output: Path, recipe: Recipe
-) -> Outcome:
-    """Train `model`'s keypoint head, or go on from where a run into `output` stopped.
+    model: DCTM, objects: list[Annotation], root: Path | None, output: Path, recipe: Recipe
+) -> TrainingResult:
+    """Train `model`'s keypoint head, or resume a stopped run into `output`.
 
     `root` is a folder of unlabelled classes that keep the head's general skill.
     """
@@ -57,14 +55,14 @@ def train_on_keypoints(
     if not isinstance(descriptor, Tokens):
         raise ValueError(f"--keypoints trains the dinov2+head descriptor, not {model.config.descriptor}")
     distributed.check_divisible(recipe.pairs_per_step, "--pairs-per-step")
-    training, held_cases = split(objects, recipe.seed)
-    counts = {category: view_count(len(members)) for category, members in by_category(objects).items()}
+    training, held_pairs = split(objects, recipe.seed)
+    counts = {category: view_count(len(members)) for category, members in by_kind(objects).items()}
     encode = partial(cached_views, backbone=descriptor.backbone, seed=recipe.seed, folder=cache)
     mine = tqdm(distributed.share(training), "encoding", unit="object", disable=distributed.rank() > 0)
-    views = distributed.gather([encode(one, counts[one.category]) for one in mine])
-    categories: dict[object, list] = {one.category: [] for one in training}
+    views = distributed.gather([encode(one, counts[one.kind]) for one in mine])
+    categories: dict[object, list] = {one.kind: [] for one in training}
     for one, its_views in zip(training, views, strict=True):
-        categories[one.category].append(its_views)
+        categories[one.kind].append(its_views)
     unlabelled: Classes = []
     unlabelled_key = ""
     if root is not None:
@@ -80,29 +78,34 @@ def train_on_keypoints(
         learning_rate=recipe.learning_rate or (_RATE_FROM_SCRATCH if start is None else _RATE_FROM_TRAINED),
     )
     labels = [
-        (its_views[0].path.name, one.category, one.points.tolist())
+        (its_views[0].path.name, _as_recorded(one.kind), one.points.tolist())
         for one, its_views in zip(training, views, strict=True)
     ]
     settings = fingerprint(labels, unlabelled_key, weights_digest(model.state_dict()), recipe)
     _fit(head, list(categories.values()), unlabelled, recipe, cache / "keypoints.resume", settings)
 
-    before = _pck(model, held_cases, "before")
+    before = mean_pck(model, held_pairs, "before")
     descriptor.keypoints = head.requires_grad_(False)
-    after = _pck(model, held_cases, "after")
+    after = mean_pck(model, held_pairs, "after")
     if kept_start := sum(before.values()) > sum(after.values()):
         descriptor.keypoints = start
     if distributed.rank() == 0:
         save_checkpoint(output / KEYPOINTS_FILE, descriptor, before=before, after=after, **asdict(recipe))
-    return Outcome(
-        output / KEYPOINTS_FILE, len({case.target for case in held_cases}), before, after, kept_start
+    return TrainingResult(
+        output / KEYPOINTS_FILE, len({target.image for _, target in held_pairs}), before, after, kept_start
     )
 
 
-def split(objects: list[LabelledObject], seed: int) -> tuple[list[LabelledObject], list[Case]]:
+def _as_recorded(kind: Category) -> Category:
+    """A stopped run's settings have no names for points that are only numbered."""
+    return replace(kind, point_names=()) if kind.point_names == numbered(len(kind.point_names)) else kind
+
+
+def split(objects: list[Annotation], seed: int) -> tuple[list[Annotation], list[Pair]]:
     """The objects to train on, and pairs from those to the images held back. No image is in both."""
     draw, held, usable = random.Random(seed), set(), []
     share = min(_HELD_SHARE, _MOST_HELD / len({one.image for one in objects}))
-    for category, members in by_category(objects).items():
+    for category, members in by_kind(objects).items():
         images = list(dict.fromkeys(one.image for one in members))
         if len(images) < 2:
             logging.getLogger(__name__).warning("%s is left out: it has only one image", category.name)
@@ -110,24 +113,24 @@ def split(objects: list[LabelledObject], seed: int) -> tuple[list[LabelledObject
         usable += members
         held |= set(draw.sample(images, round(share * len(images))))
     if not usable:
-        names = ", ".join(category.name for category in by_category(objects))
+        names = ", ".join(category.name for category in by_kind(objects))
         raise ValueError(
             f"training needs two labelled images of one category, and there is only one of {names}"
         )
     training, targets = (
         [one for one in usable if (one.image in held) == is_held] for is_held in (False, True)
     )
-    sources, cases = by_category(training), []
+    sources, pairs = by_kind(training), []
     for target in targets:
-        fitting = [one for one in sources.get(target.category, []) if share_a_point(one, target)]
+        fitting = [one for one in sources.get(target.kind, []) if share_a_point(one, target)]
         count = min(len(fitting), max(1, _HELD_PAIRS // len(targets)))
-        cases += [case_of(source, target) for source in draw.sample(fitting, count)]
-    return training, cases
+        pairs += [(source, target) for source in draw.sample(fitting, count)]
+    return training, pairs
 
 
 def _fit(
     head: KeypointHead,
-    categories: list[Category],
+    categories: list[CategoryViews],
     unlabelled: Classes,
     recipe: Recipe,
     resume: Path,
@@ -158,10 +161,3 @@ def _fit(
         if distributed.rank() == 0 and ((step + 1) % recipe.validate_every == 0 or step + 1 == recipe.steps):
             progress.store(step + 1)
             bar.set_postfix(loss=f"{torch.stack(losses[-recipe.validate_every :]).mean():.3f}")
-
-
-def _pck(model: DCTM, cases: list[Case], label: str) -> dict[str, float]:
-    if not cases:
-        return {}
-    means = evaluate(partial(with_model, model), cases, label)["groups"][ALL]
-    return {name: means[name] for name in ("PCK@0.05", "PCK@0.1")}

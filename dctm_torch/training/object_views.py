@@ -1,9 +1,6 @@
 """Labelled objects under random crops, turns and flips, with the backbone's activations cached on disk."""
 
-import hashlib
 import math
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,17 +11,16 @@ from torch import Tensor
 from .. import geometry
 from ..descriptors.backbones import Backbone
 from ..geometry import Size
-from ..io.images import read_image
 from ..io.inputs import to_rgb
-from ..io.labels.objects import LabelledObject
 from ..io.regions import Box
 from ..io.tensors import write_tensors
-from .views import fingerprint
+from ..jobs.resumable import fingerprint
+from ..labels.annotation import Annotation
+from ..labels.names import mirrored_order
 
 VIEW_SIZE = 280  # a third cheaper than the default's 336, and a crop shows the object as large
 _VIEWS_OF_A_CATEGORY, _MOST_VIEWS = 200, 8  # a category with few objects gets more views of each
 _MAX_TURN = math.radians(20)
-_OPPOSITE = {"left": "right", "right": "left", "l": "r", "r": "l"}
 
 
 @dataclass(frozen=True)
@@ -49,12 +45,12 @@ def view_count(objects: int) -> int:
     return min(max(2, 2 * round(_VIEWS_OF_A_CATEGORY / objects / 2)), _MOST_VIEWS)
 
 
-def cached_views(one: LabelledObject, count: int, backbone: Backbone, seed: int, folder: Path) -> list[View]:
+def cached_views(one: Annotation, count: int, backbone: Backbone, seed: int, folder: Path) -> list[View]:
     """An object's views, encoded unless `folder` holds them."""
-    content, box = hashlib.sha256(one.image.read_bytes()).hexdigest(), [round(value) for value in one.box]
+    content, box = one.image.digest(), [round(value) for value in one.box]
     key = fingerprint(content, box, count, backbone.signature, str(backbone.compute_dtype), VIEW_SIZE, seed)
     generator = torch.Generator().manual_seed(int(key, 16) >> 1)
-    image = read_image(one.image)[None]
+    image = one.image.pixels()[None]
     size = image.shape[2], image.shape[3]
     warps = torch.stack([_random_crop(one.box, size, k % 2 == 1, generator) for k in range(count)])
     if not (path := folder / f"{key}.views").exists():
@@ -62,28 +58,11 @@ def cached_views(one: LabelledObject, count: int, backbone: Backbone, seed: int,
 
     points = geometry.apply(geometry.invert(warps)[:, None], geometry.to_unit(one.points, size))
     points = points.where(geometry.inside(points)[..., None], torch.nan)
-    swap = mirrored_order(one.category.point_names)
+    swap = mirrored_order(one.point_names)
     return [
         View(path, k, seen[swap] if k % 2 and swap else seen, k % 2 == 1 and not swap)
         for k, seen in enumerate(points)
     ]
-
-
-def mirrored_order(names: Sequence[str]) -> list[int] | None:
-    """For each point, the one that it becomes in a mirror; None if the names do not say.
-
-    It knows `left_eye`, `LeftEye`, `l_eye`, `eyeL`, `leftear` and their like.
-    """
-
-    def words(name: str) -> tuple[str, ...]:
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name).casefold()
-        return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"left|right", r" \g<0> ", spaced)))
-
-    spelt = [words(name) for name in names]
-    mirrored = [tuple(_OPPOSITE.get(word, word) for word in name) for name in spelt]
-    if mirrored == spelt or len(set(spelt)) < len(spelt) or set(mirrored) != set(spelt):
-        return None
-    return [spelt.index(name) for name in mirrored]
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""The file that a stopped run goes on from."""
+"""The file that a stopped run resumes from."""
 
 from collections.abc import Mapping
 from pathlib import Path

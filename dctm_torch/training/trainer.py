@@ -16,11 +16,12 @@ from ..descriptors.checkpoint import Trainable, file_name, save_checkpoint
 from ..descriptors.head import GENERAL_WIDTH
 from ..io.folders import find_classes
 from ..jobs import distributed
+from ..jobs.resumable import fingerprint
 from .learner import Learner
 from .progress import Progress
 from .samples import Batch, Classes, draw_batch
 from .teacher import Labels, cached_labels, deep_tokens
-from .views import ClassViews, cache_views, class_key, fingerprint, load_views
+from .views import ClassViews, cache_views, class_key, load_views
 from .whitening import Whitening
 
 _VALIDATION_EVERY_NTH_CLASS = 12
@@ -42,7 +43,7 @@ class Recipe:
 def train(
     root: Path, output: Path, config: Config, recipe: Recipe, device: torch.device
 ) -> tuple[Path, float]:
-    """Train, or go on from where a run into `output` stopped. Returns the best checkpoint and its loss."""
+    """Train, or resume a stopped run into `output`. Returns the best checkpoint and its loss."""
     descriptor = build_descriptor(config, recipe.seed)
     if not isinstance(descriptor, Trainable):
         raise ValueError(f"the {config.descriptor} descriptor has nothing to train")

@@ -11,13 +11,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
-from ..evaluation.scenes import Scene, read_rgb
 from ..features import concatenate
 from ..fields.solution import Solution
-from ..io.labels.objects import LabelledObject
+from ..labels.annotation import Annotation
+from ..labels.image import ImageRef
 from ..matching.confidence import measures
 from ..matching.evidence import CELLS
 from ..model import DCTM
+from .scenes import Scene, read_rgb
 from .views import random_warp
 
 MOST_POINTS = 32
@@ -47,7 +48,7 @@ class Shot:
 
 
 def solve_group(
-    model: DCTM, categories: Sequence[Sequence[LabelledObject]], classes: Sequence[Sequence[Path]], seed: int
+    model: DCTM, categories: Sequence[Sequence[Annotation]], classes: Sequence[Sequence[Path]], seed: int
 ) -> dict[str, Tensor]:
     """Draw a few images and solve pairs of them, both ways. Each tensor has a row for each direction."""
     draw = random.Random(seed)
@@ -56,7 +57,8 @@ def solve_group(
     clutter = [draw.choice(photos) for photos in others]
     # No two backdrops are of one kind, or they would have counterparts too.
     rivals = [category for category in categories if category is not members]
-    backdrops = clutter[:3] + [draw.choice(kind).image for kind in draw.sample(rivals, min(6, len(rivals)))]
+    others_photos = [draw.choice(kind).image for kind in draw.sample(rivals, min(6, len(rivals)))]
+    backdrops: list[Path | ImageRef] = [*clutter[:3], *others_photos]
     draw.shuffle(backdrops)
     chosen = draw.sample(members, min(_OBJECTS, len(members)))
     objects = [_labelled(one, backdrop, clutter, draw) for one, backdrop in zip(chosen, cycle(backdrops))]
@@ -125,7 +127,9 @@ def _labels(solution: Solution, source: Shot, target: Shot, warp: Tensor | None)
     }
 
 
-def _labelled(one: LabelledObject, backdrop: Path, clutter: Sequence[Path], draw: random.Random) -> Shot:
+def _labelled(
+    one: Annotation, backdrop: Path | ImageRef, clutter: Sequence[Path], draw: random.Random
+) -> Shot:
     """The object as it is, close up, small in another photo, or on a canvas; and sometimes partly covered."""
     points, box, image = one.points, torch.tensor(one.box).view(2, 2), read_rgb(one.image)
     if draw.random() < 0.5:
@@ -133,7 +137,7 @@ def _labelled(one: LabelledObject, backdrop: Path, clutter: Sequence[Path], draw
         scene = Scene.of(one.image, one.box, _backdrop([backdrop], 0.85, draw), share, draw)
         points, box, image = scene.moved(points), scene.moved(box), scene.render()[None]
     size = image.shape[2], image.shape[3]
-    shot = Shot(image, one.category, geometry.to_unit(points, size), geometry.to_unit(box, size))
+    shot = Shot(image, one.kind, geometry.to_unit(points, size), geometry.to_unit(box, size))
     return _occluded(shot, clutter, draw) if draw.random() < 0.15 else shot
 
 
@@ -153,7 +157,9 @@ def _copy(shot: Shot, strength: float, clutter: Sequence[Path], draw: random.Ran
     return _occluded(copy, clutter, draw) if draw.random() < 0.7 else copy, warp
 
 
-def _backdrop(clutter: Sequence[Path], share: float, draw: random.Random) -> Path | float:
+def _backdrop(
+    clutter: Sequence[Path | ImageRef], share: float, draw: random.Random
+) -> Path | ImageRef | float:
     """A photo for this share of the draws, and otherwise white or black."""
     return draw.choice(clutter) if draw.random() < share else draw.choice([0.0, 1.0])
 

@@ -12,6 +12,7 @@ from .. import geometry
 from ..descriptors.backbones import Backbone
 from ..io.images import read_image
 from ..io.tensors import read_tensors, write_tensors
+from ..jobs.resumable import fingerprint
 
 
 @dataclass(frozen=True)
@@ -20,10 +21,6 @@ class ClassViews:
 
     activations: list[Tensor]  # for each depth (images, 2, C, h, w), float16
     warps: Tensor  # (images, 2, 3): from view 1 to view 0
-
-
-def fingerprint(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 def class_key(images: list[Path], backbone: Backbone, size: int, seed: int) -> str:

@@ -16,8 +16,8 @@ from .. import geometry
 from ..geometry import Size
 from ..match import Match
 from ..model import Step
-from ..viewer.previews import Preview
 from .panels import Picture, row_of_panels, show
+from .previews import Preview
 
 _RINGS = 12  # lines of the grid, or ellipses, along the source's longer side
 

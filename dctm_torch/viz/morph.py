@@ -9,7 +9,7 @@ from .. import geometry
 from ..io.atomic import PathLike, write_bytes
 from ..io.images import encode_image, to_pil
 from ..match import Match
-from ..viewer.previews import Preview
+from .previews import Preview
 
 _INVERSION_ROUNDS = 12
 

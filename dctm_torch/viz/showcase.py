@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .. import geometry
 from ..match import Match
-from ..viewer.previews import Preview
 from .panels import Picture, show
+from .previews import Preview
 
 _DOTS = 20  # along a side
 _INCHES = 3.4

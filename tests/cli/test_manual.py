@@ -68,7 +68,8 @@ def test_the_commands_of_a_page_run(page, monkeypatch):
             continue
         assert words[0] == "dctm", line
         shutil.rmtree("out", ignore_errors=True)
-        assert main([*words[1:], *SMALL_FLAGS, *QUICKER.get(words[1], "").split()]) == 0, line
+        small = [] if words[1] == "convert" else SMALL_FLAGS
+        assert main([*words[1:], *small, *QUICKER.get(words[1], "").split()]) == 0, line
 
 
 @pytest.mark.parametrize("command", EXAMPLES)

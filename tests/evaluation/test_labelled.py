@@ -17,7 +17,7 @@ from dctm_torch.evaluation.report import evaluate
 from dctm_torch.evaluation.spair import spair
 from dctm_torch.features import Features
 from dctm_torch.io.images import to_pil
-from dctm_torch.io.labels.reading import read_objects
+from dctm_torch.labels.loading import load_keypoint_annotations
 
 
 @pytest.fixture
@@ -56,9 +56,9 @@ def test_random_pairs_are_seeded_and_distinct(labels):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_other_encodings_and_windows_paths_are_read(labels, encoding):
-    expected = read_objects(labels)
+    expected = load_keypoint_annotations(labels)
     labels.write_text(labels.read_text().replace("photos/", "photos\\\\"), encoding)
-    assert [one.image for one in read_objects(labels)] == [one.image for one in expected]
+    assert [one.image for one in load_keypoint_annotations(labels)] == [one.image for one in expected]
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_other_encodings_and_windows_paths_are_read(labels, encoding):
         (lambda data: data.pop("images"), "is not a COCO keypoints file"),
         (lambda data: [entry.pop("keypoints") for entry in data["annotations"]], "has no labelled keypoints"),
         (
-            lambda data: data["images"][1].update(file_name="gone.png"),
+            lambda data: [image.update(file_name=f"{image['id']}-gone.png") for image in data["images"]],
             r"the image .*gone\.png, which is missing",
         ),
         (lambda data: data["annotations"][2].update(image_id=77), "annotation 3: its image_id is 77"),
@@ -80,7 +80,7 @@ def test_other_encodings_and_windows_paths_are_read(labels, encoding):
 )
 def test_a_bad_file_is_named_with_the_cause(labels, change, message):
     with pytest.raises((ValueError, FileNotFoundError), match=rf"labels\.json.*{message}"):
-        read_objects(edited(labels, change))
+        load_keypoint_annotations(edited(labels, change))
 
 
 ANYTHING = st.recursive(
@@ -92,7 +92,9 @@ ANYTHING = st.recursive(
 def test_any_value_gives_objects_or_our_own_error(tmp_path_factory, key, value):
     labels = write_coco(tmp_path_factory.mktemp("any"), torch.zeros(1, 3, 240, 320), count=1)
     try:
-        [one] = read_objects(edited(labels, lambda data: data["annotations"][0].update({key: value})))
+        [one] = load_keypoint_annotations(
+            edited(labels, lambda data: data["annotations"][0].update({key: value}))
+        )
     except ValueError as error:
         assert "labels.json" in str(error)
     else:

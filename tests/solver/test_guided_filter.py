@@ -41,9 +41,9 @@ def test_it_agrees_with_kornia_away_from_the_border(astronaut, channels, radius)
 @given(st.integers(1, 4), st.integers(1, 3), st.booleans())
 def test_the_filter_and_its_weights_match_the_explicit_kernel(channels, radius, weighted):
     guide, values = torch.rand(2, channels, 7, 9), torch.rand(2, 1, 7, 9)
-    trust = torch.rand(2, 1, 7, 9) + 0.05 if weighted else None
-    guided, cells = GuidedFilter(guide, radius, 0.01, trust), torch.arange(63)
-    kernel = guided_kernel(guide[1], radius, 0.01, trust[1] if weighted else None)
+    reliability = torch.rand(2, 1, 7, 9) + 0.05 if weighted else None
+    guided, cells = GuidedFilter(guide, radius, 0.01, reliability), torch.arange(63)
+    kernel = guided_kernel(guide[1], radius, 0.01, reliability[1] if weighted else None)
     np.testing.assert_allclose(guided(values)[1].flatten(), kernel @ values[1].flatten().numpy(), atol=1e-4)
     np.testing.assert_allclose(guided.weights(cells, cells.expand(2, 63, 63))[1], kernel, atol=1e-4)
 

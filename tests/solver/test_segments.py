@@ -40,11 +40,11 @@ def test_their_number_grows_more_slowly_than_the_area():
 
 
 def test_aggregation_is_the_guided_filter_with_negative_weights_cut():
-    guide, trust, costs = torch.rand(1, 3, 12, 12), torch.rand(1, 1, 12, 12) + 0.1, torch.rand(5, 144)
+    guide, reliability, costs = torch.rand(1, 3, 12, 12), torch.rand(1, 1, 12, 12) + 0.1, torch.rand(5, 144)
     windows = Windows(slic(guide, 3), GuidedFilter(guide, 2, 0.01), samples=64)
-    ours = windows.aggregate(windows.kernel(trust), costs[:, windows.cells].transpose(0, 1)[None])[0]
+    ours = windows.aggregate(windows.kernel(reliability), costs[:, windows.cells].transpose(0, 1)[None])[0]
 
-    kernel = guided_kernel(guide[0], 2, 0.01).clip(0) * trust.flatten().numpy()
+    kernel = guided_kernel(guide[0], 2, 0.01).clip(0) * reliability.flatten().numpy()
     for cell, segment in enumerate(windows.segments.label[0]):
         window = windows.cells[segment].unique().numpy()
         expected = costs.numpy()[:, window] @ kernel[cell, window] / kernel[cell, window].sum()

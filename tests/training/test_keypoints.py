@@ -1,6 +1,7 @@
 import json
 import random
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,12 +15,14 @@ from dctm_torch import DCTM, geometry
 from dctm_torch.cli import main
 from dctm_torch.descriptors.backbones import Backbone
 from dctm_torch.io.images import to_pil
-from dctm_torch.io.labels.objects import Category, LabelledObject
-from dctm_torch.io.labels.reading import read_objects
 from dctm_torch.io.tensors import read_tensors
+from dctm_torch.labels.annotation import Category, annotate
+from dctm_torch.labels.image import ImageRef
+from dctm_torch.labels.loading import load_keypoint_annotations
+from dctm_torch.labels.names import mirrored_order
 from dctm_torch.training import keypoint_learner, keypoint_trainer
 from dctm_torch.training.muon import orthogonalised
-from dctm_torch.training.object_views import View, cached_views, mirrored_order
+from dctm_torch.training.object_views import View, cached_views
 from dctm_torch.training.progress import Progress
 
 CHECKPOINT = "dinov2-keypoints.safetensors"
@@ -112,7 +115,9 @@ def test_the_shipped_weights_are_the_start_and_are_kept_if_they_were_better(
 
     monkeypatch.setattr(keypoint_trainer, "cached_views", lambda *_, **__: [View(tmp_path, 0, None, False)])
     monkeypatch.setattr(keypoint_trainer, "_fit", worsen)
-    monkeypatch.setattr(keypoint_trainer, "_pck", lambda _, __, label: {"PCK@0.1": float(label == "before")})
+    monkeypatch.setattr(
+        keypoint_trainer, "mean_pck", lambda _, __, label: {"PCK@0.1": float(label == "before")}
+    )
     assert main(["train", "--keypoints", str(labels), "-o", str(tmp_path), "--device", "cpu"]) == 0
     assert "starting weights were better" in capsys.readouterr().out
     kept = read_tensors(tmp_path / CHECKPOINT, "checkpoint", 2)[0]
@@ -144,13 +149,13 @@ def test_two_processes_train_as_one(labels, tiny, trained, tmp_path):
 
 
 def test_a_category_with_one_image_is_named(labels, caplog):
-    objects = read_objects(labels)
-    lone = LabelledObject("9", objects[0].image, Category("newt", ()), objects[0].points, objects[0].box)
+    objects = load_keypoint_annotations(labels)
+    lone = replace(objects[0], category="newt")
     training, cases = keypoint_trainer.split([*objects, lone], seed=0)
     assert "newt is left out" in caplog.text
     assert lone not in training
     assert len(cases) == 3
-    assert not {case.target for case in cases} & {one.image for one in training}
+    assert not {target.image for _, target in cases} & {one.image for one in training}
     with pytest.raises(ValueError, match="only one of newt"):
         keypoint_trainer.split([lone], seed=0)
 
@@ -177,7 +182,9 @@ def test_a_views_points_lie_on_what_was_labelled(tmp_path, names):
     image[0, 36:45, 56:65] = image[1, 46:55, 96:105] = 1
     to_pil(image).save(tmp_path / "a.png")
     points = torch.tensor([[60.0, 40], [100, 50]])
-    one = LabelledObject("1", tmp_path / "a.png", Category("dots", names), points, (40, 20, 120, 70))
+    one = annotate(
+        ImageRef("a.png", tmp_path / "a.png"), Category("dots", names), points.tolist(), box=(40, 20, 120, 70)
+    )
     for view in cached_views(one, 4, Colours(), 0, tmp_path):
         seen = geometry.sample(view.activations()[0].movedim(2, 0)[None].float(), view.points[None, None])
         mirrored, named = view.number % 2 == 1, names[0] == "left"

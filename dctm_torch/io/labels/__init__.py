@@ -1,1 +1,0 @@
-"""Labelled objects, from the files that labelling tools and scripts write."""

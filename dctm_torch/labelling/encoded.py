@@ -1,0 +1,112 @@
+"""References, encoded, and the choice among them for a photo."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from ..features import Features
+from ..io.regions import Box
+from ..labels.annotation import Annotation, Category, box_around
+from ..model import DCTM
+from .voting import MASK_SIDE
+
+MATCHED = 5  # references that a photo is matched with
+_MORE_FOR_RARE_LABELS = 3
+_SKETCH_SIDE = 8  # a reference is ranked by this many cells squared, over its box
+_FEW_POINTS = 4  # a box drawn tight around fewer points than this says nothing of the object's extent
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """An annotation, encoded. Coordinates are those of what the descriptor saw, which spans [-1, 1]."""
+
+    annotation: Annotation
+    features: Features
+    points: Tensor  # (K, 2), NaN without a label
+    box: Tensor  # (2, 2)
+    descriptors: Tensor  # (K, C): the features at the points, zero where a point is hidden or has no label
+    masks: Tensor  # (L, m, m) float16: how much of each cell each of all the references' labels covers
+    sketch: Tensor  # (S, C)
+
+    @property
+    def has_label(self) -> Tensor:
+        """(K + L,) bool: for each point, then each mask."""
+        return torch.cat([self.points.isfinite().all(1), self.masks.flatten(1).any(1)])
+
+
+@torch.no_grad()
+def encode_reference(model: DCTM, one: Annotation, mask_labels: Sequence[Category]) -> Reference:
+    image = one.image.pixels()
+    size, device = (image.shape[1], image.shape[2]), model.device
+    try:
+        features = model.encode(image, _region(one))
+        frame = features.cutouts.frames if features.cutouts else geometry.identity(1, device)
+        masks = torch.zeros(len(mask_labels), MASK_SIDE, MASK_SIDE, dtype=torch.float32, device=device)
+        names = [label.name for label in mask_labels]
+        for label, shape in one.mask_parts:
+            covered = shape.mask(size)[None, None].to(masks)
+            masks[names.index(label.name)] += geometry.crop(covered, frame, MASK_SIDE)[0, 0]
+    except ValueError as error:
+        raise ValueError(f"the labels of {one.image}: {error}") from error
+
+    def in_frame(points: Tensor) -> Tensor:
+        return geometry.apply(geometry.invert(frame), geometry.to_unit(points.to(frame), size))
+
+    def described(places: Tensor) -> Tensor:
+        return F.normalize(
+            geometry.sample(features.maps[0], places.nan_to_num()[None, None])[0, :, 0].T, dim=1
+        )
+
+    points, box = in_frame(one.points), in_frame(torch.tensor(one.box).view(2, 2))
+    is_shown = one.visible.to(device)
+    places = geometry.apply(
+        geometry.frame_of(box.flatten()), geometry.centres(_SKETCH_SIDE, device).flatten(0, 1)
+    )
+    if len(masks) and masks.any():  # only what a mask covers is known to be the object
+        cover = geometry.sample(masks.sum(0)[None, None], places[None, None]).flatten()
+        places = places[cover >= cover.max() / 2]
+    bare = replace(features, cutouts=None, weights=None)
+    return Reference(
+        one,
+        bare,
+        points,
+        box,
+        described(points) * is_shown[:, None],
+        masks.clamp(max=1).half(),
+        described(places),
+    )
+
+
+def most_alike(references: Sequence[Reference], photo: Features) -> list[Reference]:
+    """Those of the likeliest kind that look most like the photo, and more if they lack some of its labels."""
+    cells = F.normalize(photo.maps[0][0].flatten(1), dim=0)
+    best = (torch.cat([reference.sketch for reference in references]) @ cells).amax(1)
+    likeness = torch.stack(
+        [part.mean() for part in best.split([len(reference.sketch) for reference in references])]
+    )
+    first, *others = (references[k] for k in likeness.argsort(descending=True, stable=True).tolist())
+    ranked = [
+        first,
+        *(reference for reference in others if reference.annotation.kind == first.annotation.kind),
+    ]
+    chosen = ranked[:MATCHED]
+    covered = torch.stack([reference.has_label for reference in chosen]).any(0)
+    for reference in ranked[MATCHED:]:
+        if len(chosen) < MATCHED + _MORE_FOR_RARE_LABELS and (reference.has_label & ~covered).any():
+            chosen.append(reference)
+            covered |= reference.has_label
+    return chosen
+
+
+def _region(one: Annotation) -> Box | None:
+    if one.mask_parts:
+        return one.region
+    if not one.has_box:
+        return None
+    x0, y0, x1, y1 = box_around([one.points[one.labelled]])
+    is_tight = one.side <= max(x1 - x0, y1 - y0) + 4
+    return None if is_tight and one.labelled.sum() < _FEW_POINTS else one.region

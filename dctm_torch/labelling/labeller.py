@@ -1,0 +1,163 @@
+"""Labelling one photo from encoded references."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from ..features import Features
+from ..fields.sides import Sides
+from ..labels.annotation import Annotation, Category, box_around
+from ..labels.shapes import Runs
+from ..model import DCTM
+from . import voting
+from .encoded import Reference, most_alike
+from .results import Record
+
+MIN_VISIBLE = 0.2  # the confidence under which a point is taken for hidden
+_EMBEDDING_STRIDE = 8  # of the channels
+
+
+class Labeller:
+    def __init__(
+        self, model: DCTM, references: Sequence[Reference], mask_labels: Sequence[Category], min_score: float
+    ) -> None:
+        if mask_labels and not model.config.bidirectional:
+            raise ValueError("masks are carried by the backward match, which needs bidirectional=True")
+        self.model, self.references, self.mask_labels, self.min_score = (
+            model,
+            references,
+            mask_labels,
+            min_score,
+        )
+
+    @torch.no_grad()
+    def label(self, photo: Features, known: Annotation | None = None) -> Record:
+        """`known` is the photo's own labels, if it is a reference. They stay, and the rest is filled in."""
+        kinds = [one for one in self.references if known is None or one.annotation.kind == known.kind]
+        chosen = most_alike(kinds, photo)
+        with self.model.pipeline.own_modes():
+            matches = self.model.pipeline.match_each([(reference.features, photo) for reference in chosen])
+            return self.decide(photo, chosen, matches, known)
+
+    def decide(
+        self,
+        photo: Features,
+        chosen: list[Reference],
+        matches: list[Sides],
+        known: Annotation | None = None,
+    ) -> Record:
+        [size] = photo.sizes
+        category = chosen[0].annotation.kind
+        scores = torch.cat([sides.forward.pair_score for sides in matches])
+        score = 1.0 if known else float(scores.topk(min(2, len(scores))).values.mean())
+        embedding = F.adaptive_avg_pool2d(photo.maps[0][0, ::_EMBEDDING_STRIDE].cpu(), 2).flatten()
+        if score < self.min_score:
+            return Record(size, score, None, embedding)
+
+        box = _box_in_photo(chosen, matches, scores)
+        places, confidence, visible = self._points(photo, chosen, matches, box)
+        points = geometry.to_pixels(places, size).cpu()
+        runs, mask_confidence = self._masks(photo, chosen, matches, scores)
+        if known is not None:
+            given = known.labelled
+            points = known.points.where(given[:, None], points)
+            confidence = confidence.masked_fill(given, 1)
+            visible = known.visible.where(given, visible)
+            runs |= {name: Runs.of_mask(mask) for name, mask in known.masks.items()}
+
+        is_placed = points.isfinite().all(1)
+        corners = [points[visible], *(one.corners for one in runs.values())]
+        if not runs and (chosen[0].annotation.has_box or not visible.any()):
+            corners.append(geometry.to_pixels(box.clamp(-1, 1), size).cpu() + 0.5)
+        if not is_placed.any() and not runs:
+            return Record(size, score, None, embedding)
+        confidences = [*([float(confidence[is_placed].mean())] if is_placed.any() else []), *mask_confidence]
+        certainty = 1.0 if known else sum(confidences) / len(confidences)
+        bounds = known.box if known and known.has_box else box_around(corners)
+        return Record(
+            size,
+            score,
+            Annotation(
+                category.name, category.point_names, points, confidence, visible, bounds, certainty, runs
+            ),
+            embedding,
+        )
+
+    def _points(
+        self, photo: Features, chosen: list[Reference], matches: list[Sides], box: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Their places in unit coordinates, their confidence, and whether they can be seen."""
+        if not len(chosen[0].points):
+            return (
+                torch.zeros_like(chosen[0].points),
+                torch.zeros(0, dtype=torch.float32),
+                torch.zeros(0, dtype=torch.bool),
+            )
+        solutions = [
+            (sides.forward, reference.points[None]) for reference, sides in zip(chosen, matches, strict=True)
+        ]
+        pixels = box.new_tensor(photo.sizes[0][::-1])
+        votes = voting.Votes(
+            torch.cat([solution.transfer(points) for solution, points in solutions]),
+            torch.cat(
+                [solution.at_points(solution.confidence_at, points) for solution, points in solutions]
+            ).nan_to_num(),
+            torch.stack([reference.descriptors for reference in chosen]),
+            pixels / (box.diff(dim=0) * pixels).max().clamp(min=0.1 * pixels.max()),
+        )
+        places, confidence = voting.elect_points(votes, photo.maps[0][0])
+        # A point that the references had to guess at is hidden here too.
+        cast, shown = votes.places.isfinite().all(2).sum(0), votes.descriptors.any(2).sum(0)
+        return places, confidence.cpu(), ((confidence >= MIN_VISIBLE) & (3 * shown > cast)).cpu()
+
+    def _masks(
+        self, photo: Features, chosen: list[Reference], matches: list[Sides], scores: Tensor
+    ) -> tuple[dict[str, Runs], list[float]]:
+        """Those that were found, and how far the references agreed on them, if there are any."""
+        has_label = torch.stack([reference.masks.flatten(1).any(1) for reference in chosen])
+        if not has_label.any():
+            return {}, []
+        used, side = has_label.any(0), voting.MASK_SIDE
+        places, pulled, weights, by_descriptor = geometry.centres(side, scores.device)[None], [], [], []
+        for reference, sides, score in zip(chosen, matches, scores, strict=True):
+            masks, backward = reference.masks[used].to(places.dtype), sides.reversed().forward
+            is_seen = geometry.inside(backward.into_frame(places))
+            pulled.append(geometry.sample(masks[None], backward.grid((side, side)), "zeros")[0] * is_seen)
+            weights.append(score + backward.confidence_map((side, side))[0] + 0.01)
+            by_descriptor.append(
+                voting.carried_by_descriptor(masks, reference.features.maps[0][0], photo.maps[0][0])
+            )
+        image = geometry.resize(photo.images, side)[0]
+        likely = voting.elect_masks(
+            torch.stack(pulled), torch.stack(weights), torch.stack(by_descriptor), has_label[:, used], image
+        )
+        names = [
+            label.name for label, is_used in zip(self.mask_labels, used.tolist(), strict=True) if is_used
+        ]
+        runs = {
+            name: Runs.of_mask(mask)
+            for name, mask in zip(names, voting.decided(likely, photo.sizes[0]), strict=True)
+            if mask.any()
+        }
+        agreement = (likely * (likely > 0.5)).sum() / (likely.maximum(likely.round()).sum() + 1e-6)
+        return runs, [float(agreement * scores.mean())]
+
+
+def _box_in_photo(chosen: list[Reference], matches: list[Sides], scores: Tensor) -> Tensor:
+    """(2, 2): the references' boxes, moved and scaled as their confident cells are, and averaged."""
+    boxes = []
+    for reference, sides in zip(chosen, matches, strict=True):
+        ours = geometry.apply(
+            geometry.frame_of(reference.box.flatten()), geometry.centres(12, scores.device)
+        )[None]
+        weights = (sides.forward.confidence_at(ours).flatten() + 1e-3).square()
+        weights = weights[:, None] / weights.sum()
+        both = torch.stack([ours.flatten(0, 2), sides.forward.transfer(ours.flatten(1, 2))[0]])
+        centres = (weights * both).sum(1, keepdim=True)
+        spreads = (weights * (both - centres).abs()).sum(1) + 1e-6
+        boxes.append(centres[1] + (reference.box - centres[0]) * spreads[1] / spreads[0])
+    shares = (scores + 1e-3) / (scores + 1e-3).sum()
+    return (torch.stack(boxes) * shares[:, None, None]).sum(0)

@@ -1,0 +1,107 @@
+"""Labels -> the references that photos are matched with, grouped by kind."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import torch
+
+from ..labels.annotation import Annotation, Category, box_around, by_image, by_kind
+from ..labels.loading import load_labels, on_found_images
+from ..labels.names import unified
+
+MAX_REFERENCES = 1000
+
+
+@dataclass(frozen=True)
+class References:
+    annotations: list[Annotation]  # all of one category have the same points, in one order
+    mask_labels: tuple[Category, ...]  # label k of a label image is the one at k - 1
+    scorer: str = ""
+    sources: list[Path] = field(default_factory=list)
+
+    @property
+    def categories(self) -> list[Category]:
+        """The masks' labels, and the kinds that have points."""
+        kinds = [kind for kind in by_kind(self.annotations) if kind.point_names]
+        return list({category.name: category for category in (*self.mask_labels, *kinds)}.values())
+
+
+def read_references(
+    paths: Sequence[Path],
+    images: Path | None = None,
+    photos: Path | None = None,
+    *,
+    as_released: bool = False,
+) -> References:
+    """From files and folders of them, as `load_labels` takes them."""
+    labels, where = load_labels(paths, images, photos, as_released=as_released), ", ".join(map(str, paths))
+    if not (useful := [one for one in labels.annotations if one.labelled.any() or one.mask_parts]):
+        raise ValueError(f"{where}: there is no labelled keypoint or mask")
+    return replace(
+        references_of(on_found_images(useful, where)), scorer=labels.scorer, sources=labels.sources
+    )
+
+
+def references_of(annotations: list[Annotation]) -> References:
+    joined = [one for members in by_image(annotations).values() for one in _with_their_masks(members)]
+    if len(joined) > MAX_REFERENCES:
+        raise ValueError(
+            f"{len(joined):,} labelled objects are over the limit of {MAX_REFERENCES:,} references: keep some"
+        )
+    labels = {label.name: label for one in joined[::-1] for label, _ in one.mask_parts}
+    ordered = sorted(labels.values(), key=lambda label: (label.id is None, label.id or 0, label.name))
+    return References(_by_category(unified(_mask_kinds_named(joined))), tuple(ordered))
+
+
+def _by_category(annotations: list[Annotation]) -> list[Annotation]:
+    """Grouped. One that has only masks gets its category's points, as missing ones."""
+    kinds = {one.category: one.kind for one in annotations if len(one.points)}
+    order = {name: k for k, name in enumerate(dict.fromkeys(one.category for one in annotations))}
+
+    def completed(one: Annotation) -> Annotation:
+        kind = kinds.get(one.category, one.kind)
+        return replace(one.with_points(kind.point_names), skeleton=kind.skeleton, category_id=kind.id)
+
+    return sorted(map(completed, annotations), key=lambda one: order[one.category])
+
+
+def _with_their_masks(members: list[Annotation]) -> list[Annotation]:
+    """One image's objects. A mask goes with the points that it lies among, and the rest form one object."""
+    with_points, rest = [one for one in members if one.labelled.any()], []
+    for part in (one for one in members if not one.labelled.any()):
+        overlaps = [_overlap(one, part) * (one.category != part.category) for one in with_points]
+        if max(overlaps, default=0) > 0:
+            owner = with_points[index := overlaps.index(max(overlaps))]
+            with_points[index] = owner.changed(shapes=owner.shapes + part.mask_parts)
+        else:
+            rest.append(part)
+    if rest:
+        box = box_around(torch.tensor(part.region).view(2, 2) for part in rest)
+        shapes = tuple(shape for part in rest for shape in part.mask_parts)
+        whole = rest[0].with_points(())
+        with_points.append(replace(whole, box=box, has_box=True, shapes=shapes, runs={}, category_id=None))
+    return with_points
+
+
+def _overlap(one: Annotation, other: Annotation) -> float:
+    ours, theirs = (torch.tensor(x.region).view(2, 2) for x in (one, other))
+    return float((ours[1].minimum(theirs[1]) - ours[0].maximum(theirs[0])).clamp(min=0).prod())
+
+
+def _mask_kinds_named(annotations: list[Annotation]) -> list[Annotation]:
+    """Objects without points are of one kind if their masks share a label, also through other objects."""
+    groups: list[set[str]] = []
+    for names in map(_mask_names, annotations):
+        groups = [g for g in groups if not g & names] + [names.union(*(g for g in groups if g & names))]
+
+    def category(one: Annotation) -> str:
+        [group] = (g for g in groups if g & _mask_names(one))
+        pointed = (o.category for o in annotations if len(o.points) and group & {o.category, *_mask_names(o)})
+        return next(pointed, " + ".join(sorted(group)))
+
+    return [one if len(one.points) else replace(one, category=category(one)) for one in annotations]
+
+
+def _mask_names(one: Annotation) -> set[str]:
+    return {label.name for label, _ in one.mask_parts}

@@ -1,0 +1,265 @@
+"""One object's labels: what every format is read into, and what the labeller gives."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import Size
+from ..io.numbers import MAX_COORDINATE
+from ..io.regions import Box
+from .image import ImageRef
+from .shapes import Runs, Shape
+
+MAX_POINTS = 100_000  # of one object, or of one curve
+UNNAMED = "object"  # the category in files that have none
+SCENE = "scene"  # the category of points that belong to no animal, such as a cage's corners
+
+OUR_NAME = "dctm-torch"  # in every file that we write, if it has room for a note
+OUR_MODEL, OTHER_MODEL = f"model ({OUR_NAME})", "model"
+
+
+@dataclass(frozen=True)
+class Category:
+    name: str
+    point_names: tuple[str, ...] = ()  # empty if the file gives none
+    skeleton: tuple[tuple[int, int], ...] = field(default=(), compare=False)  # pairs of points, from 0
+    id: int | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Annotation:
+    """One object's labels, by a person or by a model.
+
+    Points and curves are (x, y) in the image's pixels, with y down and pixel centres at integers.
+
+    Attributes:
+        category: what kind of object it is.
+        point_names: one for each point. Where a file has none, they are "1", "2" and so on.
+        points: (K, 2), NaN where a point is missing.
+        confidence: (K,) in [0, 1]. A person's points have 1.
+        visible: (K,) bool. A point that has a place and is not visible is hidden.
+        box: (x0, y0, x1, y1). Where none was drawn, the one around the labels.
+        certainty: in [0, 1], the confidence of the whole.
+        image: the picture that it is on.
+        curves: open lines (N, 2), by name.
+        skeleton: the pairs of points that are joined, counted from 0.
+        individual: the animal's or the track's name, if it has one.
+        labelled_by: empty for a person's labels. For a model's it starts with "model".
+    """
+
+    category: str
+    point_names: tuple[str, ...]
+    points: Tensor
+    confidence: Tensor
+    visible: Tensor
+    box: Box
+    certainty: float
+    runs: dict[str, Runs] = field(default_factory=dict, repr=False)  # whole masks, one for each label
+    _: KW_ONLY
+    shapes: tuple[tuple[Category, Shape], ...] = field(default=(), repr=False)  # masks in parts, as drawn
+    image: ImageRef = field(default_factory=lambda: ImageRef(""))
+    curves: dict[str, Tensor] = field(default_factory=dict)
+    skeleton: tuple[tuple[int, int], ...] = ()
+    individual: str = ""
+    labelled_by: str = ""
+    has_box: bool = field(default=True, repr=False)  # False: `box` only follows the labels
+    id: str = field(default="", repr=False)  # in its file
+    category_id: int | None = field(default=None, repr=False)
+
+    @property
+    def masks(self) -> dict[str, Tensor]:
+        """(H, W) bool for each label. They are unpacked anew each time."""
+        masks: dict[str, Tensor] = {}
+        for label, shape in self.mask_parts:
+            size = self.image.size or (shape.size if isinstance(shape, Runs) and not shape.is_part else None)
+            if size is None:
+                raise ValueError(f"the mask {label.name} needs the size of {self.image}, which is missing")
+            part = shape.mask(size)
+            masks[label.name] = masks[label.name] | part if label.name in masks else part
+        return masks
+
+    @property
+    def mask_parts(self) -> tuple[tuple[Category, Shape], ...]:
+        """Each with its label, and still packed."""
+        return (*self.shapes, *((Category(name), runs) for name, runs in self.runs.items()))
+
+    @property
+    def kind(self) -> Category:
+        return Category(self.category, self.point_names, self.skeleton, self.category_id)
+
+    @property
+    def labelled(self) -> Tensor:
+        """(K,) bool: the points that have a place."""
+        return self.points.isfinite().all(1)
+
+    @property
+    def hidden(self) -> Tensor:
+        """(K,) bool: the points that have a place, but cannot be seen."""
+        return self.labelled & ~self.visible
+
+    @property
+    def outside(self) -> Tensor:
+        """(K,) bool: the points that lie off the image, if its size is known."""
+        return (
+            off_the_image(self.points, self.image.size) if self.image.size else torch.zeros_like(self.visible)
+        )
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.has_box or self.mask_parts or self.curves or self.labelled.any())
+
+    @property
+    def is_only_masks(self) -> bool:
+        """A model's box around its masks says nothing more than they do."""
+        has_own_box = self.has_box and not self.labelled_by
+        return bool(self.mask_parts) and not (len(self.points) or self.curves or has_own_box)
+
+    @property
+    def region(self) -> Box:
+        """The box, grown to hold every point and mask."""
+        points = self.points[self.labelled]
+        masks = [shape.corners for _, shape in self.mask_parts]
+        return box_around([torch.tensor(self.box).view(2, 2), points - 1, points + 1, *masks])
+
+    @property
+    def side(self) -> float:
+        """The longer side of the box."""
+        x0, y0, x1, y1 = self.box
+        return max(x1 - x0, y1 - y0)
+
+    def changed(self, **changes: Any) -> "Annotation":
+        """A copy with other fields, in which a box that was not drawn follows the labels."""
+        one = replace(self, **changes)
+        if one.has_box or one.is_empty:
+            return one
+        parts = [one.points[one.labelled], *(shape.corners for _, shape in one.mask_parts)]
+        x0, y0, x1, y1 = box_around(parts if any(map(len, parts)) else one.curves.values())
+        return replace(one, box=(x0, y0, max(x1, x0 + 1), max(y1, y0 + 1)))
+
+    def without(self, missing: Tensor) -> "Annotation":
+        """A copy in which the points that `missing` (K,) marks have no place."""
+        if not missing.any():
+            return self
+        return self.changed(
+            points=self.points.masked_fill(missing[:, None], torch.nan),
+            confidence=self.confidence.masked_fill(missing, 0),
+            visible=self.visible & ~missing,
+        )
+
+    def with_points(self, names: Sequence[str]) -> "Annotation":
+        """A copy that has these points in this order. Those that it lacked are missing."""
+        if tuple(names) == self.point_names and len(names) == len(self.points):
+            return self
+        places = {name: k for k, name in enumerate(self.point_names)}
+        order = [places.get(name, -1) for name in names]
+
+        def reordered(values: Tensor, filler: float) -> Tensor:
+            return torch.cat([values, values.new_full((1, *values.shape[1:]), filler)])[order]
+
+        return self.changed(
+            point_names=tuple(names),
+            points=reordered(self.points, torch.nan),
+            confidence=reordered(self.confidence, 0),
+            visible=reordered(self.visible, False),
+            skeleton=links_by_name(named_links(self.kind), names),
+        )
+
+
+def annotate(
+    image: ImageRef,
+    kind: Category,
+    points: Any = (),
+    *,
+    box: Box | None = None,
+    hidden: Collection[int] = (),
+    scores: Sequence[float] | None = None,
+    **more: Any,
+) -> Annotation:
+    """An annotation from what a file says. `scores` are a model's, one for each point."""
+    places = as_points(points)
+    is_labelled = places.isfinite().all(1)
+    visible = is_labelled.clone()
+    visible[list(hidden)] = False
+    confidence = is_labelled.to(torch.float32)
+    if scores is not None:
+        confidence *= torch.tensor(scores, dtype=torch.float32).nan_to_num(1).clamp(0, 1)
+        more.setdefault("labelled_by", OTHER_MODEL)
+        more.setdefault("certainty", float(confidence.sum() / is_labelled.sum().clamp(min=1)))
+    if box is not None and not all(abs(value) < MAX_COORDINATE for value in box):
+        raise ValueError(f"a box must be four finite numbers, got {box}")
+    return Annotation(
+        kind.name,
+        kind.point_names if len(places) else (),
+        places,
+        confidence,
+        visible,
+        box or (0, 0, 0, 0),
+        more.pop("certainty", 1.0),
+        image=image,
+        skeleton=kind.skeleton if len(places) else (),
+        has_box=box is not None,
+        category_id=kind.id,
+    ).changed(**more)
+
+
+def as_points(coordinates: Any) -> Tensor:
+    """(K, 2), where NaN stands for no label."""
+    if len(coordinates) > MAX_POINTS:
+        raise ValueError(f"{len(coordinates):,} keypoints are over the limit of {MAX_POINTS:,}")
+    values = np.array(coordinates, float).reshape(len(coordinates), 2)
+    if (np.abs(values) >= MAX_COORDINATE).any():
+        raise ValueError("a coordinate is too large")
+    values[np.isnan(values).any(1)] = np.nan
+    return torch.from_numpy(values.astype(np.float32))
+
+
+def as_curve(coordinates: Any) -> Tensor:
+    curve = as_points(coordinates)
+    if not len(curve) or curve.isnan().any():
+        raise ValueError("a curve must have points, and a place for each")
+    return curve
+
+
+def box_around(parts: Iterable[Tensor]) -> Box:
+    points = torch.cat(list(parts))
+    (x0, y0), (x1, y1) = points.amin(0).tolist(), points.amax(0).tolist()
+    return x0, y0, x1, y1
+
+
+def off_the_image(points: Tensor, size: Size) -> Tensor:
+    """(K,) bool. It allows half a pixel more, for tools that count from the image's corner."""
+    return ((points < -0.5) | (points > points.new_tensor(size[::-1]))).any(1)
+
+
+def numbered(count: int) -> tuple[str, ...]:
+    """The names of points, or of curves, that have none."""
+    return tuple(str(k + 1) for k in range(count))
+
+
+def named_links(kind: Category) -> list[tuple[str, str]]:
+    return [(kind.point_names[a], kind.point_names[b]) for a, b in kind.skeleton]
+
+
+def links_by_name(links: Iterable[Sequence[str]], names: Sequence[str]) -> tuple[tuple[int, int], ...]:
+    """A skeleton from pairs of names. Pairs with other names are left out."""
+    places = {name: k for k, name in enumerate(names)}
+    return tuple(dict.fromkeys((places[a], places[b]) for a, b in links if a in places and b in places))
+
+
+def by_kind(annotations: Iterable[Annotation]) -> dict[Category, list[Annotation]]:
+    groups = defaultdict(list)
+    for one in annotations:
+        groups[one.kind].append(one)
+    return dict(groups)
+
+
+def by_image(annotations: Iterable[Annotation]) -> dict[ImageRef, list[Annotation]]:
+    groups = defaultdict(list)
+    for one in annotations:
+        groups[one.image].append(one)
+    return dict(groups)

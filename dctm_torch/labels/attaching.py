@@ -1,0 +1,126 @@
+"""Tying labels to their images, and checking that they are the right ones."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..io.decoding import Header
+from ..io.frames import header_of, in_unit_range
+from ..io.images import read_image
+from .collection import Labels
+from .destination import safe_path
+from .image import ImageRef
+from .locating import Found, Locator, plain_path
+from .source import LabelFile
+
+_BLOCK = 8  # pixels, whose mean hardly changes when a JPEG is saved again
+_MOST_DIFFERENCE = 0.04  # between two copies of a picture, in any block
+
+
+class Attacher:
+    """For all the label files of one load."""
+
+    def __init__(self) -> None:
+        self._locator = Locator()
+        self._headers: dict[Path, Header | None] = {}
+        self._roots: set[Path] = set()
+
+    def attach(self, labels: Labels, file: LabelFile, first: Sequence[Path], last: Sequence[Path]) -> Labels:
+        """With each image's path, size and scale. One that is not found keeps None as its path."""
+        names = {image: image.name or file.path.stem for image in labels.images}
+        found = self._locator.locate(list(dict.fromkeys(names.values())), file.path, first, last)
+        has_nameless = any(not image.name and not image.embedded for image in names)
+        if has_nameless and file.path.stem not in found:
+            raise ValueError(
+                f"{file.path} does not say which image each point is on: name the file after its image, "
+                "or give a table a column headed image"
+            )
+        return labels.with_images(
+            lambda image: self._attached(image, names[image], found.get(names[image]), file)
+        )
+
+    def renamed(self, labels: Labels) -> Labels:
+        """Names start at one folder, so that two images never share one."""
+        paths = [image.path for image in labels.images if image.path and not image.embedded]
+        is_plain = len(self._roots) == 1 and all(path.is_relative_to(*self._roots) for path in paths)
+        root = next(iter(self._roots)) if is_plain else None
+        with suppress(ValueError):  # there are none, or they are on two drives
+            root = root or Path(os.path.commonpath([path.parent for path in paths]))
+
+        def owner(image: ImageRef) -> tuple[bool, str, str]:
+            """Files sort first, and so keep their names."""
+            if image.path is None or image.embedded:
+                return True, image.name, str(image.path)
+            return False, image.path.relative_to(root).as_posix() if root else image.name, str(image.path)
+
+        owners = sorted(set(map(owner, labels.images)))
+        names = dict(zip(owners, _distinct_files([name for _, name, _ in owners]), strict=True))
+        return labels.with_images(lambda image: replace(image, name=names[owner(image)]))
+
+    def _attached(self, image: ImageRef, name: str, found: Found | None, file: LabelFile) -> ImageRef:
+        if (
+            image.embedded
+            and found
+            and (image.frame is not None or not _is_same(image.embedded(), found.path))
+        ):
+            if image.frame is None:
+                file.warn(
+                    f"its embedded picture differs from {found.path}. The labels are for the embedded one"
+                )
+            found = None
+        if found is None:
+            is_relative = (plain := plain_path(name)) == safe_path(plain)
+            short = plain if is_relative or not image.embedded else PurePosixPath(plain).name
+            return replace(image, name=short, path=file.path if image.embedded else None)
+
+        self._roots.add(found.root)
+        image = replace(image, name=found.path.name, path=found.path, embedded=None)
+        if (header := self._header(found.path)) is None:
+            return image  # whatever reads it will say what is wrong with it
+        if header.pages == 1 and image.frame == 0:
+            image = replace(image, frame=None)
+        image.check_size(header.size)
+        return replace(image, size=header.size, mm_per_pixel=image.mm_per_pixel or header.mm_per_pixel)
+
+    def _header(self, path: Path) -> Header | None:
+        if path not in self._headers:
+            self._headers[path] = None
+            with suppress(OSError, ValueError):
+                self._headers[path] = header_of(path)
+        return self._headers[path]
+
+
+def _distinct_files(names: list[str]) -> list[str]:
+    """The number that tells two apart goes before the suffix."""
+    seen: set[str] = set()
+    result = []
+    for name in names:
+        path, number = PurePosixPath(name), 1
+        while name in seen:
+            number += 1
+            name = f"{path.parent / path.stem}-{number}{path.suffix}"
+        seen.add(name)
+        result.append(name)
+    return result
+
+
+def _is_same(embedded: Tensor, path: Path) -> bool:
+    """Whether they are one picture, which a tool may have compressed again or shown with more contrast."""
+    try:
+        on_disk = read_image(path)
+    except ValueError:
+        return False
+    if on_disk.shape != embedded.shape:
+        return False
+    ours, theirs = (
+        F.avg_pool2d(in_unit_range(image).mean(0)[None], _BLOCK, ceil_mode=True).flatten()
+        for image in (embedded, on_disk)
+    )
+    ours, theirs = ours - ours.mean(), theirs - theirs.mean()
+    gain = (ours @ theirs / (theirs @ theirs).clamp(min=1e-9)).clamp(min=0)
+    return bool((ours - gain * theirs).abs().max() < _MOST_DIFFERENCE)

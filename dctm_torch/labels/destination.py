@@ -1,0 +1,80 @@
+"""Where a writer puts its files."""
+
+import json
+import re
+import shutil
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from PIL import Image
+
+from ..io.images import to_pil
+from .image import ImageRef
+
+
+@dataclass(frozen=True)
+class Destination:
+    folder: Path  # where the files will be
+    stage: Path  # where they are until all are written
+
+    def path(self, name: str) -> Path:
+        """To write the file `name` at."""
+        (path := self.stage / name).parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def write_text(self, name: str, text: str) -> str:
+        self.path(name).write_bytes(text.encode("utf-8", "replace"))
+        return name
+
+    def write_json(self, name: str, data: Any, indent: int | None = None) -> str:
+        return self.write_text(name, json.dumps(data, allow_nan=False, indent=indent))
+
+    def write_yaml(self, name: str, data: dict[str, Any], comment: str) -> str:
+        return self.write_text(name, f"# {comment}\n{yaml.safe_dump(data, sort_keys=False)}")
+
+    def write_image(self, stem: str, image: ImageRef) -> str:
+        """A copy of a PNG or a JPEG. Any other becomes a PNG of its pixels alone. Returns its name."""
+        if image.is_whole_file and image.path and image.path.suffix.lower() in (".png", ".jpg", ".jpeg"):
+            shutil.copyfile(image.path, self.path(name := stem + image.path.suffix))
+            return name
+        picture = to_pil(image.pixels())
+        if np.ptp(np.asarray(picture), axis=2).max() == 0:
+            picture = Image.fromarray(np.asarray(picture)[..., 0])
+        picture.save(self.path(name := f"{stem}.png"))
+        return name
+
+
+def safe_path(name: str) -> str:
+    """A relative path that stays in its folder, and that every system accepts."""
+    parts = [re.sub(r'[<>:"|?*\0-\x1f]', "_", part).strip() for part in re.split(r"[/\\]", name)]
+    return "/".join(part.lstrip(".") for part in parts if part.strip(".")) or "unnamed"
+
+
+def distinct(names: Iterable[str], separator: str = "-") -> list[str]:
+    """A name that came before, in any letter case, gets a number."""
+    names = list(names)
+    taken = {name.casefold() for name in names}
+    uses: Counter[str] = Counter()
+    result = []
+    for name in names:
+        uses[key := name.casefold()] += 1
+        if uses[key] > 1:
+            while f"{key}{separator}{uses[key]}" in taken:
+                uses[key] += 1
+            name = f"{name}{separator}{uses[key]}"
+            taken.add(name.casefold())
+        result.append(name)
+    return result
+
+
+def stems_of(images: Sequence[ImageRef]) -> list[str]:
+    """For files that go with the images. Where two would share a stem, they keep their suffixes."""
+    counts = Counter(image.stem.casefold() for image in images)
+    return distinct(
+        safe_path(image.stem if counts[image.stem.casefold()] == 1 else image.name) for image in images
+    )

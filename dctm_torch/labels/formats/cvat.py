@@ -1,0 +1,285 @@
+"""CVAT's XML, for images or for video. Everything counts from the image's corner."""
+
+import html
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import numpy as np
+
+from ...io.limits import check_pixel_limit
+from ...io.video import VIDEO_SUFFIXES
+from ..annotation import OUR_MODEL, OUR_NAME, UNNAMED, Annotation, Category, links_by_name
+from ..collection import Labels
+from ..destination import Destination
+from ..format import Feature, Format, Needs
+from ..image import ImageRef
+from ..marks import Mark, annotations_of
+from ..origins import Origin
+from ..rows import points_of, rounded
+from ..shapes import Polygons, Runs, Shape, turned
+from ..source import LabelFile, stated_size
+
+FILE_NAME = "annotations.xml"
+# A skeleton's label takes no other shape, so its box and its mask get labels of their own.
+_BOX, _MASK = " box", " mask"
+
+
+def read(file: LabelFile) -> Labels:
+    kinds = _skeletons(file.xml)
+    is_by_us = f"Model-labelled by {OUR_NAME}" in file.xml.findtext("meta/task/name", "")
+    more = {"labelled_by": OUR_MODEL} if is_by_us else {}
+    annotations, shown = [], _shapes_by_image(file)
+    for image, shapes in shown.items():
+        present = [shape for shape in shapes if not _is_set(shape, "outside")]
+        marks = [mark for number, shape in enumerate(present) for mark in _marks(shape, kinds, number, file)]
+        annotations += annotations_of(image, marks, image.stem, **more)
+    return Labels(annotations, list(shown), declared=list(kinds.values()))
+
+
+def write(labels: Labels, destination: Destination) -> str:
+    root = Element("annotations")
+    SubElement(root, "version").text = "1.1"
+    task = SubElement(SubElement(root, "meta"), "task")
+    _children(task, name=labels.credit, size=len(labels.images), mode="annotation")
+    skeletons = {kind.name: kind for kind in labels.categories if kind.point_names}
+    groups = count(1)
+    for number, (image, members) in enumerate(labels.by_image().items()):
+        assert image.size is not None
+        height, width = image.size
+        entry = _element("image", id=number, name=image.name, width=width, height=height)
+        for one in members:
+            shared = {
+                "group_id": next(groups),
+                "source": "auto" if one.labelled_by else "manual",
+                "z_order": 0,
+            }
+            entry.extend(_shapes(one, skeletons, partial(_element, occluded=0, **shared)))
+        root.append(entry)
+    task.append(_label_list(root, skeletons))
+    indent(root)
+    text = re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f]", " ", tostring(root, "unicode"))  # which XML forbids
+    return destination.write_text(FILE_NAME, f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n')
+
+
+def _shapes(one: Annotation, skeletons: dict[str, Category], shape: Any) -> Iterator[Element]:
+    if points := points_of(one):
+        skeleton = shape("skeleton", label=one.category)
+        for point in points:
+            place = "0,0" if point.is_missing else f"{point.x},{point.y}"
+            flags = {"outside": int(point.is_missing), "occluded": int(point.flag == 1)}
+            skeleton.append(
+                _element("points", label=point.name, source=skeleton.get("source"), points=place, **flags)
+            )
+        yield skeleton
+    if not one.is_only_masks and (one.has_box or (not points and one.category != UNNAMED)):
+        corners = dict(zip(("xtl", "ytl", "xbr", "ybr"), (round(value, 2) for value in one.box), strict=True))
+        yield shape("box", label=one.category + _BOX * (one.category in skeletons), **corners)
+    for label, part in one.mask_parts:
+        name = label.name + _MASK * (label.name in skeletons)
+        if isinstance(part, Polygons):
+            yield from (shape("polygon", label=name, points=_pairs(ring)) for ring in part.rings)
+        else:
+            values, left, top = part.as_part()
+            height, width = values.shape
+            yield shape(
+                "mask", label=name, rle=_run_lengths(values), left=left, top=top, width=width, height=height
+            )
+    for name, curve in one.curves.items():
+        yield shape("polyline", label=name, points=_pairs(curve))
+
+
+def _label_list(root: Element, skeletons: dict[str, Category]) -> Element:
+    labels = Element("labels")
+    for kind in skeletons.values():
+        _children(SubElement(labels, "label"), name=kind.name, type="skeleton", attributes="", svg=_svg(kind))
+        for name in kind.point_names:
+            _children(SubElement(labels, "label"), name=name, type="points", attributes="", parent=kind.name)
+    for name in dict.fromkeys(
+        shape.attrib["label"] for shape in root.iterfind("image/*") if shape.tag != "skeleton"
+    ):
+        _children(SubElement(labels, "label"), name=name, type="any", attributes="")
+    return labels
+
+
+def _svg(kind: Category) -> str:
+    """The drawing from which CVAT takes a skeleton's links, with the points on a circle."""
+    angles = np.linspace(0, 2 * np.pi, len(kind.point_names), endpoint=False)
+    places = rounded(50 + 40 * np.stack([np.cos(angles), np.sin(angles)], 1))
+    parts = []
+    for a, b in kind.skeleton:
+        ends = dict(zip(("x1", "y1", "x2", "y2"), places[a] + places[b], strict=True))
+        parts.append(
+            _element("line", **ends, **{"data-type": "edge", "data-node-from": a + 1, "data-node-to": b + 1})
+        )
+    for number, (name, (x, y)) in enumerate(zip(kind.point_names, places, strict=True), 1):
+        data = {
+            "data-type": "element node",
+            "data-element-id": number,
+            "data-node-id": number,
+            "data-label-name": name,
+        }
+        parts.append(_element("circle", r=0.75, cx=x, cy=y, **data))
+    return "\n".join(tostring(part, "unicode", short_empty_elements=False) for part in parts)
+
+
+def _element(tag: str, /, **attributes: object) -> Element:
+    return Element(tag, {key: str(value) for key, value in attributes.items()})
+
+
+def _children(parent: Element, /, **texts: object) -> None:
+    for tag, text in texts.items():
+        SubElement(parent, tag).text = str(text)
+
+
+def _pairs(points: Any) -> str:
+    return ";".join(f"{x},{y}" for x, y in rounded(points))
+
+
+def _run_lengths(values: np.ndarray) -> str:
+    """Row by row, starting with the background."""
+    changes = np.flatnonzero(np.diff(values.ravel(), prepend=False))
+    return ", ".join(map(str, np.diff(changes, prepend=0, append=values.size)))
+
+
+def _skeletons(root: Element) -> dict[str, Category]:
+    names = defaultdict(list)
+    for label in root.iterfind("meta//label[parent]"):
+        names[label.findtext("parent")].append(label.findtext("name", ""))
+    kinds = {}
+    for label in root.iterfind("meta//label[svg]"):
+        name = label.findtext("name", "")
+        tags = re.findall(r"<(?:circle|line) ([^<>]*)>", label.findtext("svg", ""))
+        drawn = [
+            {key: html.unescape(value) for key, value in re.findall(r'data-([\w-]+)="([^"]*)"', tag)}
+            for tag in tags
+        ]
+        nodes = {part["node-id"]: part.get("label-name", "") for part in drawn if "node-id" in part}
+        links = [
+            (nodes.get(part["node-from"], ""), nodes.get(part["node-to"], ""))
+            for part in drawn
+            if "node-from" in part
+        ]
+        kinds[name] = Category(name, tuple(names[name]), links_by_name(links, names[name]))
+    return kinds
+
+
+def _shapes_by_image(file: LabelFile) -> dict[ImageRef, list[Element]]:
+    """Of a track only the key frames count: CVAT interpolates the others."""
+    source = file.xml.findtext("meta//source", "")
+    has_video = source.lower().endswith(VIDEO_SUFFIXES) and not (file.path.parent / "images").is_dir()
+    shapes: dict[ImageRef, list[Element]] = defaultdict(list)
+    for entry in file.xml.iterfind("image"):
+        name, size = entry.attrib["name"], stated_size(entry.attrib)
+        if has_video and (found := re.fullmatch(r"frame_(\d+)(\.\w+)?", name)):
+            shapes[ImageRef(source, frame=int(found[1]), size=size)] += entry
+        else:
+            shapes[ImageRef(f"{entry.get('subset')}/{name}" if entry.get("subset") else name, size=size)] += (
+                entry
+            )
+    stated = file.xml.find("meta//original_size")
+    size = None if stated is None else stated_size({child.tag: child.text for child in stated})
+    for track in file.xml.iterfind("track"):
+        for shape in track:
+            if any(_is_set(part, "keyframe") for part in shape.iter()):
+                frame = int(shape.attrib["frame"])
+                image = ImageRef(source, frame=frame) if has_video else ImageRef(f"frame_{frame:06d}")
+                shape.attrib |= {
+                    key: track.attrib[key] for key in ("label", "group_id") if key in track.attrib
+                }
+                shapes[replace(image, size=size)].append(shape)
+    return dict(shapes)
+
+
+def _marks(shape: Element, kinds: dict[str, Category], number: int, file: LabelFile) -> list[Mark]:
+    """A skeleton or a list of points is one object, whether or not it has a group."""
+    label, group = shape.get("label", ""), shape.get("group_id", "0")
+    mark = partial(Mark, group=None if group == "0" else group)
+    member = partial(Mark, group=number if group == "0" else group)
+    if shape.tag == "skeleton":
+        kind = kinds.get(label, Category(label))
+        parts = sorted(shape.findall("points"), key=partial(_rank, kind))
+        return [
+            member(
+                part.attrib["label"],
+                point=(np.nan, np.nan) if _is_set(part, "outside") else _points(part)[0],
+                hidden=_is_set(part, "occluded"),
+                kind=kind,
+            )
+            for part in parts
+        ]
+    if shape.tag == "points":
+        if len(points := _points(shape)) > 1:
+            return [member("", point=point, kind=Category(label)) for point in points]
+        return [mark(label, point=points[0], hidden=_is_set(shape, "occluded"))]
+    if shape.tag == "box":
+        return [mark(_without(_BOX, label, kinds), box=_corners(shape))]
+    if shape.tag == "polyline":
+        return [mark(label, curve=_points(shape))]
+    if shape.tag in ("polygon", "ellipse", "mask"):
+        return [mark(_without(_MASK, label, kinds), area=_area(shape))]
+    if shape.tag != "tag":
+        file.warn(f"a shape of the kind {shape.tag:.50} is left out")
+    return []
+
+
+def _rank(kind: Category, part: Element) -> int:
+    """CVAT lists a skeleton's points in any order."""
+    name = part.attrib["label"]
+    return kind.point_names.index(name) if name in kind.point_names else len(kind.point_names)
+
+
+def _without(suffix: str, label: str, kinds: dict[str, Category]) -> str:
+    return label.removesuffix(suffix) if label.removesuffix(suffix) in kinds else label
+
+
+def _is_set(shape: Element, flag: str) -> bool:
+    return shape.get(flag, "0").lower() in ("1", "true")
+
+
+def _points(shape: Element) -> list[tuple[float, float]]:
+    pairs = [pair.split(",") for pair in shape.attrib["points"].split(";")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ValueError(
+            f"points must be x,y with a semicolon between them, got {shape.attrib['points'][:50]!r}"
+        )
+    return [(float(x), float(y)) for x, y in pairs]
+
+
+def _corners(box: Element) -> np.ndarray:
+    """A box turns around its centre."""
+    x0, y0, x1, y1 = (float(box.attrib[key]) for key in ("xtl", "ytl", "xbr", "ybr"))
+    corners = np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
+    return corners.mean(0) + turned(corners - corners.mean(0), float(box.get("rotation", 0)))
+
+
+def _area(shape: Element) -> Shape:
+    if shape.tag == "polygon":
+        return Polygons.of([_points(shape)])
+    if shape.tag == "ellipse":
+        x, y, across, down = (float(shape.attrib[key]) for key in ("cx", "cy", "rx", "ry"))
+        return Polygons.ellipse((x, y), (across, down), float(shape.get("rotation", 0)))
+    left, top, width, height = (int(shape.attrib[key]) for key in ("left", "top", "width", "height"))
+    check_pixel_limit("a mask", width, height)
+    lengths = [int(length) for length in shape.attrib["rle"].split(",")]
+    if sum(lengths) != width * height or min(lengths) < 0:
+        raise ValueError(f"a mask's run lengths do not add up to its {width}x{height} pixels")
+    values = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
+    return Runs.of_part(values.reshape(height, width), left, top)
+
+
+FORMAT = Format(
+    name="cvat",
+    title="CVAT",
+    recognises=lambda file: file.root_tag == "annotations",
+    read=read,
+    write=write,
+    origin=Origin.CORNER,
+    lacks=frozenset({Feature.INDIVIDUALS, Feature.CONFIDENCE, Feature.SCALE}),
+    needs=Needs.SIZE,
+)

@@ -1,0 +1,52 @@
+"""A table with a row for each point: ours, or any spreadsheet or script's."""
+
+from typing import Any
+
+from ...io.tables import write_table
+from ..collection import Labels
+from ..destination import Destination, distinct
+from ..format import Feature, Format, is_any_file
+from ..point_rows import read_point_rows
+from ..rows import points_of
+from ..source import LabelFile
+
+FILE_NAME = "keypoints.csv"
+_COLUMNS = ("image", "name", "x", "y", "confidence", "visible", "category", "labelled_by")
+
+
+def read(file: LabelFile) -> Labels:
+    assert file.table is not None
+    return read_point_rows(file.path, file.table)
+
+
+def write(labels: Labels, destination: Destination) -> str:
+    images = labels.by_image()
+    has_instances = any(len(members) > 1 for members in images.values()) or any(
+        one.individual for one in labels.annotations
+    )
+    has_scale = any(image.mm_per_pixel for image in images)
+    rows: list[list[Any]] = [[*_COLUMNS, *["instance"] * has_instances, *["mm_per_pixel"] * has_scale]]
+    for image, members in images.items():
+        instances = distinct(one.individual or str(number) for number, one in enumerate(members, 1))
+        for one, instance in zip(members, instances, strict=True):
+            more: list[Any] = [int(instance) if instance.isdecimal() else instance] * has_instances
+            more += [image.mm_per_pixel or ""] * has_scale
+            for point in points_of(one):
+                place = (
+                    [""] * 4 if point.is_missing else [point.x, point.y, point.confidence, int(point.visible)]
+                )
+                rows.append([image.name, point.name, *place, one.category, one.labelled_by, *more])
+    write_table(destination.path(FILE_NAME), rows)
+    return FILE_NAME
+
+
+FORMAT = Format(
+    name="csv",
+    title="a table of points",
+    recognises=lambda file: file.table is not None,
+    read=read,
+    rank=2,
+    write=write,
+    lacks=frozenset({Feature.SKELETONS, Feature.BOXES, Feature.MASKS, Feature.CURVES}),
+    refers_to=is_any_file,
+)

@@ -1,0 +1,181 @@
+"""TPS, the format of tpsDig, geomorph and MorphoJ.
+
+y counts from the bottom, and is the image's height less ours, as StereoMorph and ML-morph convert it. `SCALE`
+names no unit, and is taken as mm for each pixel.
+"""
+
+import math
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from ...io.numbers import as_number, is_missing, is_number
+from ..annotation import OUR_MODEL, OUR_NAME, UNNAMED, Annotation, Category, annotate, as_curve, numbered
+from ..collection import Labels
+from ..destination import Destination, distinct, safe_path
+from ..format import Feature, Format, Needs
+from ..image import ImageRef
+from ..origins import Origin
+from ..shapes import Polygons
+from ..source import LabelFile
+
+_FIELD = re.compile(r"([A-Za-z][A-Za-z0-9]*)\s*=\s*(.*)")
+_CATEGORY = re.compile(r"Category: (.+)")  # at the end of our comment
+_MISSING = (-1.0, -1.0)
+
+
+@dataclass
+class _List:
+    """A line such as `LM=3`, and the points under it."""
+
+    line: int
+    kind: str  # "LM", "CURVES" or "OUTLINES"
+    count: int
+    points: list[tuple[float, float]] = field(default_factory=list)
+
+
+@dataclass
+class _Specimen:
+    lists: list[_List] = field(default_factory=list)
+    fields: dict[str, str] = field(default_factory=dict)
+
+    def of_kind(self, kind: str) -> list[list[tuple[float, float]]]:
+        return [one.points for one in self.lists if one.kind == kind and one.points]
+
+
+def recognises(file: LabelFile) -> bool:
+    return bool(re.search(r"(?im)^[ \t\"]*LM3?[ \t]*=", file.text[:5000].replace("\r", "\n")))
+
+
+def read(file: LabelFile) -> Labels:
+    specimens = _specimens(file)
+    names = [_image_name(specimen) for specimen in specimens]
+    if len(specimens) > 1 and "" in names:
+        line = specimens[names.index("")].lists[0].line
+        raise ValueError(f"line {line}: this specimen does not say which image it is on: add IMAGE=")
+    scales = {name: scale for name, one in zip(names, specimens, strict=True) if (scale := _scale(one))}
+    images = [ImageRef(name, mm_per_pixel=scales.get(name)) for name in names]
+    return Labels(list(map(_annotation, specimens, images)), images)
+
+
+def write(labels: Labels, destination: Destination) -> str:
+    """A file for each category, since programs expect the same landmarks of every specimen."""
+    kinds = defaultdict(list)
+    for one in labels.annotations:
+        if len(one.points) or one.curves:
+            kinds[one.category].append(one)
+    stems = distinct(safe_path(name).replace("/", "_") for name in kinds) if len(kinds) > 1 else ["landmarks"]
+    for stem, members in zip(stems, list(kinds.values()) or [[]], strict=True):
+        lines = [line for number, one in enumerate(members) for line in _lines(one, number, labels.credit)]
+        destination.write_text(f"{stem}.tps", "".join(f"{line}\r\n" for line in lines or ["LM=0"]))
+    return "" if len(kinds) > 1 else "landmarks.tps"
+
+
+def _lines(one: Annotation, number: int, credit: str) -> list[str]:
+    def rows(points: list[list[float]]) -> list[str]:
+        return ["{:.3f} {:.3f}".format(*(_MISSING if math.isnan(x) else (x, y))) for x, y in points]
+
+    lines = [f"LM={len(one.points)}", *rows(one.points.tolist())]
+    if one.curves:
+        lines.append(f"CURVES={len(one.curves)}")
+    for curve in one.curves.values():
+        lines += [f"POINTS={len(curve)}", *rows(curve.tolist())]
+    lines += [f"IMAGE={one.image.name}", f"ID={number}"]
+    if one.image.mm_per_pixel:
+        lines.append(f"SCALE={one.image.mm_per_pixel:.10f}")
+    lines.append(f"COMMENT={credit}{f' Category: {one.category}' * (one.category != UNNAMED)}")
+    return [re.sub(r"[\r\n]", " ", line) for line in lines]
+
+
+def _specimens(file: LabelFile) -> list[_Specimen]:
+    specimens: list[_Specimen] = []
+    section, current = "LM", None
+    unread = set()
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", file.text), 1):
+        line = line.strip().strip(",;\t").strip('"')  # a spreadsheet pads and quotes its lines
+        found = _FIELD.fullmatch(line)
+        key, value = (found[1].upper(), found[2]) if found else ("", "")
+        if key == "LM3":
+            raise ValueError(f"line {number}: LM3 means landmarks in three dimensions, which lie on no image")
+        if key == "LM":
+            specimens.append(_Specimen())
+        if not line or line.startswith("#") or not specimens:
+            continue
+        if key in ("LM", "CURVES", "OUTLINES"):
+            section = key
+        if key in ("LM", "POINTS"):
+            if not value.isdecimal():
+                raise ValueError(f"line {number}: {key} must be a number of points, got {value[:50]!r}")
+            specimens[-1].lists.append(current := _List(number, section, int(value)))
+        elif key:
+            current = None
+            specimens[-1].fields[key] = value
+            unread |= {key} & {"CHAIN", "RADII", "RADIIXY"}
+        elif current is not None:
+            current.points.append(_point(line, number))
+        elif not unread and is_number(line.split()[0]):
+            raise ValueError(f"line {number}: these numbers stand under no LM= or POINTS=")
+    if unread:
+        file.warn(f"outlines given as {', '.join(sorted(unread))} are left out")
+    for one in (one for specimen in specimens for one in specimen.lists):
+        if len(one.points) != one.count:
+            raise ValueError(
+                f"line {one.line}: it announces {one.count} points, and {len(one.points)} follow"
+            )
+    return specimens
+
+
+def _point(line: str, number: int) -> tuple[float, float]:
+    """In some countries tpsDig writes decimal commas. geomorph takes any negative number as missing."""
+    cells = re.split(r",?[\s;|]+", line.replace('"', ""))
+    cells = cells if len(cells) > 1 else cells[0].split(",")
+    if len(cells) != 2 or not all(is_number(cell) or is_missing(cell) for cell in cells):
+        raise ValueError(f"line {number}: expected the numbers x and y, got {line[:50]!r}")
+    x, y = map(as_number, cells)
+    return (math.nan, math.nan) if min(x, y) <= -1 or max(x, y) < 0 else (x, y)
+
+
+def _image_name(specimen: _Specimen) -> str:
+    """R writes only an ID, which is then the image's name. A number there only counts the specimens."""
+    name = specimen.fields.get("ID", "")
+    return specimen.fields.get("IMAGE") or ("" if name.isdecimal() else name)
+
+
+def _scale(specimen: _Specimen) -> float | None:
+    text = specimen.fields.get("SCALE", "")
+    if not is_number(text) and not is_missing(text):
+        raise ValueError(
+            f"line {specimen.lists[0].line}: this specimen's SCALE is {text[:50]!r}, not a number"
+        )
+    return scale if 0 < (scale := as_number(text)) < math.inf else None
+
+
+def _annotation(specimen: _Specimen, image: ImageRef) -> Annotation:
+    comment = specimen.fields.get("COMMENT", "")
+    named = _CATEGORY.search(comment) if OUR_NAME in comment else None
+    kind = Category(named[1] if named else UNNAMED)
+    curves = [[point for point in curve if not math.isnan(point[0])] for curve in specimen.of_kind("CURVES")]
+    return annotate(
+        image,
+        kind,
+        specimen.lists[0].points,
+        curves={
+            name: as_curve(curve) for name, curve in zip(numbered(len(curves)), curves, strict=True) if curve
+        },
+        shapes=tuple((kind, Polygons.of([ring])) for ring in specimen.of_kind("OUTLINES")),
+        labelled_by=OUR_MODEL if comment.startswith("Model-labelled") else "",
+        id=f"line {specimen.lists[0].line}",
+    )
+
+
+FORMAT = Format(
+    name="tps",
+    title="TPS",
+    recognises=recognises,
+    read=read,
+    write=write,
+    origin=Origin.BOTTOM,
+    rank=-1,
+    lacks=frozenset(Feature) - {Feature.CATEGORIES, Feature.CURVES, Feature.SCALE},
+    needs=Needs.SIZE,
+)

@@ -1,0 +1,203 @@
+"""Ultralytics' YOLO pose: a `data.yaml`, and under `labels` a text file for each image under `images`.
+
+A row is a class, a box's centre and sides, and the points, all as shares of the image's sides.
+"""
+
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ...io.folders import relative, walk
+from ...io.numbers import as_number, is_number
+from ...io.text import read_text
+from ..annotation import OUR_MODEL, OUR_NAME, UNNAMED, Annotation, Category, annotate
+from ..collection import Labels
+from ..destination import Destination, distinct, stems_of
+from ..format import Feature, Format, Needs
+from ..image import ImageRef
+from ..locating import is_folder, plain_path
+from ..names import mirrored_order
+from ..origins import Origin
+from ..rows import points_of
+from ..shapes import Polygons
+from ..source import LabelFile
+
+FILE_NAME = "data.yaml"
+_SPLITS = ("train", "val", "test")
+_MOST_SHARE = 1.5  # a number past it is in pixels
+
+
+def recognises(file: LabelFile) -> bool:
+    return "kpt_shape" in file.yaml_keys or {"names", "train"} <= file.yaml_keys
+
+
+def project_files(folder: Path) -> list[Path]:
+    return [path for path in sorted(folder.glob("*.y*ml")) if recognises(LabelFile(path))][:1]
+
+
+def read(file: LabelFile) -> Labels:
+    count, width = map(int, file.yaml.get("kpt_shape") or (0, 3))
+    point_names = _by_class(file.yaml.get("kpt_names"))
+    categories = {
+        number: Category(name, tuple(point_names.get(number) or point_names.get(name) or ()))
+        for number, name in (_by_class(file.yaml.get("names")) or {"0": UNNAMED}).items()
+    }
+    if not (paths := _label_files(file)):
+        raise ValueError("there is no folder `labels` with text files beside its images")
+    maker = OUR_MODEL if f"Model-labelled by {OUR_NAME}".encode() in file.start else ""
+
+    images, annotations = [], []
+    for path in paths:
+        stem = relative(_swapped(path, "labels", "images").with_suffix(""), file.path.parent)
+        images.append(image := ImageRef(stem))
+        for number, line in enumerate(read_text(path).splitlines(), 1):
+            try:
+                if line.strip():
+                    one = _annotation(line, image, categories, count, width)
+                    annotations.append(
+                        replace(one, id=f"{path.stem}#{number}", labelled_by=one.labelled_by or maker)
+                    )
+            except ValueError as error:
+                raise ValueError(f"{path}, line {number}: {error}") from error
+    return Labels(annotations, images, declared=list(categories.values()), sources=paths)
+
+
+def write(labels: Labels, destination: Destination) -> str:
+    used = {one.category: one.kind for one in labels.annotations}
+    categories = [kind for kind in labels.categories if kind.name in used or kind.point_names]
+    categories += [kind for name, kind in used.items() if name not in {other.name for other in categories}]
+    classes = {kind.name: number for number, kind in enumerate(categories)}
+    count = max((len(kind.point_names) for kind in categories), default=0)
+
+    stems = distinct(map(_in_a_split, stems_of(labels.images)))
+    for stem, (image, members) in zip(stems, labels.by_image().items(), strict=True):
+        destination.write_image(f"images/{stem}", image)
+        destination.write_text(
+            f"labels/{stem}.txt", "".join(_row(one, classes[one.category], count) for one in members)
+        )
+
+    splits = [split for split in _SPLITS if any(stem.startswith(f"{split}/") for stem in stems)] or ["train"]
+    # Ultralytics needs both of the first two.
+    data: dict[str, Any] = dict.fromkeys(_SPLITS[:2], f"images/{splits[0]}")
+    data |= {split: f"images/{split}" for split in splits}
+    data["names"] = {number: name for name, number in classes.items()}
+    if count:
+        data["kpt_shape"] = [count, 3]
+        data["kpt_names"] = {
+            classes[kind.name]: list(kind.point_names) for kind in categories if kind.point_names
+        }
+        if len(categories) == 1 and (order := mirrored_order(categories[0].point_names)):
+            data["flip_idx"] = order
+    return destination.write_yaml(FILE_NAME, data, labels.credit)
+
+
+def _in_a_split(stem: str) -> str:
+    stem = stem.removeprefix("images/").replace("/images/", "/")
+    return (
+        stem
+        if stem.partition("/")[0] in _SPLITS and "/" in stem
+        else f"train/{stem}".replace("/images/", "/")
+    )
+
+
+def _row(one: Annotation, number: int, count: int) -> str:
+    assert one.image.size is not None
+    height, width = one.image.size
+    x0, y0, x1, y1 = (
+        min(max(value / side, 0), 1) for value, side in zip(one.box, (width, height) * 2, strict=True)
+    )
+    cells = [str(number), *(f"{value:.7f}" for value in ((x0 + x1) / 2, (y0 + y1) / 2, x1 - x0, y1 - y0))]
+    for point in points_of(one, digits=7):
+        cells.append("0 0 0" if point.is_missing else f"{point.x:.7f} {point.y:.7f} {point.flag}")
+    return " ".join(cells + ["0 0 0"] * (count - len(one.points))) + "\n"
+
+
+def _by_class(values: Any) -> dict[str, Any]:
+    """YAML has them in a list, or by number."""
+    return (
+        {str(k): value for k, value in enumerate(values)} if isinstance(values, list) else dict(values or {})
+    )
+
+
+def _label_files(file: LabelFile) -> list[Path]:
+    """Those of the splits that it names. Where those are lists, or have moved, all that are near it."""
+    home = file.path.parent
+    roots = [home / str(file.yaml.get("path") or ""), home]
+    stated = [file.yaml.get(split) or [] for split in _SPLITS]
+    names = [plain_path(name) for entry in stated for name in ([entry] if isinstance(entry, str) else entry)]
+    folders = []
+    for name in names:
+        # Roboflow's paths start with a `../` too many.
+        places = (
+            root / _swapped(Path(spelling), "images", "labels")
+            for root in roots
+            for spelling in (name, name.removeprefix("../"))
+        )
+        folders += list(filter(is_folder, places))[:1]
+    folders = folders or [path for pattern in ("labels", "*/labels") for path in sorted(home.glob(pattern))]
+    paths = (path for folder in folders for path in walk(folder))
+    return list(
+        dict.fromkeys(path for path in paths if path.suffix.lower() == ".txt" and path.name != "classes.txt")
+    )
+
+
+def _swapped(path: Path, old: str, new: str) -> Path:
+    """With the last folder called `old` renamed."""
+    parts = list(path.parts)
+    if old in parts:
+        parts[len(parts) - 1 - parts[::-1].index(old)] = new
+    return Path(*parts)
+
+
+def _annotation(
+    line: str, image: ImageRef, categories: dict[str, Category], count: int, width: int
+) -> Annotation:
+    cells = line.split() if re.search(r"\d\s+[-\d.]", line) else re.split(r"\s*[,;]\s*", line.strip())
+    if wrong := [cell for cell in cells if not is_number(cell) and cell.lower() != "nan"]:
+        raise ValueError(f"{wrong[0][:50]!r} is not a number")
+    first, *values = map(as_number, cells)
+    if (kind := categories.get(f"{first:g}")) is None:
+        raise ValueError(f"the class {first:g} is not among the names")
+    if not count and len(values) >= 6 and len(values) % 2 == 0:
+        return annotate(image, kind, shapes=((kind, Polygons.of([values])),))
+    # A model's rows may end with the object's score.
+    if len(values) - 4 - count * width not in (0, 1):
+        raise ValueError(f"it has {len(cells)} numbers, and kpt_shape asks for {5 + count * width}")
+    x, y, across, down = values[:4]
+    rows = [values[start : start + width] for start in range(4, 4 + count * width, width)]
+    rows = rows[: len(kind.point_names) or None]
+    flags = [row[2] if width > 2 else 2 * (max(row) > 0) for row in rows]
+    if (
+        max(x, y, *(value for row, flag in zip(rows, flags, strict=True) if flag > 0 for value in row[:2]))
+        > _MOST_SHARE
+    ):
+        raise ValueError("its numbers are not shares of the image's sides, from 0 to 1")
+    is_scored = any(flag % 1 > 0 for flag in flags)
+    return annotate(
+        image,
+        kind,
+        [
+            row[:2] if flag > 0 and max(row[:2]) >= 0 else (math.nan, math.nan)
+            for row, flag in zip(rows, flags, strict=True)
+        ],
+        box=(x - across / 2, y - down / 2, x + across / 2, y + down / 2),
+        hidden=[k for k, flag in enumerate(flags) if flag == 1 and not is_scored],
+        scores=flags if is_scored else None,
+    )
+
+
+FORMAT = Format(
+    name="yolo",
+    title="YOLO",
+    recognises=recognises,
+    read=read,
+    write=write,
+    origin=Origin.SHARES,
+    project_files=project_files,
+    lacks=frozenset(Feature)
+    - {Feature.NAMES, Feature.CATEGORIES, Feature.HIDDEN, Feature.BOXES, Feature.CURVE_NAMES},
+    needs=Needs.FILE,
+    refers_to=lambda image: True,
+)

@@ -1,0 +1,72 @@
+"""The keypoints of one image, from any file of labels."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from torch import Tensor
+
+from ..io.atomic import PathLike, is_file
+from ..io.frames import header_of
+from . import checks
+from .annotation import Annotation
+from .attaching import Attacher
+from .collection import Labels
+from .loading import origin_as_released, read_file
+from .locating import name_likeness
+from .origins import from_file
+from .source import LabelFile
+
+
+@dataclass(frozen=True)
+class Keypoints:
+    points: Tensor  # (N, 2) float32: x and y in pixels, and NaN for a point without a label
+    names: list[str] | None
+
+
+def read_keypoints(path: PathLike, image: PathLike | None = None) -> Keypoints:
+    """One object's points, from a table or from any file that `Labels.load` reads.
+
+    It needs no image, but for formats whose numbers depend on the image's size. LabelMe's points are given as
+    the file has them, half a pixel from those of `Labels.load`.
+
+    Args:
+        path: the file.
+        image: the name or the path of the image to read the points of, if the file labels several.
+    """
+    labels, format = read_file(file := LabelFile(Path(path)))
+    annotations = checks.without_placeholders([one for one in labels.annotations if len(one.points)], path)
+    annotations = [one for one in annotations if one.labelled.any()] or annotations[:1]
+    if not annotations:
+        raise ValueError(f"{path} has no keypoints")
+    if image is not None:
+        annotations = _on_image(annotations, image, file)
+    if len(annotations) > 1:
+        raise ValueError(
+            f"{path} labels {len(annotations)} objects or frames, and one is needed: name its image, or keep "
+            "only its rows"
+        )
+    [one] = annotations
+    if format.origin.needs_size:
+        one = _with_size(one, image, file)
+    one = from_file(one, origin_as_released(format))
+    checks.check_not_normalised(f"{path}", one.points)
+    return Keypoints(one.points, list(one.point_names) or None)
+
+
+def _on_image(annotations: list[Annotation], image: PathLike, file: LabelFile) -> list[Annotation]:
+    likeness = [name_likeness(one.image.name, Path(image)) for one in annotations]
+    best, first = max(likeness), annotations[0].image
+    if not best and first.name and len(annotations) > 1:
+        raise ValueError(f"{file.path} has no keypoints for {image}. It labels {first}, and others")
+    if not best and first.name:
+        file.warn(f"it labels {first}, and is used for {image}")
+    return [one for one, shared in zip(annotations, likeness, strict=True) if shared == best]
+
+
+def _with_size(one: Annotation, image: PathLike | None, file: LabelFile) -> Annotation:
+    if image is not None and is_file(image):
+        return replace(one, image=replace(one.image, size=header_of(Path(image)).size))
+    [one] = Attacher().attach(Labels([one]), file, [], []).annotations
+    if one.image.size is None:
+        raise ValueError(f"{file.path}: its points depend on the size of {one.image}, which is missing")
+    return one

@@ -1,0 +1,254 @@
+"""Reading labels: which format a file is in, its images, and the checks that all formats share."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
+
+from ..io.folders import walk
+from ..io.wording import counted, listed
+from ..runtime.extras import MissingExtraError, require
+from . import checks
+from .annotation import OUR_NAME, Annotation, by_image
+from .attaching import Attacher
+from .collection import Labels
+from .format import Format
+from .formats import all_formats
+from .image import ImageRef
+from .manifest import read_manifest
+from .names import check_distinct, respelt, unified
+from .origins import Origin, from_file
+from .source import LabelFile
+
+# In a folder, only these are looked into.
+LABEL_SUFFIXES = (
+    ".json",
+    ".tps",
+    ".xml",
+    ".slp",
+    ".roi",
+    ".zip",
+    ".h5",
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".yaml",
+    ".yml",
+)
+
+_logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One file's labels, with points as it has them."""
+
+    labels: Labels
+    origin: Origin
+
+
+def load_labels(
+    paths: Sequence[Path],
+    images: Path | None = None,
+    photos: Path | None = None,
+    *,
+    as_released: bool = False,
+) -> Labels:
+    """From files and folders. A later one's labels of an image replace an earlier one's.
+
+    Args:
+        paths: what to read.
+        images: where to look for the images first.
+        photos: where the images of our own files are, and perhaps others.
+        as_released: take LabelMe's points as its files have them, as release 0.1 did.
+    """
+    if images is not None and not images.is_dir():
+        raise FileNotFoundError(f"{images}: no such folder of images")
+    attacher = Attacher()
+    loaded = [_load(path, attacher, images, photos, as_released) for path in paths]
+    annotations: dict[object, list[Annotation]] = {}
+    for labels in loaded:
+        annotations |= {_identity(image): members for image, members in by_image(labels.annotations).items()}
+    whole = attacher.renamed(_joined(loaded, list(chain(*annotations.values()))))
+    with _explained(", ".join(map(str, paths))):
+        named, declared = respelt(whole.annotations, whole.declared)
+        return replace(whole, annotations=unified(named), declared=declared)
+
+
+def load_keypoint_annotations(path: Path, images: Path | None = None) -> list[Annotation]:
+    """Those that have a labelled point and an image: what training and evaluation take."""
+    labels = load_labels([path], images)
+    if not (annotations := [one for one in labels.annotations if one.labelled.any()]):
+        raise ValueError(f"{path} has no labelled keypoints")
+    return on_found_images(annotations, path)
+
+
+def on_found_images(annotations: list[Annotation], where: object) -> list[Annotation]:
+    """Without those whose image is missing, of which loading has warned. An error if that is all."""
+    if not (found := [one for one in annotations if one.image.path is not None]):
+        raise FileNotFoundError(
+            f"{where} names the image {annotations[0].image}, which is missing. If the images are "
+            "elsewhere, give --images"
+        )
+    return found
+
+
+def read_file(file: LabelFile) -> tuple[Labels, Format]:
+    """Its labels as it has them: with its own numbers, and only the names of its images."""
+    if (format := recognise(file)) is None:
+        if file.is_zip:
+            raise ValueError(f"{file.path} is a workbook or an archive: save the sheet as CSV, or unpack it")
+        titles = ", ".join(dict.fromkeys(format.title for format in all_formats()))
+        raise ValueError(f"{file.path} is in none of the formats of labels that are read: {titles}")
+    with _explained(file.path, format):
+        require(*format.modules)
+        return format.read(file), format
+
+
+def recognise(file: LabelFile) -> Format | None:
+    with _explained(file.path):
+        return next((format for format in all_formats() if format.recognises(file)), None)
+
+
+def origin_as_released(format: Format) -> Origin:
+    return Origin.CENTRE if format.name == "labelme" else format.origin
+
+
+def _load(
+    path: Path, attacher: Attacher, images: Path | None, photos: Path | None, as_released: bool
+) -> Labels:
+    """One file, or the files of one folder."""
+    parts = []
+    for file in _files_in(path) if path.is_dir() else [LabelFile(path)]:
+        labels, format = read_file(file)
+        saved = read_manifest(file.path.parent).get(format.name)
+        first = [
+            *filter(None, [images]),
+            *(file.path.parent / name for name in (saved.image_folders if saved else ())),
+        ]
+        if photos is not None and file.path == path and OUR_NAME.encode() in file.start:
+            first.append(photos)
+        with _explained(file.path):
+            labels = attacher.attach(labels, file, first, list(filter(None, [photos])))
+            for one in labels.annotations:
+                check_distinct(one)
+        origin = origin_as_released(format) if as_released else format.origin
+        parts.append(_Part(replace(labels, sources=[file.path, *labels.sources]), origin))
+    return _in_our_pixels(parts, path)
+
+
+def _in_our_pixels(parts: list[_Part], path: Path) -> Labels:
+    """The checks see a folder's files together, and so warn once."""
+    _report_missing(parts, path)
+    annotations = [one for part in parts for one in part.labels.annotations]
+    owners = [part for part in parts for _ in part.labels.annotations]
+    annotations = checks.without_guesses(checks.without_placeholders(annotations, path), path)
+    in_pixels = [
+        one for one, part in zip(annotations, owners, strict=True) if part.origin is not Origin.SHARES
+    ]
+    for one in in_pixels:
+        checks.check_not_normalised(str(path), one.points)
+    checks.warn_if_not_pixels(in_pixels, path)
+
+    latest = {
+        (_identity(one.image), one.category): part for one, part in zip(annotations, owners, strict=True)
+    }
+    kept, replaced = [], []
+    for one, part in zip(annotations, owners, strict=True):
+        if latest[_identity(one.image), one.category] is not part:
+            replaced.append(one.image)
+        elif not one.is_empty and (one.image.size or not part.origin.needs_size):
+            kept.append(from_file(one if one.labelled.any() else one.with_points(()), part.origin))
+    if replaced:
+        _logger.warning(
+            "%s: several files label %s. The last by name counts", path, listed(dict.fromkeys(replaced))
+        )
+    checks.warn_if_any_outside(kept, path)
+    return _joined([part.labels for part in parts], kept)
+
+
+def _report_missing(parts: list[_Part], path: Path) -> None:
+    labelled = {one.image: part for part in parts for one in part.labels.annotations if not one.is_empty}
+    unplaced = [image for image, part in labelled.items() if part.origin.needs_size and image.size is None]
+    advice = "If the images are elsewhere, give --images"
+    if unplaced and len(unplaced) == len(labelled):
+        raise FileNotFoundError(
+            f"{path} names the image {unplaced[0]}, which is missing or cannot be read, and its points "
+            f"depend on the image's size. {advice}"
+        )
+    if unplaced:
+        _logger.warning(
+            "%s: the labels of %s are left out, as their places depend on the size of an image that is "
+            "missing or cannot be read: %s. %s",
+            path,
+            counted(len(unplaced), "image"),
+            listed(unplaced),
+            advice,
+        )
+    if missing := dict.fromkeys(image.name for image in labelled.keys() - unplaced if image.path is None):
+        _logger.warning(
+            "%s names %s that cannot be found, or told from a namesake. Missing: %s. %s",
+            *(path, counted(len(missing), "image"), listed(sorted(missing)), advice),
+        )
+
+
+def _joined(parts: Sequence[Labels], annotations: list[Annotation]) -> Labels:
+    """One file that two label files reach by different ways is one image."""
+    images = {}
+    for image in (image for part in parts for image in part.images):
+        if _identity(image) not in images or image.mm_per_pixel:
+            images[_identity(image)] = image
+    return Labels(
+        [replace(one, image=images[_identity(one.image)]) for one in annotations],
+        list(images.values()),
+        declared=[category for part in parts for category in part.declared],
+        scorer=next((part.scorer for part in parts if part.scorer), ""),
+        sources=[source for part in parts for source in part.sources],
+    )
+
+
+def _identity(image: ImageRef) -> object:
+    return image if image.path is None or image.embedded else (image.path.resolve(), image.frame)
+
+
+def _files_in(folder: Path) -> Iterator[LabelFile]:
+    """A project's files; or else those in a labelling tool's format; or else plain tables."""
+    for format in all_formats():
+        if format.project_files and (paths := format.project_files(folder)):
+            return map(LabelFile, paths)
+    ranks = {}
+    for path in walk(folder):
+        if path.suffix.lower() in LABEL_SUFFIXES:
+            try:
+                found = recognise(LabelFile(path))
+                ranks[path] = None if found is None else found.rank > 0
+            except ValueError:
+                if path.suffix.lower() in (".json", ".tps", ".xml"):  # damaged labels, more likely than not
+                    raise
+                ranks[path] = None
+    is_plain = False not in ranks.values()
+    chosen = [path for path, rank in ranks.items() if rank is is_plain]
+    if not chosen:
+        raise ValueError(f"{folder} holds no label files. The labels come first, and then the photos")
+    if others := [path.relative_to(folder) for path, rank in ranks.items() if rank is not is_plain]:
+        _logger.warning("%s: not read as labels: %s", folder, listed(others))
+    return map(LabelFile, chosen)
+
+
+@contextmanager
+def _explained(where: object, format: Format | None = None) -> Iterator[None]:
+    """Whatever a malformed file makes a reader or its library raise becomes an error that names the file."""
+    try:
+        yield
+    except (MissingExtraError, FileNotFoundError, PermissionError):
+        raise
+    except ValueError as error:
+        if str(error).startswith(str(where)):
+            raise
+        is_placed = str(error).startswith(("line ", "annotation ", "task "))
+        raise ValueError(f"{where}{', ' if is_placed else ': '}{error!s:.600}") from error
+    except Exception as error:
+        kind = f"{format.title} file" if format else "label file"
+        raise ValueError(f"{where} is not a valid {kind} ({error!r:.200})") from error

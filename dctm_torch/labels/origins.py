@@ -1,0 +1,69 @@
+"""Where each format counts from, and the conversion to and from our pixels.
+
+Our boxes and polygons count from the image's corner, as nearly every tool's do. Only points and curves
+count from a pixel's centre.
+"""
+
+from dataclasses import replace
+from enum import Enum
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .annotation import Annotation
+from .shapes import Polygons, Shape
+
+
+class Origin(Enum):
+    CENTRE = "the top left pixel's centre is (0, 0), as it is for us"
+    CORNER = "the image's top left corner is (0, 0)"
+    SHARES = "the same, and the bottom right corner is (1, 1)"
+    BOTTOM = "y counts up from the bottom, and is the image's height less ours"
+
+    @property
+    def needs_size(self) -> bool:
+        return self in (Origin.SHARES, Origin.BOTTOM)
+
+
+def from_file(one: Annotation, origin: Origin) -> Annotation:
+    if origin is Origin.CENTRE:
+        return one
+    scale, offset = _to_pixels(one, origin)
+    x0, y0, x1, y1 = one.box
+
+    def moved(shape: Shape) -> Shape:
+        if not isinstance(shape, Polygons) or not origin.needs_size:
+            return shape
+        return Polygons(tuple(ring * np.array(scale) + np.array(offset) + 0.5 for ring in shape.rings))
+
+    across, down = scale if origin is Origin.SHARES else (1, 1)
+    return one.changed(
+        points=_mapped(one.points, scale, offset),
+        curves={name: _mapped(curve, scale, offset) for name, curve in one.curves.items()},
+        shapes=tuple((label, moved(shape)) for label, shape in one.shapes),
+        box=(x0 * across, y0 * down, x1 * across, y1 * down),
+    )
+
+
+def to_file(one: Annotation, origin: Origin) -> Annotation:
+    """Its points and curves. The box and the masks stay in pixels."""
+    if origin is Origin.CENTRE:
+        return one
+    (across, down), (left, top) = _to_pixels(one, origin)
+    scale, offset = (1 / across, 1 / down), (-left / across, -top / down)
+    curves = {name: _mapped(curve, scale, offset) for name, curve in one.curves.items()}
+    return replace(one, points=_mapped(one.points, scale, offset), curves=curves)
+
+
+def _to_pixels(one: Annotation, origin: Origin) -> tuple[tuple[float, float], tuple[float, float]]:
+    """The scale and the offset, each for x and y, that take the file's numbers to ours."""
+    if origin is Origin.CORNER:
+        return (1, 1), (-0.5, -0.5)
+    assert one.image.size is not None
+    height, width = one.image.size
+    return ((width, height), (-0.5, -0.5)) if origin is Origin.SHARES else ((1, -1), (0, height))
+
+
+def _mapped(points: Tensor, scale: tuple[float, float], offset: tuple[float, float]) -> Tensor:
+    return torch.addcmul(points.new_tensor(offset), points, points.new_tensor(scale))

@@ -1,0 +1,168 @@
+"""Writing labels in any format, whole or not at all, and never over someone's work."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import Literal
+
+from ..io.atomic import move_durably, refuse_to_replace, scratch_folder
+from ..io.folders import is_image, relative
+from ..io.wording import counted, listed
+from ..runtime.extras import require
+from .annotation import SCENE, UNNAMED, Annotation, numbered
+from .collection import Labels
+from .destination import Destination, safe_path, stems_of
+from .format import Feature, Format, Needs
+from .formats import writer_named
+from .image import ImageRef
+from .manifest import Saved, digest_of, read_manifest, write_manifest
+from .names import unified
+from .origins import to_file
+
+_PICTURES = "images"  # the folder for those that the format cannot refer to where they are
+
+_logger = logging.getLogger(__name__)
+
+
+def save_labels(
+    labels: Labels,
+    folder: Path,
+    name: str,
+    *,
+    others: Literal["refuse", "keep", "replace"] = "refuse",
+    inputs: Iterable[Path] = (),
+    warn: bool = True,
+) -> Path:
+    """As `Labels.save`.
+
+    `others` says what becomes of a file that we did not write as it stands. `inputs` are never replaced.
+    """
+    format = writer_named(name)
+    require(*format.modules)
+    labels = _writable(replace(labels, annotations=unified(labels.annotations)), format)
+    present = set().union(*map(_features_of, labels.annotations if warn else ()))
+    lost = [feature.value for feature in Feature if feature in format.lacks & present]
+    with scratch_folder(folder) as stage:
+        destination = Destination(folder, stage)
+        labels = _with_pictures(labels, format, destination)
+        annotations = [to_file(_as_held(one, format), format.origin) for one in labels.annotations]
+        assert format.write is not None
+        first = format.write(replace(labels, annotations=annotations), destination)
+        _commit(destination, format, _image_folders(labels, folder), others, inputs)
+    if lost:
+        _logger.warning("%s cannot hold %s: left out of %s", format.title, ", ".join(lost), folder / first)
+    return folder / first
+
+
+def _writable(labels: Labels, format: Format) -> Labels:
+    """Without the images that are missing, if the format cannot do without them."""
+
+    def has_enough(image: ImageRef) -> bool:
+        if not image.name:
+            raise ValueError("an annotation has no image, and cannot be saved")
+        if image.frame is not None and not format.refers_to(image):
+            return image.path is not None
+        is_sized = image.size is not None
+        return {Needs.NAME: True, Needs.SIZE: is_sized, Needs.FILE: is_sized and bool(image.path)}[
+            format.needs
+        ]
+
+    if not (lacking := [image for image in labels.images if not has_enough(image)]):
+        return labels
+    problem = f"{format.title} needs the images, and {listed(lacking)} cannot be found or read"
+    if len(lacking) == len(labels.images):
+        raise FileNotFoundError(f"{problem}. If they are elsewhere, give --images")
+    _logger.warning("%s. Their labels are left out", problem)
+    return labels.with_images(lambda image: image if has_enough(image) else None)
+
+
+def _features_of(one: Annotation) -> set[Feature]:
+    has = {
+        Feature.NAMES: one.point_names != numbered(len(one.points)),
+        Feature.CATEGORIES: one.category not in (UNNAMED, SCENE),
+        Feature.SKELETONS: one.skeleton,
+        Feature.INDIVIDUALS: one.individual,
+        Feature.HIDDEN: one.hidden.any(),
+        Feature.CONFIDENCE: (one.confidence[one.labelled] < 1).any(),
+        Feature.OUTSIDE: one.outside.any(),
+        Feature.BOXES: one.has_box,
+        Feature.MASKS: one.mask_parts,
+        Feature.CURVES: one.curves,
+        Feature.CURVE_NAMES: tuple(one.curves) != numbered(len(one.curves)),
+        Feature.SCALE: one.image.mm_per_pixel,
+    }
+    return {feature for feature in Feature if has[feature]}
+
+
+def _as_held(one: Annotation, format: Format) -> Annotation:
+    """Unmarked, a model's guess at a hidden point would pass for a label, so it is left out."""
+    if Feature.HIDDEN in format.lacks and one.labelled_by:
+        one = one.without(one.hidden)
+    return one.without(one.outside) if Feature.OUTSIDE in format.lacks else one
+
+
+def _with_pictures(labels: Labels, format: Format, destination: Destination) -> Labels:
+    """Frames, embedded pictures and rare kinds of file become PNGs, where the format needs that."""
+    stems = dict(zip(labels.images, stems_of(labels.images), strict=True))
+
+    def saved(image: ImageRef) -> ImageRef:
+        if image.path is None or format.refers_to(image):
+            return image
+        file = destination.write_image(f"{_PICTURES}/{stems[image]}", image)
+        name = file.removeprefix(f"{_PICTURES}/")
+        return replace(image, name=name, path=destination.folder / file, frame=None, embedded=None)
+
+    return labels.with_images(saved)
+
+
+def _image_folders(labels: Labels, folder: Path) -> list[str]:
+    """Where the images' names start, as seen from `folder`."""
+    roots = dict.fromkeys(
+        image.path.parents[len(PurePosixPath(image.name).parts) - 1]
+        for image in labels.images
+        if image.path and image.path.as_posix().endswith(image.name)
+    )
+    return [relative(root.resolve(), folder) for root in roots]
+
+
+def _commit(
+    destination: Destination, format: Format, image_folders: list[str], others: str, inputs: Iterable[Path]
+) -> None:
+    """Move the staged files into the folder, and remove what is left of an earlier save."""
+    folder, stage = destination.folder, destination.stage
+    files = sorted(path for path in stage.rglob("*") if path.is_file())
+    written = {path.relative_to(stage).as_posix(): digest_of(path) or "" for path in files}
+    manifest = read_manifest(folder)
+    before = manifest.pop(format.name, Saved()).digests
+    present = {name: digest for name in written if (digest := digest_of(folder / name))}
+    changing = [name for name in present if present[name] != written[name]]
+    foreign = [name for name in changing if others != "replace" and present[name] != before.get(name)]
+    refuse_to_replace(inputs, [folder / name for name in changing if others != "keep" or name not in foreign])
+    if foreign and others == "refuse":
+        raise FileExistsError(
+            f"{folder} has {listed(foreign)}, which someone else wrote or changed, and which would be "
+            "replaced: choose another folder"
+        )
+    if foreign:
+        _logger.warning(
+            "%s: kept %s that may hold corrections: %s",
+            folder,
+            counted(len(foreign), "file"),
+            listed(foreign),
+        )
+    for name in sorted(written.keys() - foreign):
+        if present.get(name) != written[name]:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            move_durably(stage / name, folder / name)
+
+    # Pictures stay: these labels, or others, may be on them.
+    stale = [
+        name
+        for name in before.keys() - written.keys()
+        if name == safe_path(name) and not is_image(folder / name)
+    ]
+    for name in stale if others != "keep" else ():
+        if digest_of(folder / name) == before[name]:
+            (folder / name).unlink()
+    write_manifest(folder, manifest | {format.name: Saved(image_folders, written)})

@@ -1,1 +1,0 @@
-"""The interactive page. It lies below `Match`, which shows it in a notebook."""
