@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-tools lint
 
 demo: .venv/installed
 	$(BIN)/dctm demo -o out/demo
 
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+# The labelling tools' own readers. They pin other versions than ours, and so get their own environment.
+test-tools:
+	$(PYTHON) -m venv .venv-tools
+	.venv-tools/bin/python -m pip install -e ".[test]" datumaro deeplabcut label-studio-sdk labelme ultralytics
+	QT_QPA_PLATFORM=offscreen .venv-tools/bin/pytest tests/labels/test_tools.py
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .

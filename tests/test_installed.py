@@ -19,7 +19,7 @@ def test_the_demo_and_propagate_run(tmp_path, route, astronaut):
     shutil.copytree(
         ROOT,
         source,
-        ignore=shutil.ignore_patterns(".venv", ".git", ".*_cache", "out", "__pycache__", "tests"),
+        ignore=shutil.ignore_patterns(".venv*", ".git", ".*_cache", "out", "__pycache__", "tests"),
     )
     if route == "wheel":
         run([*PIP, "wheel", *OFFLINE, "-w", tmp_path, source])

@@ -96,8 +96,8 @@ def mirrored_order(names: Sequence[str]) -> list[int] | None:
     return [spelt.index(name) for name in mirrored]
 
 
-def _essence(name: str) -> str:
-    """A prime stays: in anatomy, N and N' are two landmarks."""
+def essence(name: str) -> str:
+    """What is left of a name without its spelling. A prime stays: in anatomy, N and N' are two landmarks."""
     plain = unicodedata.normalize("NFKC", name).casefold()
     visible = "".join(character for character in plain if unicodedata.category(character) != "Cf")
     return re.sub(r"[\s_]+|(?<=\w)-(?=\w)", " ", visible).strip().rstrip(" .,;:。")
@@ -109,22 +109,22 @@ def _spellings(what: str, lists: Iterable[tuple[str, ...]]) -> dict[str, str]:
     uses: dict[str, Counter[str]] = defaultdict(Counter)
     side_by_side = set()
     for names, count in repeats.items():
-        essences = Counter(map(_essence, set(names)))
-        side_by_side |= {essence for essence, times in essences.items() if times > 1}
+        keys = Counter(map(essence, set(names)))
+        side_by_side |= {key for key, times in keys.items() if times > 1}
         for name in names:
-            uses[_essence(name)][name] += count
-    alike = {essence: spellings for essence, spellings in uses.items() if len(spellings) > 1}
+            uses[essence(name)][name] += count
+    alike = {key: spellings for key, spellings in uses.items() if len(spellings) > 1}
     joined = {
         name: spellings.most_common(1)[0][0]
-        for essence, spellings in alike.items()
+        for key, spellings in alike.items()
         for name in spellings
-        if essence not in side_by_side
+        if key not in side_by_side
     }
     if changes := [f"{name!r} as {usual!r}" for name, usual in joined.items() if name != usual]:
         _logger.warning(
             "names of %s differ only in their spelling, and are joined: %s", what, listed(changes)
         )
-    if apart := [" and ".join(map(repr, alike[essence])) for essence in sorted(side_by_side)]:
+    if apart := [" and ".join(map(repr, alike[key])) for key in sorted(side_by_side)]:
         _logger.warning(
             "names of %s look alike, and are kept apart as one object has both: %s", what, listed(apart)
         )

@@ -14,6 +14,7 @@ from ..io.video import VIDEO_SUFFIXES
 from .annotation import OTHER_MODEL, UNNAMED, Category, annotate
 from .collection import Labels
 from .image import ImageRef
+from .names import essence
 
 _FILLERS = re.compile(
     r"coordinates?|coords?|position|pos|pixels?|px$|location|centroid(?=\D)|(?<=.)point|point(?=.)"
@@ -31,6 +32,7 @@ _AXES = (
 _NAMES = ("name", "landmark", "keypoint", "bodypart", "node", "part", "point", "label")
 _IMAGES = ("image", "imagename", "imagepath", "img", "file", "filename", "path", "photo")
 _CATEGORIES, _INSTANCES = ("category",), ("instance", "individual", "object", "track")
+_MAKERS = ("labelledby",)  # only our own tables have it
 _SCORES = ("confidence", "likelihood", "score", "probability")
 _OF_FRAMES = (*VIDEO_SUFFIXES, *DICOM_SUFFIXES, ".tif", ".tiff")
 _OF_FILES = (*IMAGE_SUFFIXES, *VIDEO_SUFFIXES)
@@ -57,9 +59,8 @@ class _Layout:
 def read_point_rows(path: PathLike, table: Table, first_frame: int = 0) -> Labels:
     """An annotation for each image, category and instance that the columns tell apart."""
     layout = _by_header(table) or _without_header(path, table)
-    maker = layout.column(("labelledby",))  # only our own tables have it, and they have no totals
-    rows = layout.rows if maker is not None else _without_summaries(path, layout)
-    rows = [row for row in rows if "".join(row.cells).strip("-")]
+    maker = layout.column(_MAKERS)
+    rows = [row for row in _without_summaries(path, layout) if "".join(row.cells).strip("-")]
     width = len(layout.headings or layout.rows[0].cells)
     for row in rows:
         if any(row.cells[width:]):
@@ -69,11 +70,16 @@ def read_point_rows(path: PathLike, table: Table, first_frame: int = 0) -> Label
 
     groups = defaultdict(list)
     for row, point in zip(rows, points, strict=True):
-        key = columns.image_of(row), _text(row, columns.category), _text(row, columns.instance)
+        key = (
+            columns.image_of(row),
+            essence(_text(row, columns.category)),
+            essence(_text(row, columns.instance)),
+        )
         groups[key].append((row, point))
     annotations = []
-    for (image, category, instance), members in groups.items():
+    for (image, _, _), members in groups.items():
         its_rows = [row for row, _ in members]
+        category, instance = (_text(its_rows[0], column) for column in (columns.category, columns.instance))
         names = () if columns.name is None else tuple(_text(row, columns.name) for row in its_rows)
         annotations.append(
             annotate(
@@ -222,6 +228,8 @@ def _without_summaries(path: PathLike, layout: _Layout) -> list[Row]:
     """The rows, less the totals that a spreadsheet or ImageJ puts under them."""
     rows, end = layout.rows, len(layout.rows)
     for index in range(len(rows) - 1, 0, -1):
+        if layout.column(_MAKERS) is not None and _text(rows[index], layout.column(("name",))):
+            break  # in our own tables, a point may be called "mean"
         words = [cell.strip(" :").casefold() for cell in rows[index].cells if len(cell) < 20]
         if any(map(_SUMMARIES.fullmatch, words)) or (index == len(rows) - 1 and _is_sum(layout)):
             end = index

@@ -50,8 +50,10 @@ class LabelFile:
     def json(self) -> Any:
         """None if it is no JSON."""
         text = self.text.strip()
-        may_be_a_table = self.path.suffix.lower() == ".csv" and text[-1:] not in ("}", "]")
-        return parse_json(self.path, text) if text[:1] in ("{", "[") and not may_be_a_table else None
+        suffix = self.path.suffix.lower()
+        looks_like_json = text[:1] in ("{", "[") or (suffix == ".json" and "{" in text[:2000])
+        may_be_a_table = suffix == ".csv" and text[-1:] not in ("}", "]")
+        return parse_json(self.path, text) if looks_like_json and not may_be_a_table else None
 
     @cached_property
     def root_tag(self) -> str:

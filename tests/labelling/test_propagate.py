@@ -1,6 +1,7 @@
 import csv
 import json
 import shutil
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -152,6 +153,21 @@ def test_the_review_page_corrects_keeps_and_downloads(result, project, page, tmp
         1,
         ["face"],
     )
+
+
+def test_a_corrected_downloads_box_follows_its_points(result, page, tmp_path):
+    points = torch.tensor([[50.0, 40], [90, 45], [70, 60], [200, 190]])
+    one = result.photos[0].annotation.changed(points=points, runs={}, has_box=False)
+    review.write_page(
+        tmp_path / "review.html", [("a", replace(result.photos[0], annotation=one))], Labels([one]), ""
+    )
+    page.goto((tmp_path / "review.html").as_uri())
+    page.locator("circle").first.press("Shift+ArrowLeft")
+    page.locator("circle").last.press("h")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download 1 accepted").click()
+    [entry] = json.loads(download.value.path().read_text())["annotations"]
+    assert (entry["bbox"], entry["area"], entry["segmentation"]) == ([40, 40, 50, 20], 1000, [])
 
 
 def test_the_page_draws_only_a_few_of_2000_photos(result, project, page, tmp_path):

@@ -11,7 +11,7 @@ from helpers import SMALL, SMALL_FLAGS, dctm_command, run, shared_model, write_c
 from references import cell_centres, read_bilinear
 from transformers import Dinov2Config, Dinov2Model
 
-from dctm_torch import DCTM, geometry
+from dctm_torch import DCTM, Labels, geometry
 from dctm_torch.cli import main
 from dctm_torch.descriptors.backbones import Backbone
 from dctm_torch.io.images import to_pil
@@ -139,6 +139,12 @@ def test_a_stopped_run_ends_where_a_whole_one_does(labels, tiny, trained, tmp_pa
     torch.testing.assert_close(learned(tmp_path), learned(trained))
     assert main(arguments(labels, tiny, tmp_path, "--learning-rate", "0.1")) == 1
     assert "other data or settings" in capsys.readouterr().err
+
+
+def test_labels_in_another_format_train_alike(labels, tiny, trained, tmp_path):
+    converted = Labels.load(labels).save(tmp_path / "sleap", "sleap")
+    assert main(arguments(converted, tiny, tmp_path)) == 0
+    torch.testing.assert_close(learned(tmp_path), learned(trained))
 
 
 def test_two_processes_train_as_one(labels, tiny, trained, tmp_path):

@@ -64,7 +64,7 @@ def read(file: LabelFile) -> Labels:
 def write(labels: Labels, destination: Destination) -> str:
     scorer = safe_path(labels.scorer or _OUR_SCORER).replace("/", "_")
     kinds = [kind for kind in labels.categories if kind.point_names]
-    if not kinds:
+    if not kinds or (labels.annotations and not any(len(one.points) for one in labels.annotations)):
         raise ValueError("DeepLabCut's format holds only points, and these labels have none")
     named = {
         image: _individuals([one for one in members if len(one.points)])

@@ -237,6 +237,10 @@ def _marks(region: Region, group: object, file: LabelFile) -> list[Mark]:
     if size is None:
         raise ValueError("a region does not give its image's size")
     pixels = np.array(size[::-1]) / 100
+
+    def in_pixels(across: str, down: str) -> np.ndarray:
+        return np.array([value[across], value[down]], float) * pixels
+
     names = next((names for key, names in value.items() if key.endswith("labels") and names), [""])
     mark = partial(Mark, str(names[0]) or ("" if "x" in value and "height" not in value else UNNAMED), group)
     if "rle" in value:
@@ -249,17 +253,18 @@ def _marks(region: Region, group: object, file: LabelFile) -> list[Mark]:
             np.array(value.get("points") or [(vertex["x"], vertex["y"]) for vertex in vertices], float)
             * pixels
         )
+        line = line.round(6)  # a corner that was on a pixel's edge returns to it
         return [
             mark(area=Polygons.of([line])) if value.get("closed", "points" in value) else mark(curve=line)
         ]
     if "x" not in value:
         file.warn(f"a region of the kind {region.get('type')!s:.50} is left out")
         return []
-    place, degrees = np.array([value["x"], value["y"]], float) * pixels, float(value.get("rotation") or 0)
+    place, degrees = in_pixels("x", "y"), float(value.get("rotation") or 0)
     if "radiusX" in value:
-        return [mark(area=Polygons.ellipse(place, pixels * (value["radiusX"], value["radiusY"]), degrees))]
+        return [mark(area=Polygons.ellipse(place, in_pixels("radiusX", "radiusY"), degrees))]
     if "height" in value:  # a box turns around its first corner
-        sides = pixels * (value["width"], value["height"])
+        sides = in_pixels("width", "height")
         return [mark(box=place + turned(np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * sides, degrees))]
     is_hidden = _HIDDEN in ((region.get("meta") or {}).get("text") or ())
     return [mark(point=place.tolist(), hidden=is_hidden, score=region.get("score"))]
