@@ -4,14 +4,13 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import chain
 from pathlib import Path
 
 from ..io.folders import walk
 from ..io.wording import counted, listed
 from ..runtime.extras import MissingExtraError, require
 from . import checks
-from .annotation import OUR_NAME, Annotation, by_image
+from .annotation import OUR_NAME, Annotation
 from .attaching import Attacher
 from .collection import Labels
 from .format import Format
@@ -68,10 +67,11 @@ def load_labels(
         raise FileNotFoundError(f"{images}: no such folder of images")
     attacher = Attacher()
     loaded = [_load(path, attacher, images, photos, as_released) for path in paths]
-    annotations: dict[object, list[Annotation]] = {}
-    for labels in loaded:
-        annotations |= {_identity(image): members for image, members in by_image(labels.annotations).items()}
-    whole = attacher.renamed(_joined(loaded, list(chain(*annotations.values()))))
+    latest = {_identity(one.image): labels for labels in loaded for one in labels.annotations}
+    annotations = [
+        one for labels in loaded for one in labels.annotations if latest[_identity(one.image)] is labels
+    ]
+    whole = attacher.renamed(_joined(loaded, annotations))
     with _explained(", ".join(map(str, paths))):
         named, declared = respelt(whole.annotations, whole.declared)
         return replace(whole, annotations=unified(named), declared=declared)
