@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .descriptors import Descriptor
     from .features import Features
     from .labelling.api import propagate
+    from .labelling.labeller import Labeller
     from .labelling.results import LabelledPhoto, Propagation
     from .labels.annotation import Annotation
     from .labels.collection import Labels
@@ -22,6 +23,7 @@ __all__ = [
     "Descriptor",
     "Features",
     "LabelledPhoto",
+    "Labeller",
     "Labels",
     "Match",
     "Propagation",
@@ -39,6 +41,7 @@ _HOMES = {
     "Annotation": "labels.annotation",
     "Labels": "labels.collection",
     "LabelledPhoto": "labelling.results",
+    "Labeller": "labelling.labeller",
     "Propagation": "labelling.results",
     "propagate": "labelling.api",
 }

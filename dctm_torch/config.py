@@ -9,6 +9,7 @@ from typing import Any, get_origin
 # The solver works on square lattices. Lengths in pixels are those of a level's own image, in which
 # each cell of the lattice is this wide.
 CELL_PIXELS = 8
+METHODS = ("fit", "match")  # of labelling
 MIN_SCORE = 0.65  # under it `propagate` gives a photo no labels. Chosen on the tuning sets
 PRECISIONS = ("float32", "auto", "bfloat16", "float16", "int8")
 

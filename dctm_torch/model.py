@@ -52,6 +52,7 @@ class DCTM(nn.Module):
     """
 
     _noise: Tensor
+    seed = 0
 
     def __init__(
         self,
@@ -73,6 +74,7 @@ class DCTM(nn.Module):
         if device.type != "meta":
             resolved(self.config.precision, device)  # refuses one that the device lacks
         self.descriptor = build_descriptor(self.config, seed, custom)
+        self.seed = seed
         self.register_buffer("_noise", noise_table(seed))
         self._judge = shipped_judge()
         self.to(device)

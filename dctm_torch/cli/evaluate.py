@@ -12,13 +12,14 @@ from ..evaluation.ablation import ablate
 from ..evaluation.baseline import NearestNeighbours, baseline_is_installed
 from ..evaluation.case import Case
 from ..evaluation.catalogue import read_cases
-from ..evaluation.propagation import evaluate_propagation, read_truth
-from ..evaluation.report import evaluate, format_table, select, wanted_groups
+from ..evaluation.report import evaluate, format_table, select
 from ..io.atomic import atomic_path
 from ..jobs import distributed
 from ..model import DCTM, resolve_device
+from . import evaluate_labelling
 from .shared import build_model, check_output, settings, write_report
 
+_LABELLING = {"propagation": evaluate_labelling.propagation, "landmarks": evaluate_labelling.landmarks}
 _NEED_A_SCORE = ("kinds", "canvases")
 _SUMMARIES = {
     "confidence_auroc": "AUROC of the confidence, for correct at 0.1",
@@ -32,8 +33,10 @@ def run(arguments: Namespace) -> None:
     is_ablation = arguments.benchmark == "ablation"
     arguments.preset = arguments.preset or ("paper" if is_ablation else "default")
     config = Config.preset(arguments.preset, **settings(arguments))
-    if arguments.benchmark == "propagation":
-        return _propagation(arguments, config)
+    if arguments.changes and arguments.benchmark != "landmarks":
+        raise ValueError("--changes is for `dctm evaluate landmarks`")
+    if arguments.benchmark in _LABELLING:
+        return _labelling(arguments, config)
     with distributed.process_group(arguments.device) as arguments.device:
         if is_ablation:
             results = ablate(arguments.root, partial(_model, arguments), config, arguments.limit)
@@ -44,11 +47,9 @@ def run(arguments: Namespace) -> None:
             return
 
     print(format_table("variant", results) if is_ablation else _tables(results, arguments))
-    if arguments.output is not None:
-        report = {"benchmark": arguments.benchmark, "seed": arguments.seed, "config": asdict(config)}
-        write_report(arguments.output / f"{arguments.benchmark}.json", report | {"results": results})
-        if arguments.benchmark == "tss":
-            _write_curves(arguments.output / "tss.png", results)
+    _write(arguments, config, results)
+    if arguments.output is not None and arguments.benchmark == "tss":
+        _write_curves(arguments.output / "tss.png", results)
 
 
 def _model(arguments: Namespace, **changes: Any) -> DCTM:
@@ -56,22 +57,16 @@ def _model(arguments: Namespace, **changes: Any) -> DCTM:
     return build_model(arguments, "float32", **changes)
 
 
-def _propagation(arguments: Namespace, config: Config) -> None:
-    objects = read_truth(arguments.root, arguments.images)
-    wanted = wanted_groups([one.category for one in objects], arguments.groups, arguments.exclude)
-    objects = [one for one in objects if one.category in wanted]
-    results = evaluate_propagation(
-        _model(arguments), objects, arguments.references, arguments.limit, arguments.seed
-    )
+def _labelling(arguments: Namespace, config: Config) -> None:
+    results = _LABELLING[arguments.benchmark](arguments, _model(arguments))
     print("\n\n".join(format_table(method, rows) for method, rows in results.items()))
+    _write(arguments, config, results)
+
+
+def _write(arguments: Namespace, config: Config, results: dict[str, Any]) -> None:
     if arguments.output is not None:
-        report = {
-            "benchmark": "propagation",
-            "seed": arguments.seed,
-            "config": asdict(config),
-            "results": results,
-        }
-        write_report(arguments.output / "propagation.json", report)
+        report = {"benchmark": arguments.benchmark, "seed": arguments.seed, "config": asdict(config)}
+        write_report(arguments.output / f"{arguments.benchmark}.json", report | {"results": results})
 
 
 def _cases(arguments: Namespace) -> list[Case]:

@@ -3,9 +3,9 @@
 import argparse
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from ..config import MIN_SCORE, PRECISIONS, PRESETS
+from ..config import METHODS, MIN_SCORE, PRECISIONS, PRESETS
 from ..evaluation.catalogue import BENCHMARKS
 from . import values
 
@@ -26,6 +26,21 @@ _ANY_LABELS = "a label file, a folder of them, or a DeepLabCut or YOLO project"
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+class _OnlyPhotos(argparse.Action):
+    """A flag with which the first path is a photo too, and so no second one is needed, nor an output."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
+        setattr(namespace, self.dest, values)
+        for action in parser._actions:  # noqa: SLF001 (argparse has no public list of them)
+            action.required &= action.dest == "labels"
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -180,7 +195,7 @@ def _convert(sub: argparse.ArgumentParser) -> None:
 
 
 def _propagate(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("labels", type=Path, metavar="LABELS", help=_ANY_LABELS)
+    sub.add_argument("labels", type=Path, metavar="LABELS", help=f"{_ANY_LABELS}; or a saved labeller")
     sub.add_argument(
         "photos",
         type=Path,
@@ -197,13 +212,27 @@ def _propagate(sub: argparse.ArgumentParser) -> None:
         help="more labels, of any kind",
     )
     _images_and_format(sub)
+    sub.add_argument(
+        "--objects",
+        type=values.objects,
+        metavar="N|all",
+        help="at most so many in a photo; default: one, or all if a reference shows several",
+    )
+    sub.add_argument("--method", choices=METHODS, help="match fits nothing, and is less exact; default: fit")
+    sub.add_argument(
+        "--suggest",
+        type=values.positive,
+        action=_OnlyPhotos,
+        metavar="N",
+        help="without LABELS and -o: name the N photos to label first",
+    )
     sub.add_argument("--tune", action="store_true", help="first train on the labels, for a few minutes")
     sub.add_argument(
         "--min-score",
         type=float,
         default=MIN_SCORE,
         metavar="S",
-        help="under it a photo gets no labels; 0 labels every photo; default: %(default)s",
+        help="under it an object is left out; 0 labels every photo; default: %(default)s",
     )
     sub.add_argument(
         "--workers", type=values.count, default=1, help="processes that decode images; default: 1"
@@ -211,7 +240,9 @@ def _propagate(sub: argparse.ArgumentParser) -> None:
 
 
 def _evaluate(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("benchmark", choices=(*BENCHMARKS, "ablation", "propagation"), help="what to measure")
+    sub.add_argument(
+        "benchmark", choices=(*BENCHMARKS, "ablation", "propagation", "landmarks"), help="what to measure"
+    )
     sub.add_argument(
         "--root",
         type=Path,
@@ -251,9 +282,15 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
         "--references",
         type=values.positive,
         nargs="+",
-        default=[1, 5],
         metavar="N",
-        help="for propagation: how many; default: 1 5",
+        help="how many; default: 1 5 for propagation, and 5 for landmarks",
+    )
+    sub.add_argument(
+        "--changes",
+        nargs="+",
+        choices=("turned", "shrunk", "moved", "mirrored"),
+        default=[],
+        help="for landmarks: also test on photos that are changed so",
     )
     sub.add_argument("--per-pair", action="store_true", help="also print every pair's figures")
 

@@ -2,14 +2,20 @@
 
 import sys
 from argparse import Namespace
+from pathlib import Path
 
+from ..io.folders import find_photos, warn_of_skipped
 from ..jobs import distributed
+from ..labelling import storage
+from ..labelling.advice import worth_labelling_first
 from ..labelling.api import propagate
 from ..labelling.results import Propagation
+from ..model import DCTM
 from .shared import build_model, check_output
 
 _NAMED = 10  # photos that a message lists
-_LABELS = (".json", ".tps", ".xml", ".slp", ".h5", ".yaml", ".roi")  # among the photos, these are more labels
+# Among the photos, these are more labels.
+_LABELS = (".json", ".tps", ".xml", ".slp", ".h5", ".yaml", ".roi", storage.SUFFIX)
 _MEANINGS = {
     "PCK@0.05": "of the points within 5% of the object's size",
     "PCK@0.1": "of the points within 10%",
@@ -18,23 +24,46 @@ _MEANINGS = {
 
 
 def run(arguments: Namespace) -> int:
+    if arguments.suggest:
+        return _suggest(arguments)
     check_output(arguments.output)
     more = [path for path in arguments.photos if path.suffix.lower() in _LABELS]
+    labels = [arguments.labels, *more, *arguments.references]
     with distributed.process_group(arguments.device) as arguments.device:
         result = propagate(
-            [arguments.labels, *more, *arguments.references],
+            labels,
             [path for path in arguments.photos if path not in more],
             arguments.output,
-            model=build_model(arguments),
+            model=_model(arguments, labels),
             images=arguments.images,
             format=arguments.format,
             tune=arguments.tune,
             min_score=arguments.min_score,
             workers=arguments.workers,
+            method=arguments.method,
+            objects=arguments.objects,
         )
         if distributed.rank() == 0:
             _report(result, arguments)
     return 1 if any(photo.error for photo in result.photos) else 0
+
+
+def _model(arguments: Namespace, labels: list[Path]) -> DCTM:
+    """Without a preset, a saved labeller brings its own settings, which flags may change."""
+    if arguments.preset is None and (path := next(filter(storage.is_labeller, labels), None)):
+        arguments.set = [*storage.Saved.read(path).settings.items(), *arguments.set]
+    return build_model(arguments)
+
+
+def _suggest(arguments: Namespace) -> int:
+    paths = [arguments.labels, *(arguments.photos or ())]
+    if arguments.references or any(path.suffix.lower() in _LABELS for path in paths):
+        raise ValueError("--suggest takes only photos. A run with labels names the photos to label next")
+    photos = find_photos(paths)
+    warn_of_skipped(photos.others, photos.root)
+    names = worth_labelling_first(build_model(arguments), photos, arguments.suggest, arguments.workers)
+    print(f"Label these photos of {photos.root} first, in this order:", *names, sep="\n")
+    return 0
 
 
 def _report(result: Propagation, arguments: Namespace) -> None:

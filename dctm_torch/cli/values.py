@@ -52,6 +52,12 @@ def positive(text: str) -> int:
     return count(text, least=1)
 
 
+def objects(text: str) -> int | str:
+    if text != "all" and not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"expected a whole number from 1, or all, got {text!r}")
+    return text if text == "all" else int(text)
+
+
 def label_format(text: str) -> str:
     from ..labels.formats import writer_named  # which imports torch, so --help never comes here
 

@@ -1,7 +1,8 @@
 """Pretrained networks as one thing: images (B, 3, H, W) in [0, 1] -> activations at three depths."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -34,14 +35,18 @@ class Backbone(nn.Module):
         return None if name == "float32" else getattr(torch, name)
 
     def forward(self, image: Tensor) -> list[Tensor]:
-        image = ((image - self.mean) / self.std).to(self.mean.dtype)
-        if image.is_meta or self.compute_dtype in (None, torch.int8):
-            return self.activations(image)
-        with torch.autocast(image.device.type, self.compute_dtype):
-            return [depth.to(image.dtype) for depth in self.activations(image)]
+        return self._run(image, self.activations)
 
     def activations(self, image: Tensor) -> list[Tensor]:
         raise NotImplementedError
+
+    def _run(self, image: Tensor, network: Callable[[Tensor], list[Tensor]]) -> list[Tensor]:
+        """On the normalised image, in its precision."""
+        image = ((image - self.mean) / self.std).to(self.mean.dtype)
+        if image.is_meta or self.compute_dtype in (None, torch.int8):
+            return network(image)
+        with torch.autocast(image.device.type, self.compute_dtype):
+            return [depth.to(image.dtype) for depth in network(image)]
 
 
 class DINOv2(Backbone):
@@ -56,11 +61,18 @@ class DINOv2(Backbone):
         self.channels = (shape.hidden_size,) * 3
         self.signature = f"dinov2-{shape.hidden_size}x{depth}{'-registers' * bool(shape.num_register_tokens)}"
 
+    def at_layers(self, image: Tensor, layers: Sequence[int]) -> list[Tensor]:
+        """As calling it, with the tokens after other layers, counted from 1."""
+        return self._run(image, partial(self._tokens, layers=layers))
+
     def activations(self, image: Tensor) -> list[Tensor]:
+        return self._tokens(image, self.layers)
+
+    def _tokens(self, image: Tensor, layers: Sequence[int]) -> list[Tensor]:
         int8 = not image.is_meta and self.compute_dtype == torch.int8 and image.dtype == torch.float32
         # The integer kernels cannot be exported, and rounding has no gradient.
         int8 = int8 and not torch.compiler.is_compiling() and not image.requires_grad
-        return self.network(image, self.layers, int8 and not any(p.requires_grad for p in self.parameters()))
+        return self.network(image, layers, int8 and not any(p.requires_grad for p in self.parameters()))
 
 
 class ResNet(Backbone):

@@ -3,6 +3,7 @@
 import random
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from tqdm import tqdm
 from ..config import MIN_SCORE
 from ..features import Features
 from ..io.decoding import read_header
-from ..labelling.encoded import encode_reference
-from ..labelling.labeller import Labeller
+from ..labelling.kept import keep
+from ..labelling.learned import Learned, working
+from ..labelling.records import Record
 from ..labelling.references import references_of
-from ..labelling.results import Record
+from ..labelling.tools import Tools
 from ..labels.annotation import Annotation, Category, annotate, by_kind
 from ..labels.image import ImageRef
 from ..labels.loading import load_keypoint_annotations
@@ -61,7 +63,12 @@ def _image(path: Path) -> ImageRef:
 
 
 def evaluate_propagation(
-    model: DCTM, objects: list[Annotation], counts: Sequence[int], limit: int | None, seed: int
+    model: DCTM,
+    objects: list[Annotation],
+    counts: Sequence[int],
+    limit: int | None,
+    seed: int,
+    labelling: str,
 ) -> dict[str, Any]:
     """Up to `limit` photos of each category, each labelled from its own random draw of the other photos.
 
@@ -80,19 +87,20 @@ def evaluate_propagation(
     for kind, members in tqdm(groups.items(), "propagation", unit="category"):
         strangers = [one for one in objects if one.kind != kind]
         for method, record, truth in _trials(
-            model, members[: limit or PHOTOS_PER_CATEGORY], members, strangers, counts, seed
+            model, members[: limit or PHOTOS_PER_CATEGORY], members, strangers, counts, seed, labelling
         ):
+            found = next(iter(record.annotations), None)
             figures = (
                 {"others refused": float(record.score < MIN_SCORE)}
                 if truth is None
-                else agreement(record.annotation, truth)
+                else agreement(found, truth)
             )
             if truth is not None and method.endswith(("reference", "references")):
                 figures["found"] = float(record.score >= MIN_SCORE)
-                if record.annotation is not None:
-                    errors = (record.annotation.points - truth.points).norm(dim=1) / truth.side
+                if found is not None:
+                    errors = (found.points - truth.points).norm(dim=1) / truth.side
                     judged[method] += zip(
-                        record.annotation.confidence[errors.isfinite()].tolist(),
+                        found.confidence[errors.isfinite()].tolist(),
                         (errors[errors.isfinite()] > 0.1).tolist(),
                         strict=True,
                     )
@@ -113,20 +121,23 @@ def _trials(
     strangers: list[Annotation],
     counts: Sequence[int],
     seed: int,
+    labelling: str,
 ) -> Iterator[tuple[str, Record, Annotation | None]]:
     draw, labels = random.Random(seed), references_of(members[:1]).mask_labels
     pool = members[: max(len(truths), max(counts) + 3)]
-    named = {one: references_of([one]).annotations[0] for one in pool}
-    references = {one: encode_reference(model, named[one], labels) for one in pool}
+    with working(model):
+        references = {one: next(keep(model, references_of([one]).annotations)) for one in pool}
     photos = {one: model.encode(one.image.pixels()) for one in pool}
     for number, truth in enumerate(truths):
         others = [one for one in pool if one.image != truth.image]
         drawn = draw.sample(others, min(max(counts), len(others)))
         for count in counts:
-            labeller = Labeller(model, [references[one] for one in drawn[:count]], labels, min_score=0)
-            yield (method := f"{count} reference{'s' * (count > 1)}"), labeller.label(photos[truth]), truth
+            tools = Tools(model, [references[one] for one in drawn[:count]], labels)
+            learned = Learned(tools, labelling, {}, "", "").completed(progress=False)
+            label = partial(learned.label, digest="", objects=1, min_score=0)
+            yield (method := f"{count} reference{'s' * (count > 1)}"), label(truth.image.pixels()), truth
             if strangers and count == max(counts) and number % 2 == 0:
-                yield method, labeller.label(model.encode(draw.choice(strangers).image.pixels())), None
+                yield method, label(draw.choice(strangers).image.pixels()), None
         yield from (
             (method, record, truth)
             for method, record in _pairwise(model, drawn[0], photos[drawn[0]], photos[truth])
@@ -146,7 +157,7 @@ def _pairwise(model: DCTM, one: Annotation, ours: Features, theirs: Features) ->
         else:
             points[one.labelled] = prediction.transfer(one.points[one.labelled])
         annotation = Annotation("", (), points, one.labelled.float(), one.labelled, one.box, 1.0, runs)
-        yield method, Record(size, 1.0, annotation, torch.zeros(0))
+        yield method, Record(size, 1.0, [annotation], torch.zeros(0))
 
 
 def _errors_in_doubt(judged: list[tuple[float, bool]]) -> dict[str, float]:

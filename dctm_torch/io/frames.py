@@ -23,8 +23,12 @@ def read_frames(path: PathLike) -> Iterator[Tensor]:
     Returns:
         An iterator of upright RGB images (3, H, W), as float32 in [0, 1].
     """
-    frames = video_frames(Path(path)) if holds_video(path) else map(as_it_looks, decode_pages(path))
-    return map(in_unit_range, frames)
+    return map(in_unit_range, stored_frames(path))
+
+
+def stored_frames(path: PathLike) -> Iterator[Tensor]:
+    """The same in the type that `read_image` gives."""
+    return video_frames(Path(path)) if holds_video(path) else map(as_it_looks, decode_pages(path))
 
 
 def read_frame(path: PathLike, number: int) -> Tensor:

@@ -28,6 +28,7 @@ _NO_EFFECT_ON_RESULTS = (
 )
 # Each setting that is newer than the first release, with the value that behaves as if it were not there.
 _WHEN_ABSENT: dict[str, Any] = {"piecewise": False, "zoom": False}
+_LABELLING_WHEN_ABSENT = {"method": "match"}
 # What each preset had, when this file was at version 1, for the settings that have changed since.
 _FIRST = {
     "descriptor": "dinov2+fcss",
@@ -96,7 +97,7 @@ def _check_same(folder: Path, model: DCTM, ours: dict[str, Any], stored: dict[st
     if stored is None:
         raise ValueError(f"{folder} holds results of unknown settings: choose another folder")
     state = model.state_dict()
-    changed = [key for key in ours if (_WHEN_ABSENT | stored).get(key) != ours[key]]
+    changed = [key for key in ours if (_WHEN_ABSENT | _LABELLING_WHEN_ABSENT | stored).get(key) != ours[key]]
     if changed == [_WEIGHTS] and model.config.checkpoint == "shipped":
         # The shipped weights are the self-supervised ones, and a keypoint head beside them.
         earlier = {key: value for key, value in state.items() if not key.startswith("descriptor.keypoints.")}

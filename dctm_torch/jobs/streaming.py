@@ -29,16 +29,25 @@ class Part:
     region: Box | Path
 
 
+def decode_each(
+    keys: Sequence[Hashable], load: Loader = read_image, workers: int = 0
+) -> Iterator[tuple[Tensor, Region | None] | Exception]:
+    """For each image in order, its pixels (1, C, H, W) and its region, or the error that it gave."""
+    return iter(DataLoader(_Images(keys, load), batch_size=None, num_workers=workers))
+
+
 def encode_each(
     model: DCTM, keys: Sequence[Hashable], load: Loader = read_image, workers: int = 0
 ) -> Iterator[Features | Exception]:
     """For each image in order, its features, or the error that it gave."""
     pipeline = model.pipeline
-    for decoded in DataLoader(_Images(keys, load), batch_size=None, num_workers=workers):
-        if not isinstance(decoded, Exception):
-            with pipeline.own_modes():
-                [decoded] = pipeline.encoder.complete([pipeline.encoder.squares(*decoded)])
-        yield decoded
+    for decoded in decode_each(keys, load, workers):
+        if isinstance(decoded, Exception):
+            yield decoded
+            continue
+        with pipeline.own_modes():
+            [features] = pipeline.encoder.complete([pipeline.encoder.squares(*decoded)])
+        yield features
 
 
 def match_pairs(

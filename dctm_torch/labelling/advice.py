@@ -1,42 +1,59 @@
-"""How accurate the labels are, and which photos to label next."""
+"""Which photos to label: first, and next."""
 
+import logging
 from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
+from torch import Tensor
+from tqdm import tqdm
 
-from ..labels.scores import agreement, means
-from .labeller import Labeller
-from .results import Record
+from ..io.folders import Photos
+from ..jobs.streaming import decode_each
+from ..model import DCTM
+from .learned import working
+from .records import Record
+from .tools import Photo
 
-LEAST_REFERENCES, MOST_LEFT_OUT = 3, 10
 SUGGESTIONS = 5
+_MOST_COMPARED = 2000  # photos. Of more, so many are taken at even steps
 
 
-def leave_one_out(labeller: Labeller) -> dict[str, float]:
-    """Some references' photos, each labelled from the other photos' references and compared with its own."""
-    references, model, measured = labeller.references, labeller.model, []
-    if len(references) < LEAST_REFERENCES:
-        return {}
-    for reference in references[:: max(1, len(references) // MOST_LEFT_OUT)][:MOST_LEFT_OUT]:
-        truth = reference.annotation
-        others = [
-            one
-            for one in references
-            if one.annotation.image != truth.image and one.annotation.kind == truth.kind
-        ]
-        if others:
-            record = Labeller(model, others, labeller.mask_labels, min_score=0).label(
-                model.encode(truth.image.pixels())
-            )
-            measured.append(agreement(record.annotation, truth))
-    return means(measured)
+def worth_labelling_first(model: DCTM, photos: Photos, count: int, workers: int) -> list[str]:
+    """The names of the `count` photos that stand best for all. So does each start of the list."""
+    names = list(photos.paths)[:: -(-len(photos.paths) // max(_MOST_COMPARED, 2 * count))]
+    decoded = decode_each([photos.paths[name] for name in names], workers=workers)
+    embeddings = {}
+    for name, photo in zip(names, tqdm(decoded, "looking", len(names), unit="photo"), strict=True):
+        if isinstance(photo, Exception):
+            logging.getLogger(__name__).warning("left out: %s", photo)
+            continue
+        with working(model):
+            embeddings[name] = Photo.of(model, photo[0][0]).embedding
+    if not embeddings:
+        raise ValueError(f"none of the photos in {photos.root} can be read")
+    return [list(embeddings)[k] for k in medoids(torch.stack(list(embeddings.values())), count)]
 
 
-def worth_labelling(records: Sequence[tuple[str, Record]]) -> list[str]:
+def medoids(embeddings: Tensor, count: int) -> list[int]:
+    """Of rows (N, D), one by one, the one that most shortens the distances of all to their nearest chosen."""
+    distances = torch.cdist(embeddings, embeddings)
+    nearest = torch.full_like(distances[0], torch.inf)
+    chosen: list[int] = []
+    for _ in range(min(count, len(distances))):
+        totals = distances.minimum(nearest).sum(1)
+        totals[chosen] = torch.inf
+        chosen.append(best := int(totals.argmin()))
+        nearest = nearest.minimum(distances[best])
+    return chosen
+
+
+def worth_labelling_next(records: Sequence[tuple[str, Record]]) -> list[str]:
     """Uncertain photos that do show the object, each unlike those before it."""
     doubts = [
-        (name, one, 1 - one.annotation.certainty) for name, one in records if one.annotation is not None
+        (name, record, 1 - min(one.certainty for one in record.annotations))
+        for name, record in records
+        if record.annotations
     ]
     if not (doubts := [entry for entry in doubts if entry[2] > 0]):
         return []

@@ -1,163 +1,132 @@
-"""Labelling one photo from encoded references."""
+"""`Labeller`: the public face of what is learned from references."""
 
-from collections.abc import Sequence
+import logging
+from pathlib import Path
 
-import torch
-import torch.nn.functional as F
-from torch import Tensor
+from tqdm import tqdm
 
-from .. import geometry
-from ..features import Features
-from ..fields.sides import Sides
-from ..labels.annotation import Annotation, Category, box_around
-from ..labels.shapes import Runs
+from ..config import MIN_SCORE
+from ..io.atomic import PathLike
+from ..labels.collection import Labels
 from ..model import DCTM
-from . import voting
-from .encoded import Reference, most_alike
-from .results import Record
-
-MIN_VISIBLE = 0.2  # the confidence under which a point is taken for hidden
-_EMBEDDING_STRIDE = 8  # of the channels
+from . import storage
+from .learned import Learned, Objects, check_choices
+from .photos import AnyPhotos, each_photo
+from .references import References, references_in
 
 
 class Labeller:
-    def __init__(
-        self, model: DCTM, references: Sequence[Reference], mask_labels: Sequence[Category], min_score: float
-    ) -> None:
-        if mask_labels and not model.config.bidirectional:
-            raise ValueError("masks are carried by the backward match, which needs bidirectional=True")
-        self.model, self.references, self.mask_labels, self.min_score = (
-            model,
-            references,
-            mask_labels,
-            min_score,
-        )
+    """Labels photos as a few references are labelled. Make one with `fit` or `load`.
 
-    @torch.no_grad()
-    def label(self, photo: Features, known: Annotation | None = None) -> Record:
-        """`known` is the photo's own labels, if it is a reference. They stay, and the rest is filled in."""
-        kinds = [one for one in self.references if known is None or one.annotation.kind == known.kind]
-        chosen = most_alike(kinds, photo)
-        with self.model.pipeline.own_modes():
-            matches = self.model.pipeline.match_each([(reference.features, photo) for reference in chosen])
-            return self.decide(photo, chosen, matches, known)
+    Example:
+        >>> labeller = Labeller.fit(Labels.load("wings.tps"))
+        >>> labeller.label("photos").save("out", format="tps")
+        >>> labeller.save("wings.labeller")
+    """
 
-    def decide(
+    def __init__(self, learned: Learned) -> None:
+        if not isinstance(learned, Learned):
+            raise TypeError("make a labeller with Labeller.fit(labels) or Labeller.load(path)")
+        self._learned = learned
+
+    @classmethod
+    def fit(
+        cls,
+        labels: Labels | PathLike,
+        *,
+        model: DCTM | None = None,
+        method: str = "fit",
+        progress: bool = True,
+    ) -> "Labeller":
+        """Learn from labelled photos, and warn of any that disagrees with the others.
+
+        Args:
+            labels: the references, or a file of them. Their images must be readable.
+            model: the matcher, which sets the device and the seed. None builds the default.
+            method: "fit", or "match" to let the matcher label alone, with nothing fitted.
+            progress: show progress bars.
+        """
+        check_choices(method)
+        references = _references(labels)
+        learned = Learned.fit(model or DCTM(), references, method, progress)
+        learned.warn()
+        return cls(learned)
+
+    def refit(self, labels: Labels | PathLike, *, progress: bool = True) -> "Labeller":
+        """A new labeller that has these references too. It needs none of the earlier photos.
+
+        Args:
+            labels: more references. Those of a photo that it has replace its earlier ones.
+            progress: show progress bars.
+        """
+        learned = self._learned.with_more(_references(labels), progress)
+        learned.warn()
+        return type(self)(learned)
+
+    def label(
         self,
-        photo: Features,
-        chosen: list[Reference],
-        matches: list[Sides],
-        known: Annotation | None = None,
-    ) -> Record:
-        [size] = photo.sizes
-        category = chosen[0].annotation.kind
-        scores = torch.cat([sides.forward.pair_score for sides in matches])
-        score = 1.0 if known else float(scores.topk(min(2, len(scores))).values.mean())
-        embedding = F.adaptive_avg_pool2d(photo.maps[0][0, ::_EMBEDDING_STRIDE].cpu(), 2).flatten()
-        if score < self.min_score:
-            return Record(size, score, None, embedding)
+        photos: AnyPhotos,
+        *,
+        frames: range | None = None,
+        objects: Objects = None,
+        min_score: float = MIN_SCORE,
+        progress: bool = True,
+    ) -> Labels:
+        """Find the objects in photos, and place their points and masks.
 
-        box = _box_in_photo(chosen, matches, scores)
-        places, confidence, visible = self._points(photo, chosen, matches, box)
-        points = geometry.to_pixels(places, size).cpu()
-        runs, mask_confidence = self._masks(photo, chosen, matches, scores)
-        if known is not None:
-            given = known.labelled
-            points = known.points.where(given[:, None], points)
-            confidence = confidence.masked_fill(given, 1)
-            visible = known.visible.where(given, visible)
-            runs |= {name: Runs.of_mask(mask) for name, mask in known.masks.items()}
+        Args:
+            photos: a folder; an image as a path, a tensor (C, H, W), an array (H, W[, C]) or a PIL image;
+                a video; or a list of these.
+            frames: which frames of a video or a stack. None is all of a video, and the first of a stack.
+            objects: at most so many in a photo, or "all". None is one, unless a reference shows several.
+            min_score: an object that scores lower is left out. 0 labels every photo.
+            progress: show a progress bar.
 
-        is_placed = points.isfinite().all(1)
-        corners = [points[visible], *(one.corners for one in runs.values())]
-        if not runs and (chosen[0].annotation.has_box or not visible.any()):
-            corners.append(geometry.to_pixels(box.clamp(-1, 1), size).cpu() + 0.5)
-        if not is_placed.any() and not runs:
-            return Record(size, score, None, embedding)
-        confidences = [*([float(confidence[is_placed].mean())] if is_placed.any() else []), *mask_confidence]
-        certainty = 1.0 if known else sum(confidences) / len(confidences)
-        bounds = known.box if known and known.has_box else box_around(corners)
-        return Record(
-            size,
-            score,
-            Annotation(
-                category.name, category.point_names, points, confidence, visible, bounds, certainty, runs
-            ),
-            embedding,
-        )
+        Returns:
+            Every photo in `images`, and for each its objects in `annotations`, the likeliest first. Among
+            several files, one that cannot be read is left out with a warning.
+        """
+        check_choices(self._learned.method, objects, min_score)
+        images, annotations, errors = [], [], []
+        count, sources = each_photo(photos, frames)
+        for source in tqdm(sources, "labelling", count, unit="photo", disable=not progress or count == 1):
+            if isinstance(source, Exception):
+                errors.append(source)
+                continue
+            record = self._learned.label(source.pixels, source.digest, objects, min_score)
+            image, found = self._learned.on_image(record, source.image, source.digest)
+            images.append(image)
+            annotations += found
+        if errors and not images:
+            raise errors[0]
+        for error in errors:
+            logging.getLogger(__name__).warning("not labelled: %s", error)
+        return self._learned.as_labels(annotations, images)
 
-    def _points(
-        self, photo: Features, chosen: list[Reference], matches: list[Sides], box: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Their places in unit coordinates, their confidence, and whether they can be seen."""
-        if not len(chosen[0].points):
-            return (
-                torch.zeros_like(chosen[0].points),
-                torch.zeros(0, dtype=torch.float32),
-                torch.zeros(0, dtype=torch.bool),
-            )
-        solutions = [
-            (sides.forward, reference.points[None]) for reference, sides in zip(chosen, matches, strict=True)
-        ]
-        pixels = box.new_tensor(photo.sizes[0][::-1])
-        votes = voting.Votes(
-            torch.cat([solution.transfer(points) for solution, points in solutions]),
-            torch.cat(
-                [solution.at_points(solution.confidence_at, points) for solution, points in solutions]
-            ).nan_to_num(),
-            torch.stack([reference.descriptors for reference in chosen]),
-            pixels / (box.diff(dim=0) * pixels).max().clamp(min=0.1 * pixels.max()),
-        )
-        places, confidence = voting.elect_points(votes, photo.maps[0][0])
-        # A point that the references had to guess at is hidden here too.
-        cast, shown = votes.places.isfinite().all(2).sum(0), votes.descriptors.any(2).sum(0)
-        return places, confidence.cpu(), ((confidence >= MIN_VISIBLE) & (3 * shown > cast)).cpu()
+    @property
+    def report(self) -> str:
+        """A table of each point's expected error, from references that were labelled by the others."""
+        return self._learned.report
 
-    def _masks(
-        self, photo: Features, chosen: list[Reference], matches: list[Sides], scores: Tensor
-    ) -> tuple[dict[str, Runs], list[float]]:
-        """Those that were found, and how far the references agreed on them, if there are any."""
-        has_label = torch.stack([reference.masks.flatten(1).any(1) for reference in chosen])
-        if not has_label.any():
-            return {}, []
-        used, side = has_label.any(0), voting.MASK_SIDE
-        places, pulled, weights, by_descriptor = geometry.centres(side, scores.device)[None], [], [], []
-        for reference, sides, score in zip(chosen, matches, scores, strict=True):
-            masks, backward = reference.masks[used].to(places.dtype), sides.reversed().forward
-            is_seen = geometry.inside(backward.into_frame(places))
-            pulled.append(geometry.sample(masks[None], backward.grid((side, side)), "zeros")[0] * is_seen)
-            weights.append(score + backward.confidence_map((side, side))[0] + 0.01)
-            by_descriptor.append(
-                voting.carried_by_descriptor(masks, reference.features.maps[0][0], photo.maps[0][0])
-            )
-        image = geometry.resize(photo.images, side)[0]
-        likely = voting.elect_masks(
-            torch.stack(pulled), torch.stack(weights), torch.stack(by_descriptor), has_label[:, used], image
-        )
-        names = [
-            label.name for label, is_used in zip(self.mask_labels, used.tolist(), strict=True) if is_used
-        ]
-        runs = {
-            name: Runs.of_mask(mask)
-            for name, mask in zip(names, voting.decided(likely, photo.sizes[0]), strict=True)
-            if mask.any()
-        }
-        agreement = (likely * (likely > 0.5)).sum() / (likely.maximum(likely.round()).sum() + 1e-6)
-        return runs, [float(agreement * scores.mean())]
+    def save(self, path: PathLike) -> None:
+        """Write one file, such as "wings.labeller". It holds pictures of the references."""
+        storage.save(Path(path), self._learned)
+
+    @classmethod
+    def load(cls, path: PathLike, *, model: DCTM | None = None) -> "Labeller":
+        """Read a file from `save` or from `dctm propagate`. No code in it is ever run.
+
+        Args:
+            path: the file.
+            model: the matcher, which sets the device. None builds one as it was when fitting.
+        """
+        return cls(storage.Saved.read(Path(path)).learned(model, None, progress=True))
+
+    def __repr__(self) -> str:
+        return f"Labeller({', '.join(self._learned.kinds)}; {len(self._learned.tools.references)} references)"
 
 
-def _box_in_photo(chosen: list[Reference], matches: list[Sides], scores: Tensor) -> Tensor:
-    """(2, 2): the references' boxes, moved and scaled as their confident cells are, and averaged."""
-    boxes = []
-    for reference, sides in zip(chosen, matches, strict=True):
-        ours = geometry.apply(
-            geometry.frame_of(reference.box.flatten()), geometry.centres(12, scores.device)
-        )[None]
-        weights = (sides.forward.confidence_at(ours).flatten() + 1e-3).square()
-        weights = weights[:, None] / weights.sum()
-        both = torch.stack([ours.flatten(0, 2), sides.forward.transfer(ours.flatten(1, 2))[0]])
-        centres = (weights * both).sum(1, keepdim=True)
-        spreads = (weights * (both - centres).abs()).sum(1) + 1e-6
-        boxes.append(centres[1] + (reference.box - centres[0]) * spreads[1] / spreads[0])
-    shares = (scores + 1e-3) / (scores + 1e-3).sum()
-    return (torch.stack(boxes) * shares[:, None, None]).sum(0)
+def _references(labels: Labels | PathLike) -> References:
+    if isinstance(labels, Labels):
+        return references_in(labels, ", ".join(map(str, labels.sources[:3])) or "the labels")
+    return references_in(Labels.load(labels), str(labels))

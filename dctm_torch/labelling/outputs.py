@@ -11,12 +11,12 @@ from torch import Tensor
 from ..io.atomic import is_file, refuse_to_replace
 from ..io.images import write_png
 from ..io.tables import write_table
+from ..labels.annotation import Category
 from ..labels.collection import Labels
 from ..labels.destination import stems_of
 from ..labels.saving import save_labels
 from . import review
 from .palette import label_colours, label_image
-from .references import References
 from .results import LabelledPhoto
 
 _ALWAYS = ("coco", "csv")  # the formats in the folder itself. Any other gets a folder of its name
@@ -42,7 +42,7 @@ def write_outputs(
     output: Path,
     keyed: list[tuple[str, LabelledPhoto]],
     labels: Labels,
-    references: References,
+    mask_labels: Sequence[Category],
     format: str,
     run: str,
 ) -> None:
@@ -51,25 +51,25 @@ def write_outputs(
         save_labels(labels, output, name, others="replace", warn=False)
     _write_index(output / "photos.csv", [photo for _, photo in keyed])
     review.write_page(output / "review.html", keyed, labels, run)
-    if references.mask_labels:
-        _write_label_images(output, labels, [label.name for label in references.mask_labels])
+    if mask_labels:
+        _write_label_images(output, labels, [label.name for label in mask_labels])
     if format not in _ALWAYS and labels.images:
         # A file that has changed since may hold someone's corrections.
-        save_labels(labels, output / format, format, others="keep", inputs=references.sources)
+        save_labels(labels, output / format, format, others="keep", inputs=labels.sources)
 
 
 def _write_index(path: Path, photos: Sequence[LabelledPhoto]) -> None:
     """A row for every photo, also those without the object and those that could not be read."""
-    rows: list[list[Any]] = [["image", "status", "category", "score", "certainty", "error"]]
+    rows: list[list[Any]] = [["image", "status", "category", "score", "certainty", "error", "objects"]]
     for photo in photos:
+        score, count = round(photo.score, 3), len(photo.annotations)
         if photo.error:
-            rows.append([photo.name, "failed", "", "", "", photo.error])
-        elif (one := photo.annotation) is None:
-            rows.append([photo.name, "no object", "", round(photo.score, 3), "", ""])
+            rows.append([photo.name, "failed", "", "", "", photo.error, ""])
+        elif photo.certainty is None:
+            rows.append([photo.name, "no object", "", score, "", "", count])
         else:
-            rows.append(
-                [photo.name, "labelled", one.category, round(photo.score, 3), round(one.certainty, 3), ""]
-            )
+            category = photo.annotations[0].category
+            rows.append([photo.name, "labelled", category, score, round(photo.certainty, 3), "", count])
     write_table(path, rows)
 
 
@@ -78,7 +78,7 @@ def _write_label_images(output: Path, labels: Labels, names: list[str]) -> None:
     for stem, (image, members) in zip(stems_of(labels.images), labels.by_image().items(), strict=True):
         path = output / "masks" / f"{stem}.png"
         if members and image.size:
-            _write_label_image(path, label_image(members[0], names, image.size), len(names), labels.credit)
+            _write_label_image(path, label_image(members, names, image.size), len(names), labels.credit)
         else:
             path.unlink(missing_ok=True)
 

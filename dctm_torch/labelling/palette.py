@@ -1,4 +1,4 @@
-"""An annotation's masks as one image of labels, and its colours."""
+"""A photo's masks as one image of labels, and its colours."""
 
 from collections.abc import Sequence
 
@@ -10,10 +10,12 @@ from ..geometry import Size
 from ..labels.annotation import Annotation
 
 
-def label_image(one: Annotation, names: Sequence[str], size: Size) -> Tensor:
+def label_image(objects: Sequence[Annotation], names: Sequence[str], size: Size) -> Tensor:
     """(H, W): 0, or the label's number from 1. Where masks overlap the smaller one shows."""
     values = torch.zeros(size, dtype=torch.int16)
-    for name, runs in sorted(one.runs.items(), key=lambda item: -item[1].area):
+    for name, runs in sorted(
+        (item for one in objects for item in one.runs.items()), key=lambda item: -item[1].area
+    ):
         values[runs.mask(size)] = names.index(name) + 1
     return values
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import torch
 
-from ..labels.annotation import Annotation, Category, box_around, by_image, by_kind
+from ..jobs.resumable import fingerprint
+from ..labels.annotation import Annotation, Category, box_around, by_image
+from ..labels.collection import Labels
 from ..labels.loading import load_labels, on_found_images
-from ..labels.names import unified
+from ..labels.names import respelt, unified
 
 MAX_REFERENCES = 1000
 
@@ -20,11 +23,32 @@ class References:
     scorer: str = ""
     sources: list[Path] = field(default_factory=list)
 
-    @property
-    def categories(self) -> list[Category]:
-        """The masks' labels, and the kinds that have points."""
-        kinds = [kind for kind in by_kind(self.annotations) if kind.point_names]
-        return list({category.name: category for category in (*self.mask_labels, *kinds)}.values())
+    @cached_property
+    def key(self) -> str:
+        """Names all that the results take from them."""
+        digests = {image: image.digest() for image in by_image(self.annotations)}
+        return fingerprint(
+            [
+                (
+                    digests[one.image],
+                    (
+                        one.category,
+                        one.point_names,
+                        one.points.tolist(),
+                        one.box,
+                        one.hidden.nonzero()[:, 0].tolist(),
+                    ),
+                    [(label.name, shape.key) for label, shape in one.mask_parts],
+                )
+                for one in self.annotations
+            ]
+        )
+
+
+def categories_of(kinds: Sequence[Category], mask_labels: Sequence[Category]) -> list[Category]:
+    """The masks' labels, and the kinds that have points."""
+    with_points = [kind for kind in kinds if kind.point_names]
+    return list({category.name: category for category in (*mask_labels, *with_points)}.values())
 
 
 def read_references(
@@ -35,7 +59,13 @@ def read_references(
     as_released: bool = False,
 ) -> References:
     """From files and folders of them, as `load_labels` takes them."""
-    labels, where = load_labels(paths, images, photos, as_released=as_released), ", ".join(map(str, paths))
+    return references_in(
+        load_labels(paths, images, photos, as_released=as_released), ", ".join(map(str, paths))
+    )
+
+
+def references_in(labels: Labels, where: str) -> References:
+    """Errors call the labels `where`."""
     if not (useful := [one for one in labels.annotations if one.labelled.any() or one.mask_parts]):
         raise ValueError(f"{where}: there is no labelled keypoint or mask")
     return replace(
@@ -45,25 +75,31 @@ def read_references(
 
 def references_of(annotations: list[Annotation]) -> References:
     joined = [one for members in by_image(annotations).values() for one in _with_their_masks(members)]
-    if len(joined) > MAX_REFERENCES:
-        raise ValueError(
-            f"{len(joined):,} labelled objects are over the limit of {MAX_REFERENCES:,} references: keep some"
-        )
+    check_count(len(joined))
     labels = {label.name: label for one in joined[::-1] for label, _ in one.mask_parts}
     ordered = sorted(labels.values(), key=lambda label: (label.id is None, label.id or 0, label.name))
-    return References(_by_category(unified(_mask_kinds_named(joined))), tuple(ordered))
+    joined = harmonised(joined)
+    order = {name: k for k, name in enumerate(dict.fromkeys(one.category for one in joined))}
+    return References(sorted(joined, key=lambda one: order[one.category]), tuple(ordered))
 
 
-def _by_category(annotations: list[Annotation]) -> list[Annotation]:
-    """Grouped. One that has only masks gets its category's points, as missing ones."""
+def check_count(count: int) -> None:
+    if count > MAX_REFERENCES:
+        raise ValueError(
+            f"{count:,} labelled objects are over the limit of {MAX_REFERENCES:,} references: keep some"
+        )
+
+
+def harmonised(annotations: list[Annotation]) -> list[Annotation]:
+    """Those of one category with the same points. One that has only masks gets them, as missing ones."""
+    annotations = unified(_mask_kinds_named(respelt(annotations, [])[0]))
     kinds = {one.category: one.kind for one in annotations if len(one.points)}
-    order = {name: k for k, name in enumerate(dict.fromkeys(one.category for one in annotations))}
 
     def completed(one: Annotation) -> Annotation:
         kind = kinds.get(one.category, one.kind)
         return replace(one.with_points(kind.point_names), skeleton=kind.skeleton, category_id=kind.id)
 
-    return sorted(map(completed, annotations), key=lambda one: order[one.category])
+    return list(map(completed, annotations))
 
 
 def _with_their_masks(members: list[Annotation]) -> list[Annotation]:

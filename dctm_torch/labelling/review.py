@@ -9,24 +9,23 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .. import geometry
-from ..features import Features
 from ..io.atomic import write_bytes
 from ..io.images import encode_image, to_pil
 from ..labels.annotation import OUR_NAME
 from ..labels.collection import Labels
 from ..labels.formats import coco
+from .fitted.pictures import Picture
 from .palette import label_colours
 from .results import LabelledPhoto
 
 PICTURES = "review"  # the folder beside the page
-_SIDE = 448
+_SIDE = 768
 _TINT = 0.4
 
 
-def write_picture(path: Path, photo: Features, labels: Tensor | None, count: int) -> None:
-    """The photo as a square, which the page stretches back, tinted by its label image (H, W)."""
-    picture = geometry.resize(photo.images, _SIDE)[0].cpu()
+def write_picture(path: Path, pixels: Tensor, labels: Tensor | None, count: int) -> None:
+    """The photo (C, H, W) as a square, which the page stretches back, tinted by its label image (H, W)."""
+    picture = Picture(pixels, torch.device("cpu")).resized((_SIDE, _SIDE))[0]
     if labels is not None:
         rows, columns = ((2 * torch.arange(_SIDE) + 1) * side // (2 * _SIDE) for side in labels.shape)
         small = labels[rows][:, columns].long()
@@ -43,9 +42,9 @@ def write_page(path: Path, photos: Sequence[tuple[str, LabelledPhoto]], labels: 
         {
             "picture": f"{PICTURES}/{key}.jpg",
             "image": coco.image_entry(number, images[photo.name]),
-            "annotations": list(coco.annotation_entries(list(filter(None, [photo.annotation])), categories)),
+            "annotations": list(coco.annotation_entries(photo.annotations, categories)),
             "score": round(photo.score, 3),
-            "certainty": photo.annotation and round(photo.annotation.certainty, 3),
+            "certainty": photo.certainty and round(photo.certainty, 3),
         }
         for number, (key, photo) in enumerate(photos, 1)
         if photo.size is not None

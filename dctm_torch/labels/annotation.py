@@ -1,5 +1,6 @@
 """One object's labels: what every format is read into, and what the labeller gives."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -50,6 +51,8 @@ class Annotation:
         skeleton: the pairs of points that are joined, counted from 0.
         individual: the animal's or the track's name, if it has one.
         labelled_by: empty for a person's labels. For a model's it starts with "model".
+        mirrored: whether the labeller found it as the references' mirror image, such as a left wing among
+            right ones. Its points keep their order.
     """
 
     category: str
@@ -67,9 +70,20 @@ class Annotation:
     skeleton: tuple[tuple[int, int], ...] = ()
     individual: str = ""
     labelled_by: str = ""
+    mirrored: bool = False
+    stated_radii: Tensor | None = field(default=None, repr=False)
     has_box: bool = field(default=True, repr=False)  # False: `box` only follows the labels
     id: str = field(default="", repr=False)  # in its file
     category_id: int | None = field(default=None, repr=False)
+
+    @property
+    def radii(self) -> Tensor:
+        """(K,) in pixels: the truth lies so near to each point nine times in ten.
+
+        A person's points have 0. It is NaN where a point is missing, or its model did not say.
+        """
+        usual = torch.full_like(self.confidence, torch.nan if self.labelled_by else 0)
+        return (usual if self.stated_radii is None else self.stated_radii).where(self.labelled, torch.nan)
 
     @property
     def masks(self) -> dict[str, Tensor]:
@@ -166,6 +180,7 @@ class Annotation:
             points=reordered(self.points, torch.nan),
             confidence=reordered(self.confidence, 0),
             visible=reordered(self.visible, False),
+            stated_radii=None if self.stated_radii is None else reordered(self.stated_radii, torch.nan),
             skeleton=links_by_name(named_links(self.kind), names),
         )
 
@@ -178,9 +193,10 @@ def annotate(
     box: Box | None = None,
     hidden: Collection[int] = (),
     scores: Sequence[float] | None = None,
+    radii: Sequence[float] | None = None,
     **more: Any,
 ) -> Annotation:
-    """An annotation from what a file says. `scores` are a model's, one for each point."""
+    """An annotation from what a file says. `scores` and `radii` are a model's, one for each point."""
     places = as_points(points)
     is_labelled = places.isfinite().all(1)
     visible = is_labelled.clone()
@@ -190,6 +206,10 @@ def annotate(
         confidence *= torch.tensor(scores, dtype=torch.float32).nan_to_num(1).clamp(0, 1)
         more.setdefault("labelled_by", OTHER_MODEL)
         more.setdefault("certainty", float(confidence.sum() / is_labelled.sum().clamp(min=1)))
+    if radii is not None:
+        if len(radii) != len(places) or any(not 0 <= x < MAX_COORDINATE for x in radii if not math.isnan(x)):
+            raise ValueError("the radii must be a number of pixels for each point")
+        more["stated_radii"] = torch.tensor(radii, dtype=torch.float32)
     if box is not None and not all(abs(value) < MAX_COORDINATE for value in box):
         raise ValueError(f"a box must be four finite numbers, got {box}")
     return Annotation(
@@ -229,6 +249,15 @@ def box_around(parts: Iterable[Tensor]) -> Box:
     points = torch.cat(list(parts))
     (x0, y0), (x1, y1) = points.amin(0).tolist(), points.amax(0).tolist()
     return x0, y0, x1, y1
+
+
+def box_overlap(one: Box, other: Box) -> float:
+    """Their intersection over their union."""
+    width = min(one[2], other[2]) - max(one[0], other[0])
+    height = min(one[3], other[3]) - max(one[1], other[1])
+    shared = max(width, 0) * max(height, 0)
+    areas = sum((x1 - x0) * (y1 - y0) for x0, y0, x1, y1 in (one, other))
+    return shared / (areas - shared) if shared else 0.0
 
 
 def off_the_image(points: Tensor, size: Size) -> Tensor:

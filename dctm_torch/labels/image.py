@@ -37,9 +37,12 @@ class ImageRef:
 
     def pixels(self) -> Tensor:
         """The same in the type that `io.read_image` gives, which for 8 bits takes a quarter of the memory."""
-        if self.path is None:
+        if self.embedded is not None:
+            values = self.embedded()
+        elif self.path is not None:
+            values = read_frame(self.path, self.frame or 0)
+        else:
             raise FileNotFoundError(f"the image {self} is missing")
-        values = self.embedded() if self.embedded else read_frame(self.path, self.frame or 0)
         self.check_size((values.shape[1], values.shape[2]))
         return values
 
@@ -49,6 +52,11 @@ class ImageRef:
                 f"{self} is {size[1]}x{size[0]}, and its labels are for the size "
                 f"{self.size[1]}x{self.size[0]}. Was it resized, or turned by its EXIF tag?"
             )
+
+    @property
+    def is_found(self) -> bool:
+        """Whether it can be read: a picture that is only in memory has no path."""
+        return self.path is not None or self.embedded is not None
 
     @property
     def is_whole_file(self) -> bool:
@@ -65,10 +73,14 @@ class ImageRef:
         if self.path is not None and self.is_whole_file:
             with self.path.open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
-        return hashlib.sha256(self.pixels().contiguous().numpy().data).hexdigest()
+        return digest_of(self.pixels())
 
     def __str__(self) -> str:
         return self.name if self.frame is None else f"{self.name}, frame {self.frame}"
+
+
+def digest_of(pixels: Tensor) -> str:
+    return hashlib.sha256(pixels.contiguous().numpy().data).hexdigest()
 
 
 def pixels_of(image: ImageRef | Path) -> Tensor:

@@ -87,7 +87,7 @@ def load_keypoint_annotations(path: Path, images: Path | None = None) -> list[An
 
 def on_found_images(annotations: list[Annotation], where: object) -> list[Annotation]:
     """Without those whose image is missing, of which loading has warned. An error if that is all."""
-    if not (found := [one for one in annotations if one.image.path is not None]):
+    if not (found := [one for one in annotations if one.image.is_found]):
         raise FileNotFoundError(
             f"{where} names the image {annotations[0].image}, which is missing. If the images are "
             "elsewhere, give --images"

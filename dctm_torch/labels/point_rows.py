@@ -60,6 +60,7 @@ def read_point_rows(path: PathLike, table: Table, first_frame: int = 0) -> Label
     """An annotation for each image, category and instance that the columns tell apart."""
     layout = _by_header(table) or _without_header(path, table)
     maker = layout.column(_MAKERS)
+    radius, mirrored = (None if maker is None else layout.column((name,)) for name in ("radius", "mirrored"))
     rows = [row for row in _without_summaries(path, layout) if "".join(row.cells).strip("-")]
     width = len(layout.headings or layout.rows[0].cells)
     for row in rows:
@@ -90,6 +91,8 @@ def read_point_rows(path: PathLike, table: Table, first_frame: int = 0) -> Label
                 scores=None
                 if columns.score is None
                 else [as_number(row.at(columns.score)) for row in its_rows],
+                radii=None if radius is None else [as_number(row.at(radius)) for row in its_rows],
+                mirrored=_text(its_rows[0], mirrored).casefold() not in ("", *_NO),
                 labelled_by=_maker(its_rows[0], maker, columns.score),
                 individual="" if instance.isdigit() else instance,
                 id=f"line {its_rows[0].line}",

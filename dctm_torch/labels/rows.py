@@ -16,6 +16,7 @@ class Point:
     y: float
     confidence: float
     visible: bool
+    radius: float | None  # a model's, if it gave one
 
     @property
     def is_missing(self) -> bool:
@@ -28,12 +29,18 @@ class Point:
 
 
 def points_of(one: Annotation, digits: int = 2) -> list[Point]:
+    radii = [round(x, 2) if one.labelled_by and not math.isnan(x) else None for x in one.radii.tolist()]
     columns = zip(
-        one.point_names, one.points.tolist(), one.confidence.tolist(), one.visible.tolist(), strict=True
+        one.point_names,
+        one.points.tolist(),
+        one.confidence.tolist(),
+        one.visible.tolist(),
+        radii,
+        strict=True,
     )
     return [
-        Point(name, round(x, digits), round(y, digits), round(confidence, 3), visible)
-        for name, (x, y), confidence, visible in columns
+        Point(name, round(x, digits), round(y, digits), round(confidence, 3), visible, radius)
+        for name, (x, y), confidence, visible, radius in columns
     ]
 
 

@@ -62,11 +62,9 @@ def _writable(labels: Labels, format: Format) -> Labels:
         if not image.name:
             raise ValueError("an annotation has no image, and cannot be saved")
         if image.frame is not None and not format.refers_to(image):
-            return image.path is not None
+            return image.is_found
         is_sized = image.size is not None
-        return {Needs.NAME: True, Needs.SIZE: is_sized, Needs.FILE: is_sized and bool(image.path)}[
-            format.needs
-        ]
+        return {Needs.NAME: True, Needs.SIZE: is_sized, Needs.FILE: is_sized and image.is_found}[format.needs]
 
     if not (lacking := [image for image in labels.images if not has_enough(image)]):
         return labels
@@ -107,7 +105,7 @@ def _with_pictures(labels: Labels, format: Format, destination: Destination) -> 
     stems = dict(zip(labels.images, stems_of(labels.images), strict=True))
 
     def saved(image: ImageRef) -> ImageRef:
-        if image.path is None or format.refers_to(image):
+        if not image.is_found or format.refers_to(image):
             return image
         file = destination.write_image(f"{_PICTURES}/{stems[image]}", image)
         name = file.removeprefix(f"{_PICTURES}/")

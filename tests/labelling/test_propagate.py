@@ -16,8 +16,9 @@ from skimage import data as pictures
 from dctm_torch import Labels, propagate
 from dctm_torch.cli import main
 from dctm_torch.io.images import to_pil
-from dctm_torch.labelling import api, review, voting
-from dctm_torch.labelling.labeller import Labeller
+from dctm_torch.labelling import review
+from dctm_torch.labelling.learned import Learned
+from dctm_torch.labelling.matched import voting
 from dctm_torch.labelling.references import read_references
 from dctm_torch.training import object_views, trainer
 
@@ -202,7 +203,7 @@ def contents(output):
 def test_a_stopped_run_resumes_to_the_same_files(project, tmp_path, monkeypatch, capsys):
     assert main(command(project, tmp_path / "whole")) == 0
     assert "Leave-one-out accuracy" in capsys.readouterr().out
-    calls, label = [], Labeller.label
+    calls, label = [], Learned.label
 
     def stop_at_the_second(*arguments):
         calls.append(arguments)
@@ -210,8 +211,7 @@ def test_a_stopped_run_resumes_to_the_same_files(project, tmp_path, monkeypatch,
             raise KeyboardInterrupt
         return label(*arguments)
 
-    monkeypatch.setattr(Labeller, "label", stop_at_the_second)
-    monkeypatch.setattr(api, "leave_one_out", lambda _: {})
+    monkeypatch.setattr(Learned, "label", stop_at_the_second)
     assert main(command(project, tmp_path / "out")) == 130
     assert [row["status"] for row in table(tmp_path / "out/photos.csv")] == ["labelled", "failed"]
     assert main(command(project, tmp_path / "out")) == 0
@@ -228,11 +228,10 @@ def test_a_stopped_run_resumes_to_the_same_files(project, tmp_path, monkeypatch,
     assert two == pytest.approx(one, abs=0.1)
 
 
-def test_a_corrected_labelme_file_is_not_overwritten(result, project, monkeypatch, tmp_path):
+def test_a_corrected_labelme_file_is_not_overwritten(result, project, tmp_path):
     (corrected := shutil.copytree(project / "out", tmp_path / "out") / "labelme/a.json").write_text(
         "corrected"
     )
-    monkeypatch.setattr(api, "leave_one_out", lambda _: {})
     propagate(
         project / "labels.json",
         project / "new",
@@ -277,7 +276,7 @@ def test_tuning_trains_a_copy_and_labels_with_it(project, small, tmp_path, monke
     monkeypatch.setattr(trainer, "Recipe", partial(trainer.Recipe, steps=2))
     monkeypatch.setattr(object_views, "VIEW_SIZE", 56)
     before, used = small.descriptor.keypoints, []
-    monkeypatch.setattr(api, "leave_one_out", lambda labeller: used.append(labeller.model) or {})
+    monkeypatch.setattr(Learned, "warn", lambda learned: used.append(learned.tools.model))
     propagate(project / "labels.json", project / "new/a.png", tmp_path, model=small, tune=True)
     assert small.descriptor.keypoints is before
     tuned = shared_model(checkpoint=tmp_path / "tuned/dinov2-keypoints.safetensors", **SMALL)

@@ -1,8 +1,8 @@
 """COCO's JSON: keypoints, boxes, and masks as polygons or run lengths.
 
 Keypoints are pixel indices, and boxes and polygons count from the image's corner. We add `mm_per_pixel` to an
-image, and to an annotation `curves`, `individual`, `score`, `keypoint_scores`, and a `group` that ties an
-object's masks to it.
+image, and to an annotation `curves`, `individual`, `score`, `keypoint_scores`, `keypoint_radii`, `mirrored`,
+and a `group` that ties an object's masks to it.
 """
 
 import math
@@ -122,6 +122,10 @@ def _object_entry(one: Annotation, category: Category, shape: Shape | None) -> d
         entry["num_keypoints"] = int(one.labelled.sum())
         if one.labelled_by:
             entry["keypoint_scores"] = [0 if point.is_missing else point.confidence for point in points]
+        if any(point.radius is not None for point in points):
+            entry["keypoint_radii"] = [point.radius or 0 for point in points]
+    if one.mirrored:
+        entry["mirrored"] = True
     if one.curves:
         entry["curves"] = {name: rounded(curve) for name, curve in one.curves.items()}
     return entry | ({"individual": one.individual} if one.individual else {})
@@ -242,6 +246,8 @@ def _annotation(entry: dict[str, Any], image: ImageRef, category: Category, is_o
         box=_box(entry.get("bbox")),
         hidden=[k for k, flag in enumerate(flags) if flag == 1 and scores is not flags],
         scores=scores,
+        radii=entry.get("keypoint_radii") if is_ours else None,
+        mirrored=is_ours and entry.get("mirrored") is True,
         shapes=tuple((category, shape) for shape in _shapes(entry.get("segmentation"))),
         curves={str(name): as_curve(curve) for name, curve in (entry.get("curves") or {}).items()},
         individual=str(entry.get("individual") or ""),

@@ -21,20 +21,29 @@ def read(file: LabelFile) -> Labels:
 
 def write(labels: Labels, destination: Destination) -> str:
     images = labels.by_image()
-    has_instances = any(len(members) > 1 for members in images.values()) or any(
-        one.individual for one in labels.annotations
-    )
-    has_scale = any(image.mm_per_pixel for image in images)
-    rows: list[list[Any]] = [[*_COLUMNS, *["instance"] * has_instances, *["mm_per_pixel"] * has_scale]]
+    is_needed = {
+        "instance": any(len(members) > 1 for members in images.values())
+        or any(one.individual for one in labels.annotations),
+        "mm_per_pixel": any(image.mm_per_pixel for image in images),
+        "radius": any(one.stated_radii is not None for one in labels.annotations),
+        "mirrored": any(one.mirrored for one in labels.annotations),
+    }
+    further = [name for name in is_needed if is_needed[name]]
+    rows: list[list[Any]] = [[*_COLUMNS, *further]]
     for image, members in images.items():
         instances = distinct(one.individual or str(number) for number, one in enumerate(members, 1))
         for one, instance in zip(members, instances, strict=True):
-            more: list[Any] = [int(instance) if instance.isdecimal() else instance] * has_instances
-            more += [image.mm_per_pixel or ""] * has_scale
             for point in points_of(one):
                 place = (
                     [""] * 4 if point.is_missing else [point.x, point.y, point.confidence, int(point.visible)]
                 )
+                cells = {
+                    "instance": int(instance) if instance.isdecimal() else instance,
+                    "mm_per_pixel": image.mm_per_pixel or "",
+                    "radius": "" if point.radius is None else point.radius,
+                    "mirrored": int(one.mirrored),
+                }
+                more = [cells[name] for name in further]
                 rows.append([image.name, point.name, *place, one.category, one.labelled_by, *more])
     write_table(destination.path(FILE_NAME), rows)
     return FILE_NAME

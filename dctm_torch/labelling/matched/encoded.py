@@ -7,11 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import geometry
-from ..features import Features
-from ..io.regions import Box
-from ..labels.annotation import Annotation, Category, box_around
-from ..model import DCTM
+from ... import geometry
+from ...features import Features
+from ...geometry import Size
+from ...io.regions import Box, as_region
+from ...labels.annotation import Annotation, Category, box_around
+from ...model import DCTM
 from .voting import MASK_SIDE
 
 MATCHED = 5  # references that a photo is matched with
@@ -21,8 +22,8 @@ _FEW_POINTS = 4  # a box drawn tight around fewer points than this says nothing 
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
-    """An annotation, encoded. Coordinates are those of what the descriptor saw, which spans [-1, 1]."""
+class Voter:
+    """A reference, encoded. Coordinates are those of what the descriptor saw, which spans [-1, 1]."""
 
     annotation: Annotation
     features: Features
@@ -38,13 +39,35 @@ class Reference:
         return torch.cat([self.points.isfinite().all(1), self.masks.flatten(1).any(1)])
 
 
-@torch.no_grad()
-def encode_reference(model: DCTM, one: Annotation, mask_labels: Sequence[Category]) -> Reference:
-    image = one.image.pixels()
-    size, device = (image.shape[1], image.shape[2]), model.device
+@dataclass(frozen=True)
+class Square:
+    """What the matcher sees of a reference: its region of the photo, stretched."""
+
+    pixels: Tensor  # (3, S, S) float16
+    frame: Tensor  # (1, 2, 3): from its unit coordinates to the photo's
+
+    @classmethod
+    def of(cls, model: DCTM, one: Annotation, pixels: Tensor) -> "Square":
+        """From the pixels (C, H, W) of the reference's photo."""
+        box, size = _region(one), (pixels.shape[1], pixels.shape[2])
+        region = None if box is None else as_region(box, size, f"the box of {one.image}", True)
+        bare = model.pipeline.encoder.squares(pixels[None], region)
+        frame = bare.cutouts.frames if bare.cutouts else geometry.identity(1, model.device)
+        return cls(bare.images[0].half().cpu(), frame.cpu())
+
+
+def encode(model: DCTM, picture: Tensor, size: Size) -> Features:
+    """A picture (C, h, w) as the features of an image of `size`, which it stands for."""
+    encoder = model.pipeline.encoder
+    [features] = encoder.complete([encoder.squares(picture[None])])
+    return replace(features, sizes=(size,))
+
+
+def encode_voter(model: DCTM, one: Annotation, square: Square, mask_labels: Sequence[Category]) -> Voter:
+    size, device = one.image.size, model.device
+    assert size is not None
+    features, frame = encode(model, square.pixels, size), square.frame.to(device)
     try:
-        features = model.encode(image, _region(one))
-        frame = features.cutouts.frames if features.cutouts else geometry.identity(1, device)
         masks = torch.zeros(len(mask_labels), MASK_SIDE, MASK_SIDE, dtype=torch.float32, device=device)
         names = [label.name for label in mask_labels]
         for label, shape in one.mask_parts:
@@ -69,10 +92,9 @@ def encode_reference(model: DCTM, one: Annotation, mask_labels: Sequence[Categor
     if len(masks) and masks.any():  # only what a mask covers is known to be the object
         cover = geometry.sample(masks.sum(0)[None, None], places[None, None]).flatten()
         places = places[cover >= cover.max() / 2]
-    bare = replace(features, cutouts=None, weights=None)
-    return Reference(
+    return Voter(
         one,
-        bare,
+        features,
         points,
         box,
         described(points) * is_shown[:, None],
@@ -81,7 +103,7 @@ def encode_reference(model: DCTM, one: Annotation, mask_labels: Sequence[Categor
     )
 
 
-def most_alike(references: Sequence[Reference], photo: Features) -> list[Reference]:
+def most_alike(references: Sequence[Voter], photo: Features) -> list[Voter]:
     """Those of the likeliest kind that look most like the photo, and more if they lack some of its labels."""
     cells = F.normalize(photo.maps[0][0].flatten(1), dim=0)
     best = (torch.cat([reference.sketch for reference in references]) @ cells).amax(1)

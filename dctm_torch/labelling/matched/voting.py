@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import geometry
-from ..solver.guided_filter import GuidedFilter
+from ... import geometry
+from ...solver.guided_filter import GuidedFilter
 
 AGREEMENT = 0.14  # the distance at which two votes still support each other
 _STEPS = 15  # along a side of the window in which a point is refined

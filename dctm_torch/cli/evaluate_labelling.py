@@ -1,0 +1,53 @@
+"""`dctm evaluate propagation` and `dctm evaluate landmarks`."""
+
+from argparse import Namespace
+from collections import defaultdict
+from typing import Any
+
+from ..evaluation.landmarks import Contestant, LandmarkSet, landmark_folders
+from ..evaluation.propagation import evaluate_propagation, read_truth
+from ..evaluation.report import wanted_groups
+from ..io.atomic import write_bytes
+from ..io.images import encode_image
+from ..model import DCTM
+
+_METHODS = {"dctm": "fit", "baseline": "match"}
+
+
+def propagation(arguments: Namespace, model: DCTM) -> dict[str, Any]:
+    method, *others = _methods(arguments, ["dctm"])
+    if others:
+        raise ValueError("`dctm evaluate propagation` takes one method at a time")
+    objects = read_truth(arguments.root, arguments.images)
+    wanted = wanted_groups([one.category for one in objects], arguments.groups, arguments.exclude)
+    objects = [one for one in objects if one.category in wanted]
+    counts = arguments.references or [1, 5]
+    return evaluate_propagation(model, objects, counts, arguments.limit, arguments.seed, method)
+
+
+def landmarks(arguments: Namespace, model: DCTM) -> dict[str, Any]:
+    folders, methods = landmark_folders(arguments.root), _methods(arguments, list(_METHODS))
+    wanted = wanted_groups([folder.name for folder in folders], arguments.groups, arguments.exclude)
+    sets = [LandmarkSet.read(folder) for folder in folders if folder.name in wanted]
+    results: dict[str, Any] = defaultdict(dict)
+    for one in sets:
+        others = [image for other in sets if other is not one for image in other.samples]
+        for count, method in ((count, method) for count in arguments.references or [5] for method in methods):
+            contestant = Contestant.fit(model, one, count, method)
+            for change in (None, *arguments.changes):
+                outcome = contestant.test(change, arguments.limit, arguments.seed)
+                title = f"{method}, {count} reference{'s' * (count > 1)}" + (f", {change}" if change else "")
+                results[title][one.name] = outcome.figures | ({} if change else contestant.refusals(others))
+                if arguments.output is not None:
+                    name = "-".join(filter(None, [one.name, method, str(count), change]))
+                    write_bytes(
+                        arguments.output / "worst" / f"{name}.jpg",
+                        encode_image(outcome.worst, "JPEG", quality=90),
+                    )
+    return results
+
+
+def _methods(arguments: Namespace, usual: list[str]) -> list[str]:
+    if unknown := [name for name in arguments.methods or () if name not in _METHODS]:
+        raise ValueError(f"labelling has the methods dctm and baseline, and not {unknown[0]}")
+    return [_METHODS[name] for name in arguments.methods or usual]

@@ -1,0 +1,79 @@
+"""Which of the things that were found in a photo become its annotations."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import torch
+
+from ..labels.annotation import SCENE, Annotation, box_around, box_overlap
+from .kind import Found, extent_of
+
+_FURTHER_SCORE = 0.4  # however low `min_score` is, or every speck would be an object
+_SAME_BOX = 0.5  # the IoU over which finds of two kinds are one thing
+_SAME_POINTS = 0.2  # of the object's size: the mean distance under which two of one kind are
+
+
+def best_objects(
+    found: Sequence[Found], most: int | None, min_score: float, together: Collection[frozenset[str]]
+) -> list[Annotation]:
+    """The likeliest first. `together` has the pairs of categories that references show in one photo."""
+    kept: list[Annotation] = []
+    for candidate in sorted(found, key=lambda one: -one.score):
+        one = candidate.annotation
+        if one is None or candidate.score < (max(min_score, _FURTHER_SCORE) if kept else min_score):
+            continue
+        is_too_many = most is not None and sum(other.category != SCENE for other in kept) >= most
+        is_scenery = any({SCENE, other.category} in together for other in kept) and one.category == SCENE
+        if (is_scenery or not is_too_many) and not any(_is_double(one, other, together) for other in kept):
+            kept.append(one)
+    return kept
+
+
+def with_given(
+    found: Sequence[Annotation], given: Sequence[Annotation], most: int | None
+) -> list[Annotation]:
+    """For a photo that is a reference: its own labels, with what they lack, and then its other objects."""
+    rest, kept = list(found), []
+    for one in given:
+        alike = [other for other in rest if other.category == one.category]
+        partner = min(alike, key=lambda other: _distance(one, other), default=None)
+        if partner is not None and len(given) + len(found) > 2 and _distance(one, partner) > 2 * _SAME_POINTS:
+            partner = None
+        kept.append(_completed(one, partner))
+        rest = [other for other in rest if other is not partner]
+    return kept + (rest if most is None else rest[: max(0, most - len(kept))])
+
+
+def _is_double(one: Annotation, other: Annotation, together: Collection[frozenset[str]]) -> bool:
+    if one.category == other.category:
+        return _distance(one, other) < _SAME_POINTS
+    return {one.category, other.category} not in together and box_overlap(one.box, other.box) > _SAME_BOX
+
+
+def _distance(one: Annotation, other: Annotation) -> float:
+    """Between two of one kind, as a share of the size: by their points, or else by their boxes."""
+    distances = (one.points - other.points).norm(dim=1)
+    if not distances.isfinite().any():
+        distances = (torch.tensor(one.box) - torch.tensor(other.box)).abs()
+    return float(distances.nanmean()) / max(extent_of(one), extent_of(other))
+
+
+def _completed(given: Annotation, found: Annotation | None) -> Annotation:
+    own = replace(given, certainty=1.0, confidence=given.labelled.to(torch.float32))
+    if found is None:
+        return own
+    is_given = given.labelled
+    points = given.points.where(is_given[:, None], found.points)
+    runs = found.runs | given.runs
+    around = box_around([points[points.isfinite().all(1)], *(one.corners for one in runs.values())])
+    return replace(
+        own,
+        points=points,
+        confidence=found.confidence.masked_fill(is_given, 1),
+        visible=given.visible.where(is_given, found.visible),
+        runs=runs,
+        box=given.box if given.has_box else around,
+        has_box=True,
+        mirrored=found.mirrored,
+        stated_radii=None if found.stated_radii is None else found.radii.masked_fill(is_given, 0),
+    )

@@ -1,0 +1,72 @@
+"""Choosing the references' frames: by their points, or by a rig that stays still while the points move."""
+
+from collections.abc import Sequence
+from statistics import median
+
+import torch
+from torch import Tensor
+
+from ... import geometry
+from . import frames as fr
+from .check import Check
+from .networks import Networks
+from .pictures import Picture
+from .shape import Alignment, align_freely, align_in
+from .specimens import Specimen, Specimens
+
+LOOSE = 0.08  # a misfit over which the points may be parts that move against each other
+_ROOM = 2.5  # on a rig, all references' points lie within so many of their sizes
+_SAME_RIG = 0.35  # the likeness of two photos of one rig
+_SYMMETRY = 0.06  # the misfit of a shape with its own mirror image, under which it is symmetric
+
+
+def aligned(
+    networks: Networks, members: Sequence[Specimen], twins: Sequence[int] | None, generator: torch.Generator
+) -> Specimens:
+    """`twins` has for each point the one that it becomes in a mirror, if their names say."""
+    points = torch.stack([one.points for one in members]).to(networks.device)
+    plain = torch.arange(points.shape[1], device=networks.device)
+    in_a_mirror = plain if twins is None else plain.new_tensor(twins)
+    alignment = align_freely(points, in_a_mirror)
+    if alignment.misfit > LOOSE:
+        alignment = _on_a_rig(networks, members, points, generator) or alignment
+
+    is_known = alignment.mean.isfinite().all(1)
+    alignment = alignment.of_points(is_known)
+    columns = torch.stack([plain, in_a_mirror])[:, is_known]
+    if twins is not None and alignment.follows_points and is_known[columns[1]].all():
+        own_twins = torch.searchsorted(columns[0], columns[1])
+        if _is_symmetric(alignment.mean, own_twins):
+            return Specimens(members, alignment, columns, own_twins)
+    return Specimens(members, alignment, columns)
+
+
+def _is_symmetric(shape: Tensor, twins: Tensor) -> bool:
+    """An animal seen from above is, and one seen from the side is not."""
+    flipped = shape * shape.new_tensor([-1, 1])
+    fitted = geometry.apply(fr.fit_similarity(flipped, shape[twins]), flipped)
+    return float((fitted - shape[twins]).norm(dim=1).mean()) < _SYMMETRY
+
+
+def _on_a_rig(
+    networks: Networks, members: Sequence[Specimen], points: Tensor, generator: torch.Generator
+) -> Alignment | None:
+    """With each photo laid on the first by its looks. None if they do not show one place."""
+    size = median(map(fr.size_of, points))
+    around = points[0].nanmean(0) + size * points.new_tensor([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    rig = Specimen(around, torch.ones(4, dtype=torch.bool), members[0].scene, members[0].scene)
+    upright = align_in(around[None], geometry.identity(1, networks.device))
+    first = Specimens([rig], upright, torch.arange(4, device=networks.device).expand(2, -1))
+    check, [start] = Check.fit(networks, first, None, generator), first.alignment.frames
+
+    frames, scores = [start], []
+    for one, own in zip(members[1:], points[1:], strict=True):
+        photo = Picture.of(one.scene, networks.device)
+        cropped = geometry.compose(fr.fit_shift(points[0], own), start)  # if the photos were cut otherwise
+        found = check(networks, photo, torch.stack([start, cropped]))
+        found = check(networks, photo, found.frames[found.likeness.argmax(), None])
+        frames.append(found.frames[0])
+        scores.append(float(found.likeness))
+    alignment = align_in(points, torch.stack(frames))
+    has_room = fr.scale_of(alignment.frames).median() < _ROOM * size
+    return alignment if has_room and median(scores) > _SAME_RIG else None

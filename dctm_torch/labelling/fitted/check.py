@@ -1,0 +1,109 @@
+"""A closer look at each find, in its own frame: it mends the frame, and measures the likeness."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ... import geometry
+from . import frames as fr
+from .batches import chosen, joined
+from .networks import TOKEN, Networks, Projection, as_rows
+from .pictures import Picture, Window
+from .search import CHANNELS, for_the_part_seen, on_object
+from .specimens import Specimens
+
+_SIZE = 112  # pixels along an object
+_MARGIN = 0.3
+_LEAST_VIEWS = 15
+_AT_ONCE = 16
+_TURN, _GROWTH, _SHIFT = math.radians(10), 0.11, 0.06  # the steps of the first round
+_STEPS = (7, 3, 3)  # along each of those in each round. A round's steps are half as long as the last one's
+
+
+@dataclass(frozen=True)
+class Check:
+    window: Window
+    projection: Projection
+    places: Tensor  # (M, 2): cells on the object
+    seen: Tensor  # (R, M): in how many views each reference shows each
+    sums: Tensor  # (R, M, C): its descriptors there, which fade towards the object's rim
+
+    @classmethod
+    def fit(
+        cls,
+        networks: Networks,
+        specimens: Specimens,
+        projection: Projection | None,
+        generator: torch.Generator,
+    ) -> "Check":
+        window = Window.around(*specimens.alignment.corners(_MARGIN), 1 / _SIZE, TOKEN)
+        count = len(specimens) * math.ceil(_LEAST_VIEWS / len(specimens))
+        views = specimens.views(fr.jitters(count, 3, 0.04, 0.015, generator), reflect=True)
+        pictures, on_photo = specimens.cut(views, window, TOKEN)
+        tokens = networks.tokens(pictures)
+        projection = projection or Projection.fit(as_rows(tokens), CHANNELS, generator)
+
+        places = window.places(networks.device, TOKEN)
+        weights = on_object(places, specimens.alignment.outline)
+        is_used = weights > 0
+        described = (projection(tokens) * (on_photo * weights)[:, None]).movedim(1, 3)[:, is_used]
+        seen = on_photo[:, is_used].to(described.dtype)
+        by_reference = (x.unflatten(0, (-1, len(specimens))).sum(0) for x in (seen, described))
+        return cls(window, projection, places[is_used], *by_reference)
+
+    def of(self, references: Tensor) -> "Check":
+        """As learned from the references that a mask (R,) marks."""
+        return replace(self, seen=self.seen[references], sums=self.sums[references])
+
+    @cached_property
+    def template(self) -> Tensor:
+        """(M, C): the mean descriptors, scaled so that their lengths sum to 1."""
+        means = self.sums.sum(0) / self.seen.sum(0).clamp(min=1)[:, None]
+        return means / means.norm(dim=1).sum().clamp(min=1e-6)
+
+    def __call__(self, networks: Networks, photo: Picture, frames: Tensor) -> "Checked":
+        """Of finds with rough frames (N, 2, 3)."""
+        return joined(self._some(networks, photo, some) for some in frames.split(_AT_ONCE))
+
+    def _some(self, networks: Networks, photo: Picture, frames: Tensor) -> "Checked":
+        tokens = networks.tokens(photo.cut(frames, self.window))
+        cells = geometry.apply(frames[:, None, None], self.window.places(frames.device, TOKEN))
+        maps = self.projection(tokens) * photo.holds(cells)[:, None]
+        likeness = torch.einsum("mc,nchw->nmhw", self.template, maps).flatten(0, 1)[:, None]
+        likeness = F.interpolate(likeness, scale_factor=3, mode="bicubic")
+
+        best = geometry.identity(len(frames), frames.device)
+        for number, steps in enumerate(_STEPS):
+            tried = geometry.compose(best[:, None], _changes(steps, 0.5**number, frames.device))
+            places = geometry.apply(tried[:, None], self.places[:, None])
+            scores = geometry.sample(likeness, self.window.to_unit(places).flatten(0, 1)[:, None], "zeros")
+            on_photo = photo.holds(geometry.apply(frames[:, None, None], places))
+            shares = (on_photo * self.template.norm(dim=1, keepdim=True)).sum(1)
+            scores, winners = for_the_part_seen(scores.view_as(on_photo).sum(1), shares).max(1)
+            best = tried[torch.arange(len(frames), device=frames.device), winners]
+        mended = geometry.compose(frames, best)
+        return Checked(mended, scores, fr.gap(mended, frames))
+
+
+@dataclass(frozen=True)
+class Checked:
+    frames: Tensor  # (N, 2, 3)
+    likeness: Tensor  # (N,): the mean cosine with the template
+    moves: Tensor  # (N,): the `gap` to the frames that were looked in
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def __getitem__(self, index: Tensor | slice) -> "Checked":
+        return chosen(self, index)
+
+
+def _changes(steps: int, length: float, device: torch.device) -> Tensor:
+    """(steps ** 4, 2, 3): a grid of similarities about the identity."""
+    axis = (torch.arange(steps, dtype=torch.float32, device=device) - steps // 2) * length
+    turns, growths, *shifts = torch.cartesian_prod(axis, axis, axis, axis).unbind(1)
+    return fr.similarity(turns * _TURN, (growths * _GROWTH).exp(), torch.stack(shifts, 1) * _SHIFT)

@@ -1,0 +1,114 @@
+"""Heads: for each point, a filter on one map of a view, which answers about 1 where the point is.
+
+A head has a closed form (linear discriminant analysis, as in Hariharan, Malik and Ramanan, 2012). So it is
+fitted in a moment, and the head that never saw a reference comes at no more cost.
+"""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ... import geometry
+
+_SAMPLES = 6000  # patches from which a map's covariance is taken
+_SHARPNESS = 8  # of the soft maximum over references
+_MOST_FILTERS = 2000  # of a head that has some for each reference
+
+
+@dataclass(frozen=True)
+class Recipe:
+    source: str  # the name of a map of `Networks`
+    channels: int
+    taps: int  # along a side of a patch
+    spacing: int  # cells from one tap to the next
+    damping: float  # added to the covariance, in units of its mean variance
+    weight: float  # of its answers among the log-odds, until the references say better
+    nearest: bool = False  # compare with the likest reference, and not with their mean: for parts that change
+
+
+RECIPES = (
+    Recipe("textures", 96, 3, 1, 3, weight=4),
+    Recipe("parts", 96, 3, 1, 3, weight=4),
+    Recipe("corners", 32, 5, 1, 1, weight=5),
+    Recipe("edges", 32, 5, 2, 1, weight=5),
+    Recipe("edges", 32, 3, 1, 1, weight=2.5),
+    Recipe("tokens", 128, 1, 1, 3, weight=6, nearest=True),
+    Recipe("corners", 32, 3, 1, 1, weight=2.5, nearest=True),
+)
+
+
+@dataclass(frozen=True)
+class Head:
+    filters: Tensor  # (G, K, C, t, t): one group, or one for each reference
+    biases: Tensor  # (G, K), very low where a group lacks the point
+    spacing: int
+
+    def __call__(self, maps: Tensor) -> Tensor:
+        """Maps (N, C, h, w) -> answers (N, K, h, w). They are 0 for a point that no reference shows."""
+        reach = self.spacing * (self.filters.shape[-1] // 2)
+        padded = F.pad(maps, (reach,) * 4, "replicate")
+        answers = F.conv2d(padded, self.filters.flatten(0, 1), dilation=self.spacing)
+        answers = answers.unflatten(1, self.biases.shape) + self.biases[..., None, None]
+        best = answers[:, 0] if len(self.biases) == 1 else (answers * _SHARPNESS).logsumexp(1) / _SHARPNESS
+        return best * self.filters.flatten(2).any(2).any(0)[:, None, None]
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """What one map says of each reference's points, from which a head for any of them follows."""
+
+    recipe: Recipe
+    centre: Tensor  # (D,): the mean patch
+    patches: Tensor  # (R, K, D): each point's mean patch less that, or 0 where it is not shown
+    whitened: Tensor  # (R, K, D): the same, divided by the patches' covariance
+
+    @classmethod
+    def of(
+        cls,
+        recipe: Recipe,
+        maps: Tensor,
+        places: Tensor,
+        shown: Tensor,
+        owners: Tensor,
+        generator: torch.Generator,
+    ) -> "Lessons":
+        """From the maps (N, C, h, w) of views of the references `owners` (N,).
+
+        Their points lie at `places` (N, K, 2), in unit coordinates, and count where `shown` (N, K).
+        """
+        anywhere = torch.rand(len(maps), _SAMPLES // len(maps), 2, generator=generator, device="cpu")
+        sample = _patches(recipe, maps, (2 * anywhere - 1).to(places)).flatten(0, 1)
+        centre, covariance = sample.mean(0), sample.T.cov().cpu().double()
+        covariance.diagonal().add_(recipe.damping * covariance.diagonal().mean() + 1e-9)
+        precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance)).to(sample)
+
+        shares = F.one_hot(owners).to(maps.dtype)[:, :, None] * shown[:, None]
+        shares = shares / shares.sum(0).clamp(min=1)
+        patches = torch.einsum("nrk,nkd->rkd", shares, _patches(recipe, maps, places.nan_to_num()) - centre)
+        return cls(recipe, centre, patches, patches @ precision)
+
+    def head(self, chosen: Tensor) -> Head:
+        """From the references that `chosen` (R,) marks."""
+        patches, whitened = self.patches[chosen], self.whitened[chosen]
+        is_shown = patches.any(2)
+        if self.recipe.nearest:
+            # For each point, those that show it first.
+            order = (~is_shown).to(torch.int8).argsort(dim=0, stable=True)
+            order = order[: max(1, _MOST_FILTERS // patches.shape[1]), :, None]
+            patches, whitened = patches.take_along_dim(order, 0), whitened.take_along_dim(order, 0)
+        else:
+            counts = is_shown.sum(0).clamp(min=1)[:, None]
+            patches, whitened = (x.sum(0, keepdim=True) / counts for x in (patches, whitened))
+        filters = whitened / (whitened * patches).sum(2, keepdim=True).clamp(min=1e-6)
+        biases = (-filters @ self.centre).where(patches.any(2), -10)
+        taps = self.recipe.taps
+        return Head(filters.unflatten(2, (-1, taps, taps)), biases, self.recipe.spacing)
+
+
+def _patches(recipe: Recipe, maps: Tensor, places: Tensor) -> Tensor:
+    """(N, K, C t t), around unit coordinates (N, K, 2) of maps (N, C, h, w)."""
+    taps = geometry.pixel_grid((recipe.taps, recipe.taps), maps.device).flatten(0, 1) - recipe.taps // 2
+    offsets = taps * recipe.spacing * 2 / taps.new_tensor(maps.shape[:1:-1])
+    return geometry.sample(maps, places[:, :, None] + offsets).transpose(1, 2).flatten(2)

@@ -1,0 +1,127 @@
+"""Judging placed points: how far each may be off, and whether it can be seen."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import geometry
+from ...labels.annotation import Annotation, Category, box_around
+from ..radii import Radii, confidence_of
+from . import frames as fr
+from .fitting import HeldOut
+from .placer import Placed
+from .specimens import Specimens
+
+_USUAL_SCALE = 1.0  # of the radii
+_LONE_PRESENCE = 0.55  # stands in for the usual presence where there is a single reference
+_HIDDEN_UNDER = 0.3  # of a point's usual presence
+_RIM = 16  # points
+
+
+@dataclass(frozen=True)
+class Judge:
+    radii: Radii
+    presence: Tensor  # (K,): the usual one, in references that the placer did not learn from
+    is_shown: Tensor  # (K,) bool: whether any reference shows the point
+    columns: Tensor  # as in `Specimens`
+    names_sides: bool  # if the points' names tell left from right, a mirror image is just another object
+    rims: Tensor  # (B, 16, 2): the ellipses in the boxes that were drawn on references
+
+    @classmethod
+    def fit(
+        cls,
+        specimens: Specimens,
+        held_out: HeldOut | None,
+        references: Sequence[Annotation],
+        names_sides: bool,
+    ) -> "Judge":
+        as_they_are = specimens.views(geometry.identity(len(specimens), specimens.device))
+        nothing = as_they_are.points[:0, :, 0]
+        errors, doubts, presence = nothing, nothing, nothing.new_full(nothing.shape[1:], _LONE_PRESENCE)
+        if held_out is not None:
+            errors, doubts = (
+                (held_out.placed.places - held_out.views.points).norm(dim=2),
+                held_out.placed.doubts,
+            )
+            seen = held_out.placed.presence.where(held_out.views.visible, torch.nan)
+            presence = ((seen.nanmean(0) + seen.nanmean()) / 2).nan_to_num(_LONE_PRESENCE)
+        return cls(
+            Radii.fit(errors, doubts, len(specimens), _USUAL_SCALE),
+            presence.clamp(min=0.05),
+            as_they_are.visible.any(0),
+            specimens.columns,
+            names_sides,
+            _rims(references, as_they_are.frames),
+        )
+
+    def presence_of(self, placed: Placed) -> Tensor:
+        """(N,): how much the objects' points look like the references', as a share of the usual."""
+        return placed.presence.mean(1) / self.presence.mean()
+
+    def __call__(self, placed: Placed, kind: Category, size: geometry.Size | None) -> list[Annotation]:
+        """On a photo of this size. A point beyond its edge is put on the edge, and is hidden."""
+        points = geometry.apply(placed.frames[:, None], placed.places)
+        on_photo = _within(points, size)
+        beyond = (points - on_photo).norm(dim=2)
+        shares = self.radii(placed.doubts)
+        radii = shares * fr.scale_of(placed.frames)[:, None]
+        visible = self.is_shown & (placed.presence > _HIDDEN_UNDER * self.presence) & (beyond < radii / 2 + 1)
+
+        is_mirrored = fr.is_mirrored(placed.frames)
+        columns = self.columns[is_mirrored.long()]
+
+        def in_order(values: Tensor, missing: float) -> Tensor:
+            whole = values.new_full((len(values), len(kind.point_names), *values.shape[2:]), missing)
+            whole[torch.arange(len(values), device=values.device)[:, None], columns] = values
+            return whole.cpu()
+
+        confidence = confidence_of(shares)
+        objects = zip(
+            in_order(on_photo, torch.nan),
+            in_order(confidence, 0),
+            in_order(visible, False),
+            in_order(radii + beyond, torch.nan),
+            self._corners(placed.frames, on_photo, size),
+            confidence.mean(1).tolist(),
+            is_mirrored.tolist(),
+            strict=True,
+        )
+        return [
+            Annotation(
+                kind.name,
+                kind.point_names,
+                points,
+                confidence,
+                visible,
+                box_around([corners]),
+                certainty,
+                stated_radii=radii,
+                mirrored=is_mirrored and not self.names_sides,
+            )
+            for points, confidence, visible, radii, corners, certainty, is_mirrored in objects
+        ]
+
+    def _corners(self, frames: Tensor, points: Tensor, size: geometry.Size | None) -> Tensor:
+        """(N, M, 2): what each object's box must hold."""
+        if not len(self.rims):
+            return points
+        rims = geometry.apply(frames[:, None, None], self.rims)
+        corners = torch.stack([rims.amin(2).mean(1), rims.amax(2).mean(1)], 1)
+        return torch.cat([points, _within(corners, size)], 1)
+
+
+def _within(points: Tensor, size: geometry.Size | None) -> Tensor:
+    return points if size is None else points.clamp(min=0).minimum(points.new_tensor(size[::-1]) - 1)
+
+
+def _rims(references: Sequence[Annotation], frames: Tensor) -> Tensor:
+    """Unlike a box's corners, its ellipse does not make the box grow when it is turned."""
+    angles = torch.arange(_RIM).to(frames) * (2 * math.pi / _RIM)
+    circle = torch.stack([angles.cos(), angles.sin()], 1)
+    corners = frames.new_tensor([one.box for one in references]).view(-1, 2, 1, 2)
+    rims = corners.mean(1) + circle * corners.diff(dim=1)[:, 0] / 2
+    has_box = torch.tensor([one.has_box for one in references], device=frames.device)
+    return geometry.apply(geometry.invert(frames)[:, None], rims)[has_box]

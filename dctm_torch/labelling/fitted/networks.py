@@ -1,0 +1,78 @@
+"""The frozen networks that describe views, and the projections that shorten their descriptors."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...descriptors.backbones import DINOv2, ResNet, load_backbone
+
+TOKEN = 14  # pixels along a side of DINOv2's cells
+_PIXELS_AT_ONCE = 500_000
+_MOST_SAMPLES = 12_000  # descriptors from which a projection is fitted
+
+
+class Networks:
+    """The matcher's own DINOv2, which tells parts apart, and ResNet-18, which sees finer."""
+
+    def __init__(self, dinov2: DINOv2) -> None:
+        self.dinov2, self.device = dinov2, dinov2.mean.device
+        resnet = load_backbone("resnet18")
+        assert isinstance(resnet, ResNet)
+        self.resnet = resnet.to(self.device, torch.float32)
+
+    def tokens(self, views: Tensor) -> Tensor:
+        """Views (N, 3, H, W) -> (N, D, H / 14, W / 14), from the upper half of DINOv2."""
+        return torch.cat(self._quarters(views)[1:], 1)
+
+    def meanings(self, views: Tensor) -> Tensor:
+        """The same from its last layer alone."""
+        return self._quarters(views)[-1]
+
+    def maps(self, views: Tensor) -> dict[str, Tensor]:
+        """Views (N, 3, H, W) -> maps (N, D, h, w) by name."""
+        first, second, third, last = self._quarters(views)
+        fine = self.resnet.stages[0]((views - self.resnet.mean) / self.resnet.std)
+        return {
+            "textures": torch.cat([first, second], 1),
+            "parts": torch.cat([third, last], 1),
+            "tokens": torch.cat([second, third, last], 1),
+            "edges": fine.sqrt(),
+            "corners": self.resnet.stages[1](fine).sqrt(),
+        }
+
+    def _quarters(self, views: Tensor) -> list[Tensor]:
+        """The tokens after each quarter of DINOv2's layers, of length 1."""
+        depth = self.dinov2.network.shape.num_hidden_layers
+        layers = [max(1, depth * quarter // 4) for quarter in (1, 2, 3, 4)]
+        batches = views.split(max(1, _PIXELS_AT_ONCE // views[0, 0].numel()))
+        columns = zip(*(self.dinov2.at_layers(batch, layers) for batch in batches), strict=True)
+        return [F.normalize(torch.cat(column).float(), dim=1) for column in columns]
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Onto the directions in which some descriptors differ most, with the weaker ones partly evened out."""
+
+    mean: Tensor  # (D,)
+    matrix: Tensor  # (D, C)
+
+    @classmethod
+    def fit(cls, descriptors: Tensor, channels: int, generator: torch.Generator) -> "Projection":
+        """To descriptors (N, D)."""
+        chosen = torch.randperm(len(descriptors), generator=generator, device="cpu")[:_MOST_SAMPLES]
+        sample = descriptors[chosen.to(descriptors.device)]
+        variances, directions = torch.linalg.eigh(sample.T.cov(correction=0).cpu().double())
+        variances, directions = variances[-channels:], directions[:, -channels:]
+        gains = (variances + 1e-3 * variances.mean() + 1e-12) ** -0.25
+        return cls(sample.mean(0), (directions * gains).to(sample))
+
+    def __call__(self, maps: Tensor) -> Tensor:
+        """Maps (N, D, h, w) -> (N, C, h, w), of length 1."""
+        return F.normalize((maps.movedim(1, 3) - self.mean) @ self.matrix, dim=3).movedim(3, 1)
+
+
+def as_rows(maps: Tensor) -> Tensor:
+    """Maps (N, D, h, w) -> their descriptors (N h w, D)."""
+    return maps.movedim(1, 3).flatten(0, 2)

@@ -1,0 +1,142 @@
+"""Placing an object's points in its frame, and sharpening them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ... import geometry
+from . import beliefs
+from . import frames as fr
+from .batches import chosen, joined
+from .heads import RECIPES, Head
+from .networks import Networks, Projection
+from .patches import REACH, Patches
+from .pictures import Picture, Window
+from .shape import ShapePrior
+
+STRIDE = 4  # pixels of a view between the places that are tried first
+FINE = Window.square(25, REACH / 12)  # the places that are tried next, around the best of those
+_FINEST = Window.square(17, REACH / 48)  # and last, where the evidence is sharper than those
+_AT_ONCE = 4  # objects
+_SURE = 0.05  # the doubt at which a point counts half towards the frame
+_POOR_FRAME, _LOST = 0.05, 1.0  # between these gaps to the points' own frame, a second look is taken
+
+
+@dataclass(frozen=True)
+class Placed:
+    """K points of N objects, in their own coordinates."""
+
+    frames: Tensor  # (N, 2, 3)
+    places: Tensor  # (N, K, 2)
+    doubts: Tensor  # (N, K): the error that the evidence leads one to expect
+    presence: Tensor  # (N, K): how much each place looks like its point, about 1 in the references
+
+
+@dataclass(frozen=True)
+class Rough:
+    """The first step's result, and what the second reads."""
+
+    answers: list[Tensor]  # (N, K, h, w) for each head
+    expected: beliefs.Expectation
+    places: Tensor  # (N, K, 2)
+    doubts: Tensor  # (N, K)
+
+
+@dataclass(frozen=True)
+class Placer:
+    window: Window
+    projections: dict[str, Projection]  # by the name of the map
+    heads: tuple[Head, ...]  # one for each of `RECIPES`
+    patches: tuple[Patches, ...]
+    prior: ShapePrior
+    rough_weights: Tensor  # (K, heads)
+    fine_weights: Tensor  # (K, heads + patches)
+    follows_points: bool  # whether an object's points say what its frame is
+
+    def __call__(self, networks: Networks, photo: Picture, frames: Tensor) -> "Placed":
+        """The points of the objects in frames (N, 2, 3). Where they show a poor frame, it looks again."""
+        return joined([self._twice(networks, photo, some) for some in frames.split(_AT_ONCE)])
+
+    def _twice(self, networks: Networks, photo: Picture, frames: Tensor) -> "Placed":
+        first = self._once(networks, photo, frames)
+        if not self.follows_points:
+            return first
+        weights = 1 / (1 + (first.doubts / _SURE).square())
+        better = geometry.compose(frames, fr.fit_similarity(self.prior.mean, first.places, weights))
+        gaps = fr.gap(frames, better)
+        again = (gaps > _POOR_FRAME) & (gaps < _LOST)
+        if not again.any():
+            return first
+        both = joined([first, self._once(networks, photo, better[again])])
+        order = torch.arange(len(frames), device=frames.device)
+        return chosen(both, (len(frames) + again.cumsum(0) - 1).where(again, order))
+
+    def _once(self, networks: Networks, photo: Picture, frames: Tensor) -> "Placed":
+        rough = self.place(projected(networks.maps(photo.cut(frames, self.window)), self.projections))
+        return self.sharpen(frames, rough, self.correlate(photo, frames, rough))
+
+    def place(self, maps: dict[str, Tensor]) -> Rough:
+        """Every point, to within a few pixels of the view."""
+        answers = [head(maps[recipe.source]) for head, recipe in zip(self.heads, RECIPES, strict=True)]
+        places = self.window.places(answers[0].device, STRIDE)
+        weighed = (
+            on_grid(answer * weights[:, None, None], places.shape[:2])
+            for answer, weights in zip(answers, self.rough_weights.T, strict=True)
+        )
+        evidence = reduce(torch.add, weighed)
+        places = places.flatten(0, 1)
+        expected = beliefs.expectation(evidence, places, self.prior)
+        chances = (evidence + expected.log_odds(places)).softmax(2)
+        return Rough(answers, expected, *beliefs.best_guess(chances, places, STRIDE * self.window.step))
+
+    def correlate(self, photo: Picture, frames: Tensor, rough: Rough) -> list[Tensor]:
+        return [patches(photo, frames, rough.places) for patches in self.patches]
+
+    def sharpen(self, frames: Tensor, rough: Rough, correlations: Sequence[Tensor]) -> Placed:
+        """The points, moved to where the heads and the photo's own pixels agree best."""
+        moves, doubts = self._best_in(FINE, torch.zeros_like(rough.places), rough, correlations)
+        is_sharp = doubts < FINE.step / 2
+        if is_sharp.any():
+            finest, _ = self._best_in(_FINEST, moves, rough, correlations)
+            moves = finest.where(is_sharp[..., None], moves)
+        answers = self.evidence_at(moves[:, :, None], rough, ())[:, :, 0]
+        # The small window cannot know of doubts that are wider than it.
+        doubts = doubts.lerp(rough.doubts, (rough.doubts / REACH).clamp(0.5, 1))
+        return Placed(frames, rough.places + moves, doubts, answers.mean(2))
+
+    def evidence_at(self, moves: Tensor, rough: Rough, correlations: Sequence[Tensor]) -> Tensor:
+        """(N, K, G, L): what each head, and then each correlation, says of moves (N, K, G, 2)."""
+        places = self.window.to_unit(rough.places[:, :, None] + moves)
+        columns = [read(answer, places) for answer in rough.answers]
+        for patches, correlation in zip(self.patches, correlations, strict=False):
+            columns.append(read(correlation, patches.window.to_unit(moves)))
+        return torch.stack(columns, 3)
+
+    def _best_in(
+        self, window: Window, centres: Tensor, rough: Rough, correlations: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        offsets = window.places(centres.device).flatten(0, 1)
+        moves = centres[:, :, None] + offsets
+        evidence = (self.evidence_at(moves, rough, correlations) * self.fine_weights[:, None]).sum(3)
+        chances = (evidence + rough.expected.log_odds(rough.places[:, :, None] + moves)).softmax(2)
+        best, doubts = beliefs.best_guess(chances, offsets, window.step)
+        return centres + best, doubts
+
+
+def projected(maps: dict[str, Tensor], projections: dict[str, Projection]) -> dict[str, Tensor]:
+    return {name: projection(maps[name]) for name, projection in projections.items()}
+
+
+def on_grid(answers: Tensor, grid: Sequence[int]) -> Tensor:
+    """Answers (N, K, h, w) -> (N, K, G), on the grid of the places that are tried first."""
+    return F.interpolate(answers, tuple(grid), mode="bicubic").flatten(2)
+
+
+def read(maps: Tensor, places: Tensor) -> Tensor:
+    """Each point's map (N, K, h, w) at its own unit coordinates (N, K, G, 2), as (N, K, G)."""
+    values = geometry.sample_bicubic(maps.flatten(0, 1)[:, None], places.flatten(0, 1)[:, None])
+    return values.view(places.shape[:3])

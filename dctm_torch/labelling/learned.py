@@ -1,0 +1,201 @@
+"""All that was learned from the references, and labelling one photo with it."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Literal
+
+import torch
+from tqdm import tqdm
+
+from ..config import METHODS
+from ..jobs.resumable import fingerprint
+from ..labels.annotation import OUR_MODEL, SCENE, Annotation, Category
+from ..labels.collection import Labels
+from ..labels.image import ImageRef
+from ..labels.scores import means
+from ..model import DCTM
+from .choosing import best_objects, with_given
+from .kept import Reference, keep
+from .kind import Kind
+from .learning import fitted_kind, matched_kind, shows_several
+from .matched.encoded import most_alike
+from .records import Record
+from .references import References, categories_of, check_count, harmonised
+from .tools import Photo, Tools
+
+Objects = int | Literal["all"] | None
+
+_ENOUGH_FOR_ACCURACY = 3  # references
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+
+
+@dataclass(frozen=True)
+class Learned:
+    tools: Tools
+    method: str
+    kinds: dict[str, Kind]  # by category
+    scorer: str
+    key: str  # names the labels that it was learned from
+
+    @classmethod
+    def fit(cls, model: DCTM, references: References, method: str, progress: bool) -> "Learned":
+        tools = Tools(model, _kept(model, references, progress), references.mask_labels)
+        return cls(tools, method, {}, references.scorer, references.key).completed(progress)
+
+    def with_more(self, more: References, progress: bool) -> "Learned":
+        """Later labels of an image replace earlier ones. A kind whose references stay is not fitted again."""
+        added = _kept(self.tools.model, more, progress)
+        replaced = {one.digest for one in added}
+        both = [one for one in self.tools.references if one.digest not in replaced] + added
+        check_count(len(both))
+        references = [
+            one if one.annotation.kind == alike.kind else replace(one, annotation=alike)
+            for one, alike in zip(both, harmonised([one.annotation for one in both]), strict=True)
+        ]
+        known = {label.name for label in self.tools.mask_labels}
+        labels = (*self.tools.mask_labels, *(label for label in more.mask_labels if label.name not in known))
+        tools = Tools(self.tools.model, references, labels)
+        kinds = {
+            name: kind for name, kind in self.kinds.items() if tools.of_kind(name) == self.tools.of_kind(name)
+        }
+        key = fingerprint(self.key, more.key)
+        return Learned(tools, self.method, kinds, self.scorer or more.scorer, key).completed(progress)
+
+    def completed(self, progress: bool) -> "Learned":
+        """With every kind that it lacks fitted."""
+        categories = {one.annotation.category: one.annotation.kind for one in self.tools.references}
+        kinds = {
+            name: self.kinds.get(name) or self._fitted(kind, progress) for name, kind in categories.items()
+        }
+        return replace(self, kinds=kinds)
+
+    @property
+    def report(self) -> str:
+        """The expected errors, for a person to read."""
+        return "\n".join(line for kind in self.kinds.values() for line in kind.report.lines(kind.category))
+
+    @property
+    def accuracy(self) -> dict[str, float]:
+        if len(self.tools.references) < _ENOUGH_FOR_ACCURACY:
+            return {}
+        return means(figures for kind in self.kinds.values() for figures in kind.report.accuracy)
+
+    def warn(self) -> None:
+        """Of references that disagree with the others, and of what is not carried."""
+        logger = logging.getLogger(__name__)
+        for slip in (slip for kind in self.kinds.values() for slip in kind.report.slips):
+            logger.warning("%s", slip)
+        if any(one.annotation.curves for one in self.tools.references):
+            logger.warning("the references' curves are not carried to other photos")
+
+    def label(self, pixels: torch.Tensor, digest: str, objects: Objects, min_score: float) -> Record:
+        """A photo (C, H, W). One whose `digest` is a reference's keeps the labels that it was given."""
+        given, most = self._given.get(digest, []), self._most_in_all(objects)
+        is_all_given = most is not None and len(given) >= most
+        least = 0 if is_all_given else min_score
+        with working(self.tools.model):
+            photo = Photo.of(self.tools.model, pixels)
+            kinds = [self.kinds[one.category] for one in given] if is_all_given else self._likely(photo, most)
+            found = [
+                one
+                for kind in {kind.category: kind for kind in kinds}.values()
+                for one in kind.label(self.tools, photo, self._most_of(kind, objects), least)
+            ]
+            embedding = photo.embedding
+        chosen = best_objects(found, most, least, self._together)
+        if given:
+            return Record(photo.picture.size, 1.0, with_given(chosen, given, most), embedding)
+        return Record(photo.picture.size, max(one.score for one in found), chosen, embedding)
+
+    def on_image(self, record: Record, image: ImageRef, digest: str) -> tuple[ImageRef, list[Annotation]]:
+        """The image with its size and scale, and the record's annotations on it."""
+        given = self._given.get(digest, [])
+        scale = image.mm_per_pixel or (given[0].image.mm_per_pixel if given else None)
+        image = replace(image, size=record.size, mm_per_pixel=scale)
+        annotations = []
+        for number, one in enumerate(record.annotations):
+            kind = self.kinds[one.category].category
+            curves = given[number].curves if number < len(given) else {}
+            named = replace(one, skeleton=kind.skeleton, category_id=kind.id, labelled_by=OUR_MODEL)
+            annotations.append(replace(named, image=image, curves=curves))
+        return image, annotations
+
+    def as_labels(self, annotations: Sequence[Annotation], images: Sequence[ImageRef]) -> Labels:
+        declared = categories_of([kind.category for kind in self.kinds.values()], self.tools.mask_labels)
+        return Labels(list(annotations), list(images), declared=declared, scorer=self.scorer)
+
+    def _fitted(self, category: Category, progress: bool) -> Kind:
+        with working(self.tools.model):
+            if self.method == "match" or self.tools.networks is None:
+                return matched_kind(self.tools, category)
+            with tqdm(None, f"fitting {category.name}", 1, bar_format=_BAR, disable=not progress) as bar:
+                kind = fitted_kind(
+                    self.tools, self.tools.networks, category, lambda done: bar.update(done - bar.n)
+                )
+                bar.update(1 - bar.n)
+            return kind
+
+    @cached_property
+    def _given(self) -> dict[str, list[Annotation]]:
+        """By their image's digest. Of two copies of one file, the first counts."""
+        given: dict[str, list[Annotation]] = defaultdict(list)
+        for one in self.tools.references:
+            if all(other.image == one.annotation.image for other in given[one.digest]):
+                given[one.digest].append(one.annotation)
+        return dict(given)
+
+    @cached_property
+    def _together(self) -> set[frozenset[str]]:
+        pairs = (pair for members in self._given.values() for pair in combinations(members, 2))
+        return {frozenset((one.category, other.category)) for one, other in pairs}
+
+    def _most_in_all(self, objects: Objects) -> int | None:
+        if objects is not None:
+            return None if objects == "all" else objects
+        return 1 if self.method == "match" or not self._together else None
+
+    def _most_of(self, kind: Kind, objects: Objects) -> int | None:
+        if kind.category.name == SCENE:
+            return 1
+        if objects is None and not shows_several(self.tools.of_kind(kind.category.name)):
+            return 1
+        return self._most_in_all(objects)
+
+    def _likely(self, photo: Photo, most: int | None) -> list[Kind]:
+        """For one object, of the kinds that the matcher labels, only the one that the photo is most like."""
+        matched = [name for name, kind in self.kinds.items() if kind.heads is None]
+        if most == 1 and len(matched) > 1:
+            [likest, *_] = most_alike(self.tools.voters(self.tools.of_kind(*matched)).members, photo.features)
+            matched.remove(likest.annotation.category)
+            return [kind for name, kind in self.kinds.items() if name not in matched]
+        return list(self.kinds.values())
+
+
+def check_choices(method: str | None, objects: Objects = None, min_score: float = 0) -> None:
+    if method not in (None, *METHODS):
+        raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}")
+    if not 0 <= min_score <= 1:
+        raise ValueError(f"min_score must be from 0 to 1, got {min_score!r}")
+    if objects not in (None, "all") and not (type(objects) is int and objects > 0):
+        raise ValueError(f"objects must be a whole number from 1, or 'all', got {objects!r}")
+    if method == "match" and objects not in (None, 1):
+        raise ValueError("the method 'match' labels one object in a photo: for more, use the method 'fit'")
+
+
+@contextmanager
+def working(model: DCTM) -> Iterator[None]:
+    """Whatever modes of torch the caller is in."""
+    with model.pipeline.own_modes(), torch.no_grad():
+        yield
+
+
+def _kept(model: DCTM, references: References, progress: bool) -> list[Reference]:
+    count = len(references.annotations)
+    with working(model):
+        kept = keep(model, references.annotations)
+        return list(tqdm(kept, "references", count, unit="object", disable=not progress))

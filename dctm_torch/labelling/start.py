@@ -1,0 +1,92 @@
+"""What `propagate` starts from: label files, a saved labeller, or both."""
+
+import copy
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from ..io.atomic import is_file, refuse_to_replace
+from ..io.wording import listed
+from ..jobs import distributed
+from ..jobs.resumable import fingerprint
+from ..model import DCTM
+from . import storage
+from .learned import Learned
+from .references import References, read_references
+from .storage import Saved
+
+FILE_NAME = f"fitted{storage.SUFFIX}"
+
+
+@dataclass(frozen=True)
+class Start:
+    saved: Saved | None
+    references: References | None  # beside a labeller, those that are added to it
+
+    @classmethod
+    def read(cls, files: Sequence[Path], images: Path | None, photos: Path) -> "Start":
+        labellers = [path for path in files if storage.is_labeller(path)]
+        if len(labellers) > 1:
+            raise ValueError(
+                f"give one labeller, and any more labels as label files: got {listed(labellers)}"
+            )
+        saved = Saved.read(labellers[0]) if labellers else None
+        others = [path for path in files if path not in labellers]
+        return cls(saved, read_references(others, images, photos) if others or not saved else None)
+
+    @property
+    def key(self) -> str:
+        """As `Learned` will have it."""
+        keys = [self.saved.contents["key"]] if self.saved else []
+        keys += [self.references.key] if self.references else []
+        return str(keys[0]) if len(keys) == 1 else fingerprint(*keys)
+
+    @property
+    def sources(self) -> list[Path]:
+        return ([self.saved.path] if self.saved else []) + (
+            self.references.sources if self.references else []
+        )
+
+    def tuned(self, model: DCTM, output: Path | None) -> DCTM:
+        """A copy of the model, trained on the references' keypoints."""
+        # Only tuning needs the trainers.
+        from ..training.keypoint_trainer import train_on_keypoints
+        from ..training.trainer import Recipe
+
+        if self.saved is not None or self.references is None:
+            raise ValueError("tuning needs the labelled photos themselves: give the labels, not a labeller")
+        if not (annotations := [one for one in self.references.annotations if one.labelled.any()]):
+            raise ValueError("tuning learns from keypoints, and the references have only masks")
+        groups = 4 if 4 % distributed.world_size() == 0 else distributed.world_size()
+        model = copy.deepcopy(model)
+        with ExitStack() as stack:
+            folder = output / "tuned" if output else Path(stack.enter_context(TemporaryDirectory()))
+            train_on_keypoints(model, annotations, None, folder, Recipe(pairs_per_step=groups))
+        return model
+
+    def learned(self, model: DCTM, method: str, output: Path | None, progress: bool) -> Learned:
+        """With a folder, only the first process fits, and only if the folder has no such labeller yet."""
+        if output is None:
+            return self._fitted(model, method, progress)
+        path, learned = output / FILE_NAME, None
+        if self.saved and not self.references and is_file(path) and path.samefile(self.saved.path):
+            return self._fitted(model, method, progress)
+        refuse_to_replace(self.sources, [path])
+        if distributed.rank() == 0 and not self._is_in(path, model, method):
+            storage.save(path, learned := self._fitted(model, method, progress))
+        distributed.gather([])
+        return learned or Saved.read(path).learned(model, method, progress)
+
+    def _is_in(self, path: Path, model: DCTM, method: str) -> bool:
+        with suppress(OSError, ValueError):
+            return Saved.read(path).is_from(model, self.key, method)
+        return False
+
+    def _fitted(self, model: DCTM, method: str, progress: bool) -> Learned:
+        if self.saved is None:
+            assert self.references is not None
+            return Learned.fit(model, self.references, method, progress)
+        learned = self.saved.learned(model, method, progress)
+        return learned if self.references is None else learned.with_more(self.references, progress)

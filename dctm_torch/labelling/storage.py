@@ -1,0 +1,195 @@
+"""A labeller's file. Its references are what counts: all that was fitted can be fitted from them again."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..config import Config
+from ..descriptors.checkpoint import SHIPPED_NAMES
+from ..io.atomic import is_file
+from ..io.tensors import read_tensors, write_tensors
+from ..jobs.folder import weights_digest
+from ..labels.annotation import Category
+from ..labels.image import ImageRef
+from ..model import DCTM
+from .fitted.pictures import Excerpt
+from .kept import Reference
+from .kind import Kind
+from .learned import Learned
+from .matched.encoded import Square
+from .packing import Packer, Unpacker, as_tensor
+from .records import annotation_from_json, annotation_to_json
+from .tools import Tools
+
+SUFFIX = ".labeller"
+FORMAT_VERSION = 1
+RECIPE = 1  # raised whenever a `Kind` changes in its fields or their meaning. Other recipes are fitted again
+_NOT_STORED = ("backbone", "backbone_weights", "compile", "memory_budget")  # they belong to a machine
+_FORMAT_NAME = b'"dctm-labeller"'
+_CPU = torch.device("cpu")
+
+
+def is_labeller(path: Path) -> bool:
+    """By its suffix, or else by the start of its header."""
+    if path.suffix.lower() == SUFFIX or not is_file(path):
+        return path.suffix.lower() == SUFFIX and not path.is_dir()
+    with path.open("rb") as file:
+        start = file.read(8192)
+    return start[8:9] == b"{" and _FORMAT_NAME in start
+
+
+def save(path: Path, learned: Learned) -> None:
+    pack, tools = Packer(), learned.tools
+    contents = {
+        "method": learned.method,
+        "scorer": learned.scorer,
+        "key": learned.key,
+        "references": [_packed_reference(one, pack) for one in tools.references],
+        "mask_labels": pack(tuple(tools.mask_labels)),
+        "kinds": pack(learned.kinds),
+    }
+    tensors = pack.tensors | {"contents": as_tensor(json.dumps(contents).encode())}
+    details = {
+        "recipe": RECIPE,
+        "settings": _settings(tools.model),
+        "seed": tools.model.seed,
+        "backbone": _backbone(tools.model),
+        "weights": weights_digest(tools.model.descriptor.state_dict()),
+        "checksum": _checksum(tensors),
+    }
+    write_tensors(path, "labeller", FORMAT_VERSION, tensors, **details)
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A file that was read, and found whole."""
+
+    path: Path
+    tensors: dict[str, Tensor]
+    details: dict[str, Any]
+    contents: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path) -> "Saved":
+        tensors, details = read_tensors(path, "labeller", FORMAT_VERSION)
+        with _explained(path):
+            if _checksum(tensors) != details["checksum"]:
+                raise ValueError("its checksum is wrong")
+            return cls(path, tensors, details, json.loads(tensors["contents"].numpy().tobytes()))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The matcher's, as `DCTM` takes them. They name no file, and nothing to download."""
+        known = {field.name for field in fields(Config)} - set(_NOT_STORED)
+        with _explained(self.path):
+            stored = {name: value for name, value in self.details["settings"].items() if name in known}
+        if stored.get("checkpoint") not in (None, *SHIPPED_NAMES):
+            del stored["checkpoint"]
+        return stored
+
+    def model(self) -> DCTM:
+        return DCTM(seed=self.details["seed"], **self.settings)
+
+    def is_from(self, model: DCTM, key: str, method: str) -> bool:
+        """Whether fitting the references named `key` would give the same."""
+        ours = key, method, _settings(model), model.seed, weights_digest(model.descriptor.state_dict())
+        theirs = (
+            self.contents["key"],
+            self.contents["method"],
+            *map(self.details.get, ("settings", "seed", "weights")),
+        )
+        return ours == theirs
+
+    def learned(self, model: DCTM | None, method: str | None, progress: bool) -> Learned:
+        """None stands for the model, or the method, that it was fitted with."""
+        model = model or self.model()
+        logger, contents = logging.getLogger(__name__), self.contents
+        with _explained(self.path):
+            method = method or contents["method"]
+            fitted_with = self.details["recipe"], self.details["backbone"], contents["method"]
+            is_usable = fitted_with == (RECIPE, _backbone(model), method)
+            unpack = Unpacker(self.tensors, _CPU)
+            references = [_unpacked_reference(entry, unpack) for entry in contents["references"]]
+            mask_labels = unpack(tuple[Category, ...], contents["mask_labels"])
+            kinds = Unpacker(self.tensors, model.device)(
+                dict[str, Kind], contents["kinds"] if is_usable else {}
+            )
+        if not is_usable:
+            logger.info("%s is from another release, backbone or method: fitting it again", self.path)
+        elif self.details["weights"] != weights_digest(model.descriptor.state_dict()):
+            logger.warning(
+                "%s was fitted with other weights of the matcher, so its labels may differ. If it was tuned, "
+                "give those weights as the setting `checkpoint`",
+                self.path,
+            )
+        tools = Tools(model, references, mask_labels)
+        return Learned(tools, method, kinds, str(contents["scorer"]), str(contents["key"])).completed(
+            progress
+        )
+
+
+def _packed_reference(one: Reference, pack: Packer) -> dict[str, Any]:
+    labels, image = one.annotation, one.annotation.image
+    return {
+        "annotation": annotation_to_json(labels),
+        "has_box": labels.has_box,
+        "kind": pack(labels.kind),
+        "image": {"name": image.name, "frame": image.frame, "size": image.size, "scale": image.mm_per_pixel},
+        "digest": one.digest,
+        "scene": pack(one.scene),
+        "close": pack(one.close),
+        "square": pack(one.square),
+    }
+
+
+def _unpacked_reference(entry: dict[str, Any], unpack: Unpacker) -> Reference:
+    kind, image = unpack(Category, entry["kind"]), entry["image"]
+    size = unpack(tuple[int, int], image["size"])
+    annotation = replace(
+        annotation_from_json(entry["annotation"]),
+        image=ImageRef(image["name"], None, image["frame"], size, image["scale"]),
+        has_box=entry["has_box"],
+        skeleton=kind.skeleton,
+        category_id=kind.id,
+    )
+    scene, close = unpack(Excerpt, entry["scene"]), unpack(Excerpt, entry["close"])
+    return Reference(annotation, entry["digest"], scene, close, unpack(Square, entry["square"]))
+
+
+def _settings(model: DCTM) -> dict[str, Any]:
+    settings = {name: value for name, value in asdict(model.config).items() if name not in _NOT_STORED}
+    if settings["checkpoint"] not in (None, *SHIPPED_NAMES):
+        del settings["checkpoint"]
+    if settings["descriptor"] == "custom":
+        del settings["descriptor"]
+    if settings["precision"] != "float32":
+        settings["precision"] = "auto"  # another device may lack this one
+    return dict(json.loads(json.dumps(settings)))
+
+
+def _backbone(model: DCTM) -> str:
+    return str(getattr(getattr(model.descriptor, "backbone", None), "signature", ""))
+
+
+def _checksum(tensors: dict[str, Tensor]) -> str:
+    checksum = hashlib.sha256()
+    for name, values in sorted(tensors.items()):
+        checksum.update(f"{name} {values.dtype} {tuple(values.shape)}".encode())
+        checksum.update(values.cpu().contiguous().numpy().tobytes())
+    return checksum.hexdigest()
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{path} is a damaged labeller ({error!r:.200})") from error

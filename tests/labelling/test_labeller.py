@@ -1,0 +1,354 @@
+"""`Labeller`, on scenes in which a cut-out of the astronaut lies at known poses."""
+
+import json
+import logging
+import math
+from dataclasses import replace
+
+import av
+import numpy as np
+import pytest
+import torch
+from helpers import SMALL, SMALL_FLAGS, dctm_command, run, shared_model
+from PIL import Image
+from safetensors import safe_open
+from skimage import data as pictures
+
+from dctm_torch import DCTM, Labeller, Labels, geometry, propagate
+from dctm_torch.cli import main
+from dctm_torch.io.images import to_pil
+from dctm_torch.labelling import learned, storage
+from dctm_torch.labelling.fitted import frames as fr
+from dctm_torch.labels.annotation import Category, annotate
+from dctm_torch.labels.image import ImageRef
+
+# In the cut-out, whose centre is the origin and whose radius is 1.
+POINTS = torch.tensor([[0.14, -0.58], [0.36, -0.56], [0.24, -0.36], [-0.24, 0.72], [-0.6, 0.1], [0.7, 0.35]])
+KIND = Category("badge", ("eye", "other eye", "mouth", "patch", "shoulder", "collar"), ((0, 1),))
+SIZE = (220, 280)
+UPRIGHT = [(3, 62, 110, 100), (-5, 66, 170, 120), (6, 60, 140, 90), (0, 64, 100, 130)]
+
+
+def pose(degrees, radius, x, y, mirrored=False):
+    frame = fr.similarity(torch.tensor(math.radians(degrees)), radius, torch.tensor([float(x), y]))
+    return fr.mirrored(frame) if mirrored else frame
+
+
+def scene(*poses, size=SIZE):
+    """A picture (3, H, W) of the cut-out on sand, and its points (N, K, 2)."""
+    sand = torch.from_numpy(pictures.moon()).float()[None, None] / 255
+    picture = geometry.resize(sand, size)[0].expand(3, -1, -1)
+    cut_out = geometry.resize(
+        torch.from_numpy(pictures.astronaut()[20:400, :380].copy()).movedim(2, 0)[None] / 255, 160
+    )
+    for frame in poses:
+        places = geometry.apply(geometry.invert(frame), geometry.pixel_grid(size))
+        picture = picture.lerp(
+            geometry.sample(cut_out, places[None])[0], (40 * (1 - places.norm(dim=2))).clamp(0, 1)
+        )
+    return picture.clamp(0, 1), torch.stack(
+        [geometry.apply(frame, POINTS) for frame in poses]
+    ) if poses else None
+
+
+def labelled(folder, name, *poses, change=lambda points: points):
+    picture, points = scene(*poses)
+    to_pil(picture).save(folder / name)
+    image = ImageRef(name, folder / name, size=SIZE, mm_per_pixel=0.5)
+    return [annotate(image, KIND, change(own).tolist()) for own in points]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("scenes")
+
+
+@pytest.fixture(scope="module")
+def references(folder):
+    return Labels([one for k in range(3) for one in labelled(folder, f"{k}.png", pose(*UPRIGHT[k]))])
+
+
+@pytest.fixture(scope="module")
+def labeller(references, small):
+    return Labeller.fit(references, model=small)
+
+
+@pytest.fixture(scope="module")
+def saved(labeller, folder):
+    labeller.save(folder / "badge.labeller")
+    return folder / "badge.labeller"
+
+
+@pytest.fixture
+def photos(tmp_path):
+    (tmp_path / "photos").mkdir()
+    to_pil(scene(pose(100, 60, 150, 110))[0]).save(tmp_path / "photos/turned.png")
+    to_pil(scene(pose(0, 58, 70, 70), pose(200, 62, 205, 145, True))[0]).save(tmp_path / "photos/two.png")
+    return tmp_path / "photos"
+
+
+@pytest.fixture
+def no_fitting(monkeypatch):
+    monkeypatch.setattr(learned, "fitted_kind", lambda *_: pytest.fail("it was fitted again"))
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        (0, 63, 180, 95),
+        (137, 70, 120, 110),
+        (-70, 38, 210, 60),
+        (20, 100, 140, 110),
+        (250, 60, 90, 140, True),
+    ],
+)
+def test_an_object_is_labelled_to_a_pixel_at_any_pose(labeller, where):
+    picture, [truth] = scene(pose(*where))
+    [one] = labeller.label(picture).annotations
+    assert (one.points - truth).norm(dim=1).max() < 1
+    assert (one.mirrored, one.visible.all(), one.kind, one.skeleton) == (
+        len(where) == 5,
+        True,
+        KIND,
+        ((0, 1),),
+    )
+    assert 0 < one.radii.min() <= one.radii.max() < 0.08 * where[1]
+
+
+def test_a_large_photo_and_a_pale_one_are_labelled_as_well(labeller):
+    picture, [truth] = scene(pose(30, 600, 1500, 1000), size=(2200, 2800))
+    [large, pale] = labeller.label([picture, 0.9 + picture / 10]).annotations
+    assert max((one.points - truth).norm(dim=1).max() for one in (large, pale)) < 6
+
+
+def test_one_object_is_sought_unless_more_are_asked_for(labeller):
+    picture, truths = scene(
+        pose(0, 60, 70, 70), pose(160, 56, 200, 80), pose(-60, 62, 130, 230), size=(300, 280)
+    )
+    assert [len(labeller.label(picture, objects=most).annotations) for most in (None, 2)] == [1, 2]
+    found = labeller.label(picture, objects="all").annotations
+    errors = (torch.stack([one.points for one in found])[:, None] - truths).norm(dim=3).amax(2)
+    assert (len(found), sorted(errors.argmin(1).tolist())) == (3, [0, 1, 2])
+    assert errors.amin(1).max() < 1.5
+
+
+def test_references_with_several_objects_ask_for_all_and_may_leave_some_unlabelled(tmp_path, small):
+    both = labelled(tmp_path, "a.png", pose(0, 58, 70, 70), pose(90, 62, 205, 145))
+    [first, _] = labelled(tmp_path, "b.png", pose(200, 60, 75, 140), pose(-40, 60, 210, 75))
+    found = Labeller.fit(Labels([*both, first]), model=small).label(tmp_path).by_image()
+    assert [len(members) for members in found.values()] == [2, 2]
+    given, other = list(found.values())[1]
+    assert (given.points.equal(first.points), given.certainty, given.radii.max()) == (True, 1, 0)
+    assert (other.points - scene(pose(-40, 60, 210, 75))[1][0]).abs().max() < 1
+
+
+def test_photos_without_the_object_get_no_annotation(labeller):
+    found = labeller.label([scene()[0], pictures.coffee()[::2, ::2], Image.new("RGB", (1, 1))])
+    assert (found.annotations, [image.size for image in found.images]) == ([], [SIZE, (200, 300), (1, 1)])
+    assert len(labeller.label(scene()[0], min_score=0).annotations) == 1
+
+
+def test_covered_points_and_those_off_the_photo_are_hidden(labeller):
+    picture, [truth] = scene(pose(0, 64, 248, 100))
+    x, y = truth[3].long().tolist()
+    picture[:, y - 15 : y + 15, x - 15 : x + 15] = torch.tensor([0.1, 0.6, 0.2])[:, None, None]
+    [one] = labeller.label(picture).annotations
+    assert one.visible.tolist() == [True, True, True, False, True, False]
+    assert one.radii[[3, 5]].min() > 2 * one.radii[:3].max()
+
+
+def test_one_reference_serves_and_says_that_it_cannot_judge(references, small):
+    lone = Labeller.fit(Labels(references.annotations[:1]), model=small)
+    picture, [truth] = scene(pose(75, 66, 150, 100))
+    assert (lone.label(picture).annotations[0].points - truth).abs().max() < 1
+    assert "take two references" in lone.report
+
+
+def test_errors_are_reported_and_a_slip_is_named(labeller, references, tmp_path, caplog):
+    rows = labeller.report.splitlines()[1:]
+    assert [row.split("  ")[1] for row in rows] == [*KIND.point_names, "mean"]
+    assert all(row.endswith(" mm") and float(row.split()[-4]) < 1 for row in rows)
+    swapped = labelled(
+        tmp_path, "slip.png", pose(*UPRIGHT[3]), change=lambda points: points[[1, 0, 2, 3, 4, 5]]
+    )
+    lacking = labelled(tmp_path, "part.png", pose(9, 63, 150, 120))[0].without(torch.arange(6) == 4)
+    more = labeller.refit(Labels([*swapped, lacking]))
+    [warning] = [record.message for record in caplog.records if record.levelno == logging.WARNING]
+    assert "slip.png disagrees with the other references: eye and other eye may be swapped" in warning
+    assert (repr(more), repr(labeller)) == ("Labeller(badge; 5 references)", "Labeller(badge; 3 references)")
+
+
+def test_a_saved_labeller_labels_the_same_and_holds_no_path(labeller, saved, folder, photos, no_fitting):
+    loaded = Labeller.load(saved)
+    for ours, theirs in zip(*(one.label(photos).annotations for one in (labeller, loaded)), strict=True):
+        torch.testing.assert_close((ours.points, ours.radii), (theirs.points, theirs.radii), atol=0, rtol=0)
+    loaded.save(photos / "again")
+    assert (photos / "again").read_bytes() == saved.read_bytes()
+    assert str(folder).encode() not in saved.read_bytes()
+    with safe_open(saved, "pt") as file:
+        assert (file.metadata()["format"], file.metadata()["version"]) == ("dctm-labeller", "1")
+
+
+def test_a_labeller_of_another_recipe_is_fitted_again_from_its_own_references(
+    saved, small, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(storage, "RECIPE", 0)
+    monkeypatch.setattr(storage, "Kind", None)  # so that none can be unpacked
+    again = Labeller.load(saved, model=small)
+    monkeypatch.undo()
+    again.save(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == saved.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda data: data[:-9], "cut off"),
+        (lambda data: data[:-9] + bytes(255 - byte for byte in data[-9:]), "checksum is wrong"),
+        (lambda data: data.replace(b'"version":"1"', b'"version":"9"', 1), "upgrade dctm-torch"),
+    ],
+)
+def test_a_damaged_or_newer_labeller_is_refused(saved, tmp_path, damage, message):
+    (path := tmp_path / "bad.labeller").write_bytes(damage(saved.read_bytes()))
+    with pytest.raises(ValueError, match=rf"bad\.labeller.*{message}"):
+        Labeller.load(path)
+
+
+def test_other_weights_are_warned_of(saved, caplog):
+    Labeller.load(saved, model=shared_model(checkpoint="self-supervised", **SMALL))
+    assert "other weights" in caplog.text
+
+
+def test_fitting_is_seeded_whatever_the_callers_modes(references, saved, small, tmp_path):
+    state = torch.get_rng_state()
+    with torch.inference_mode(), torch.autocast("cpu"):
+        Labeller.fit(references, model=small, progress=False).save(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == saved.read_bytes()
+    assert state.equal(torch.get_rng_state())
+
+
+def test_the_command_takes_a_labeller_and_writes_every_object(
+    saved, photos, tmp_path, capsys, no_fitting, page
+):
+    out = tmp_path / "out"
+    assert (
+        main(["propagate", str(saved), str(photos), "-o", str(out), "--objects", "all", "--workers", "0"])
+        == 0
+    )
+    assert "Expected errors of badge" in capsys.readouterr().out
+    entries = json.loads((out / "annotations.json").read_text())["annotations"]
+    assert sorted((entry["image_id"], "mirrored" in entry) for entry in entries) == [
+        (1, False),
+        (2, False),
+        (2, True),
+    ]
+    for name in ("annotations.json", "keypoints.csv"):
+        read = Labels.load(out / name, images=photos).annotations
+        assert [one.mirrored for one in read] == ["mirrored" in entry for entry in entries]
+        np.testing.assert_allclose(
+            [one.radii for one in read], [entry["keypoint_radii"] for entry in entries], 1e-5
+        )
+
+    page.goto((out / "review.html").as_uri())
+    card = page.locator("article", has_text="two.png")
+    assert "mirrored badge" in card.locator("p").inner_text()
+    card.locator("circle").nth(7).press("Shift+ArrowRight")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download 1 accepted").click()
+    corrected = json.loads(download.value.path().read_text())["annotations"]
+    moves = np.subtract(*([entry["keypoints"] for entry in side] for side in (corrected, entries[1:])))
+    assert (np.argwhere(abs(moves) > 0.1).tolist(), "keypoint_radii" in corrected[0]) == ([[1, 3]], False)
+
+
+def test_a_folder_fits_once_and_its_labeller_takes_more_references(
+    references, photos, tmp_path, small, monkeypatch
+):
+    labels, out = references.save(tmp_path / "labels"), tmp_path / "out"
+    first = propagate(labels, photos / "turned.png", out, model=small)
+    with monkeypatch.context() as patched:
+        patched.setattr(learned, "fitted_kind", lambda *_: pytest.fail("it was fitted again"))
+        for start in (labels, out / "fitted.labeller"):
+            resumed = propagate(start, photos, out, model=small, objects=None)
+            assert (resumed.accuracy, len(resumed.photos)) == (first.accuracy, 2)
+    with pytest.raises(ValueError, match=r"other settings \(method\)"):
+        propagate(labels, photos, out, model=small, method="match")
+
+    moved = first.photos[0].annotation
+    correction = Labels([replace(moved, points=moved.points + 1, labelled_by="")]).save(tmp_path / "more")
+    [photo, _] = propagate([out / "fitted.labeller", correction], photos, tmp_path / "next").photos
+    torch.testing.assert_close(photo.annotation.points, moved.points + 1, atol=0.01, rtol=0)
+    assert "4 references" in repr(Labeller.load(tmp_path / "next/fitted.labeller", model=small))
+
+
+def test_two_processes_share_one_fitting(references, photos, tmp_path):
+    flags = ["-o", tmp_path / "out", "--workers", "0", "--device", "cpu", *SMALL_FLAGS]
+    run(dctm_command("propagate", references.save(tmp_path / "labels"), photos, *flags, processes=2))
+    turned, _ = Labels.load(tmp_path / "out/annotations.json", images=photos).annotations
+    assert (turned.points - scene(pose(100, 60, 150, 110))[1][0]).abs().max() < 1
+
+
+def test_frames_of_a_video_are_labelled(labeller, tmp_path, caplog):
+    scenes = [scene(pose(40 * k, 62, 100 + 20 * k, 110)) for k in range(4)]
+    with av.open(tmp_path / "clip.mkv", "w") as video:
+        stream = video.add_stream("ffv1", 5, width=SIZE[1], height=SIZE[0], pix_fmt="yuv444p")
+        for picture, _ in scenes:
+            video.mux(stream.encode(av.VideoFrame.from_image(to_pil(picture))))
+        video.mux(stream.encode())
+    found = labeller.label(tmp_path / "clip.mkv", frames=range(1, 6, 2)).annotations
+    assert [one.image.frame for one in found] == [1, 3]
+    assert max((one.points - scenes[one.image.frame][1][0]).abs().max() for one in found) < 1
+    assert "ends before frame 5" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "format", ["coco", "labelme", "csv", "tps", "dlc", "yolo", "cvat", "label-studio", "sleap"]
+)
+def test_the_labels_of_a_picture_in_memory_are_saved_with_it(labeller, tmp_path, format):
+    picture, _ = scene(pose(*UPRIGHT[3]))
+    found = labeller.label(to_pil(picture))
+    [read] = Labels.load(found.save(tmp_path, format)).annotations
+    torch.testing.assert_close(read.points, found.annotations[0].points, atol=0.02, rtol=0)
+    assert (read.image.read() - picture).abs().mean() < 0.01
+
+
+def test_a_bad_photo_among_good_ones_is_left_out_with_a_warning(labeller, photos, caplog):
+    (photos / "broken.jpg").write_text("no photo")
+    assert [image.name for image in labeller.label(photos).images] == ["turned.png", "two.png"]
+    assert "broken.jpg" in caplog.text
+    with pytest.raises((OSError, ValueError), match=r"broken\.jpg"):
+        labeller.label(photos / "broken.jpg")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"objects": 0}, "objects must be"),
+        ({"objects": "many"}, "objects must be"),
+        ({"min_score": 2}, "min_score must be"),
+        ({"frames": range(3)}, "frames are those of a video"),
+        ({"photos": []}, "no photos"),
+        ({"photos": torch.full((3, 9, 9), 255.0)}, "divide by 255"),
+    ],
+)
+def test_bad_arguments_are_named(labeller, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        labeller.label(**{"photos": scene()[0]} | arguments)
+
+
+def test_suggested_photos_cover_the_kinds_that_there_are(photos, capsys):
+    for k in range(3):
+        Image.fromarray(pictures.coffee()[9 * k :, 9 * k :]).save(photos / f"cup{k}.png")
+    assert main(["propagate", "--suggest", "2", str(photos), "--workers", "0", *SMALL_FLAGS]) == 0
+    first, second = capsys.readouterr().out.splitlines()[-2:]
+    assert (first[:3], second in ("turned.png", "two.png")) == ("cup", True)
+
+
+@pytest.mark.cuda
+def test_a_gpu_labels_as_the_processor_does(references, saved, labeller):
+    picture, _ = scene(pose(137, 70, 120, 110))
+    [expected] = labeller.label(picture).annotations
+    model = DCTM(device="cuda", **SMALL)
+    for other in (Labeller.fit(references, model=model), Labeller.load(saved, model=model)):
+        torch.testing.assert_close(
+            other.label(picture.cuda()).annotations[0].points, expected.points, atol=0.3, rtol=0
+        )
