@@ -1,4 +1,4 @@
-"""Labelling the objects of one kind in a photo: find, place, sharpen, judge."""
+"""Labelling the objects of one kind in a photo, by the fitted heads, the matcher's votes, or both."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,25 +9,30 @@ from torch import Tensor
 from .. import geometry
 from ..config import MIN_SCORE
 from ..labels.annotation import Annotation, Category, box_around
+from ..labels.names import mirrored_order
 from .fitted import frames as fr
 from .fitted.batches import chosen, joined
 from .fitted.check import Checked
 from .fitted.finder import Finder
 from .fitted.judge import Judge
 from .fitted.networks import Networks
-from .fitted.placer import Placer
+from .fitted.placer import Placed, Placer
 from .gate import Gate
 from .matched.framed import vote_in
 from .radii import Radii
 from .report import Report
 from .tools import Photo, Tools
+from .votes import doubts_of, extent_of, weighed
 
 # These are shares of the likeness that references have.
-_LIKE_ENOUGH = 0.72  # for a score of `MIN_SCORE`
-_WORTH_PLACING = 0.6
-_BEYOND_DOUBT = 0.85  # over which a find does not need the matcher's second opinion
+_LIKE_ENOUGH = 0.55  # for a score of `MIN_SCORE`
+_FURTHER_LIKE_ENOUGH = 0.68  # the same for a further object, as look-alikes tend to lie near the first
+_BEYOND_DOUBT = 0.75  # under it the gate must agree
+_WORTH_PLACING = 0.5
 _PRESENCE_SHARE = 0.6  # of the points' own look, beside the whole object's
 _STEEPNESS = 12  # of the score
+
+_SURE_VOTES, _POSED_GAIN = 0.8, 0.1  # under this score the finder's pose is tried, and must gain so much
 _PAIR_ALLOWANCE = 0.2  # where the gate judges, the matcher's own score may be lower by this
 _AROUND_A_FIND = 0.75  # half the side of what the matcher sees of it, in units of its size
 _MOST_VOTED = 30  # finds in one photo
@@ -45,7 +50,6 @@ class Heads:
 
     placer: Placer
     judge: Judge
-    square: Tensor  # (2, 3): from what the matcher sees of a reference to the object's own coordinates
 
 
 @dataclass(frozen=True)
@@ -55,89 +59,120 @@ class Kind:
     category: Category
     report: Report
     gate: Gate | None = None
+    vote_radii: Radii | None = None
     finder: Finder | None = None
+    square: Tensor | None = None  # (2, 3): from what the matcher sees of a reference to own coordinates
     heads: Heads | None = None
-    vote_radii: Radii | None = None  # beside `heads`, only if the matcher's votes are about as good
+    # The likeness over which the heads lead. Under it the matcher does, which follows a change of viewpoint.
+    heads_lead_over: float = math.inf
+    votes_help: bool = False  # whether they are weighed in where the heads lead
 
     def label(self, tools: Tools, photo: Photo, most: int | None, min_score: float) -> list[Found]:
         """Up to `most` objects and at least one, which may score under `min_score`."""
-        if self.finder is None or (self.heads is None and most == 1):
-            return [self._by_votes(tools, photo)]
-        finds, rivals = self.finder(_needed(tools.networks), photo.picture, most)
-        likeness = finds.likeness / self.finder.usual
-        is_worth = likeness > _WORTH_PLACING
-        if self.heads is None:
-            squares = _upright_squares(finds.frames[: max(1, min(int(is_worth.sum()), _MOST_VOTED))])
-            return [self._by_votes(tools, photo, square) for square in squares]
-        if self.vote_radii is not None and most == 1 and likeness[0] < _BEYOND_DOUBT:
-            return [self._by_votes(tools, photo)]
-        is_worth[0] |= min_score < MIN_SCORE
-        if not is_worth.any():
-            return [Found(None, score_of(float(likeness[0]) - _LIKE_ENOUGH))]
-        rivals = rivals[rivals.likeness > _WORTH_PLACING * self.finder.usual]
-        return self._by_heads(tools, photo, joined([finds[is_worth], rivals]), min_score)[:most]
+        if self.finder is None:
+            return [self._judged(tools, photo, *self._voted(tools, photo))]
+        if most == 1 and self.heads_lead_over == math.inf:
+            return [self._one_by_votes(tools, photo, None)]
 
-    def _by_heads(self, tools: Tools, photo: Photo, finds: Checked, min_score: float) -> list[Found]:
+        finds, rivals = self.finder(_networks(tools), photo.picture, most)
+        is_worth = finds.likeness > _WORTH_PLACING * self.finder.usual
+        may_vote = most == 1 and self.heads_lead_over > 0
+        is_worth[0] |= min_score < MIN_SCORE or may_vote
+        if not is_worth.any():
+            return [Found(None, score_of(float(finds.likeness[0]) / self.finder.usual - _LIKE_ENOUGH))]
+        if self.heads is None:
+            squares = _upright_squares(finds.frames[is_worth][:_MOST_VOTED])
+            return [self._judged(tools, photo, *self._voted(tools, photo, square)) for square in squares]
+
+        rivals = rivals[rivals.likeness > _WORTH_PLACING * self.finder.usual]
+        placed, likeness = self._placed(tools, photo, joined([finds[is_worth], rivals]), most)
+        if may_vote and likeness[0] < self.heads_lead_over:
+            return [self._one_by_votes(tools, photo, placed.frames[0])]
+        annotations = self.heads.judge(placed, self.category, photo.picture.size)
+        found: list[Found] = []
+        for one, frame, own in zip(annotations, placed.frames, likeness, strict=True):
+            score = score_of(own - (_FURTHER_LIKE_ENOUGH if found else _LIKE_ENOUGH))
+            if own < _BEYOND_DOUBT and not found:
+                score = min(score, self._gated(tools, photo, one))
+            one = self._with_votes(tools, photo, one, frame) if score >= min_score else one
+            found.append(Found(replace(one, certainty=one.certainty * min(1, max(0, own))), score))
+        return found
+
+    def _placed(
+        self, tools: Tools, photo: Photo, finds: Checked, most: int | None
+    ) -> tuple[Placed, list[float]]:
+        """The best finds that do not overlap, and their likeness, now that their points are known."""
         assert self.finder is not None
         assert self.heads is not None
-        placed = self.heads.placer(_needed(tools.networks), photo.picture, finds.frames)
+        placed = self.heads.placer(_networks(tools), photo.picture, finds.frames)
         likeness = (finds.likeness / self.finder.usual).lerp(
             self.heads.judge.presence_of(placed), _PRESENCE_SHARE
         )
-        kept = self.finder.apart(photo.picture, finds.frames, likeness)
-        placed, scores = chosen(placed, kept), map(score_of, (likeness[kept] - _LIKE_ENOUGH).tolist())
-        annotations = self.heads.judge(placed, self.category, photo.picture.size)
-        found = []
-        for one, frame, score in zip(annotations, placed.frames, scores, strict=True):
-            one = self._with_votes(tools, photo, one, frame) if score >= min_score else one
-            found.append(Found(replace(one, certainty=one.certainty * score), score))
-        return found
-
-    def _by_votes(self, tools: Tools, photo: Photo, square: Tensor | None = None) -> Found:
-        voters = tools.voters(tools.of_kind(self.category.name))
-        one, score = voters(photo.features) if square is None else vote_in(voters, photo.picture, square)
-        if one is not None and self.gate is not None:
-            margin = self.gate.margin(_needed(tools.networks), photo.picture, one.box)
-            score = min(score + _PAIR_ALLOWANCE, score_of(margin))
-        return Found(one and self._with_radii(one), score)
-
-    def _with_radii(self, voted: Annotation) -> Annotation:
-        if self.vote_radii is None:
-            return voted
-        shares = self.vote_radii(doubts_of(voted).to(self.vote_radii.scales)).cpu()
-        return replace(voted, stated_radii=shares * extent_of(voted))
+        kept = self.finder.apart(photo.picture, finds.frames, likeness)[:most]
+        return chosen(placed, kept), likeness[kept].tolist()
 
     def _with_votes(self, tools: Tools, photo: Photo, one: Annotation, frame: Tensor) -> Annotation:
-        """The matcher's masks, and its points weighed in. It sees the object posed as a reference is."""
-        references = tools.of_kind(self.category.name)
-        if self.vote_radii is None and not any(other.annotation.mask_parts for other in references):
+        """The matcher's masks, and its points weighed in."""
+        if not self.votes_help and not any(
+            other.annotation.runs for other in tools.of_kind(self.category.name)
+        ):
             return one
-        assert self.heads is not None
-        square = geometry.compose(frame, self.heads.square)
-        if self.heads.judge.names_sides and fr.is_mirrored(square):
-            square = fr.mirrored(square)
-        voted, _ = vote_in(tools.voters(references), photo.picture, square)
+        voted, _ = self._voted(tools, photo, self._posed_square(frame))
         if voted is None:
             return one
-        one = one if self.vote_radii is None else weighed(one, self._with_radii(voted))
+        one = weighed(one, voted) if self.votes_help else one
         corners = [torch.tensor(one.box).view(2, 2), *(runs.corners for runs in voted.runs.values())]
         return replace(one, runs=voted.runs, box=box_around(corners))
 
+    def _one_by_votes(self, tools: Tools, photo: Photo, find: Tensor | None) -> Found:
+        """On the photo as it is, or if that matches poorly, in the frame of the best find."""
+        voted, score = self._voted(tools, photo)
+        if score < _SURE_VOTES and self.finder is not None:
+            if find is None:
+                [find] = self.finder(_networks(tools), photo.picture, 1, thorough=False)[0].frames
+            posed, posed_score = self._voted(tools, photo, square := self._posed_square(find))
+            if posed is not None and posed_score > score + _POSED_GAIN:
+                voted, score = replace(posed, mirrored=bool(fr.is_mirrored(square))), posed_score
+        return self._judged(tools, photo, voted and self._with_heads(tools, photo, voted), score)
 
-def weighed(placed: Annotation, voted: Annotation) -> Annotation:
-    """Each point between the two, nearer to the one with the smaller radius; at it, if they lie apart."""
-    ours, theirs = (one.radii.nan_to_num(1e9).square() for one in (placed, voted))
-    shares = ours / (ours + theirs)
-    do_agree = (placed.points - voted.points).norm(dim=1) < placed.radii + voted.radii
-    is_voted = shares > 0.5
-    better = voted.points.where(is_voted[:, None], placed.points)
-    return replace(
-        placed,
-        points=placed.points.lerp(voted.points, shares[:, None]).where(do_agree[:, None], better),
-        confidence=voted.confidence.where(is_voted, placed.confidence),
-        visible=voted.visible.where(is_voted, placed.visible),
-        stated_radii=voted.radii.where(is_voted, placed.radii),
-    )
+    def _with_heads(self, tools: Tools, photo: Photo, voted: Annotation) -> Annotation:
+        """Their points, placed in the frame that the votes give, weighed in."""
+        if self.heads is None:
+            return voted
+        placer, judge = self.heads.placer, self.heads.judge
+        frame = judge.frame_of(voted, placer.prior.mean)
+        if not fr.scale_of(frame) > 1:
+            return voted
+        [placed] = judge(
+            placer(_networks(tools), photo.picture, frame[None]), self.category, photo.picture.size
+        )
+        return weighed(voted, placed)
+
+    def _voted(
+        self, tools: Tools, photo: Photo, square: Tensor | None = None
+    ) -> tuple[Annotation | None, float]:
+        voters = tools.voters(tools.of_kind(self.category.name))
+        one, score = voters(photo.features) if square is None else vote_in(voters, photo.picture, square)
+        if one is None or self.vote_radii is None:
+            return one, score
+        shares = self.vote_radii(doubts_of(one).to(self.vote_radii.scales)).cpu()
+        return replace(one, stated_radii=shares * extent_of(one)), score
+
+    def _judged(self, tools: Tools, photo: Photo, voted: Annotation | None, score: float) -> Found:
+        if voted is None or self.gate is None:
+            return Found(voted, score)
+        return Found(voted, min(score + _PAIR_ALLOWANCE, self._gated(tools, photo, voted)))
+
+    def _gated(self, tools: Tools, photo: Photo, one: Annotation) -> float:
+        """A score for whether it is the references' kind of thing."""
+        return score_of(self.gate.margin(_networks(tools), photo.picture, one.box)) if self.gate else 1
+
+    def _posed_square(self, frame: Tensor) -> Tensor:
+        """In which the matcher sees the object posed as a reference is. Left and right never swap."""
+        assert self.square is not None
+        square = geometry.compose(frame, self.square)
+        names_sides = mirrored_order(self.category.point_names) is not None
+        return fr.mirrored(square) if names_sides and fr.is_mirrored(square) else square
 
 
 def score_of(margin: float) -> float:
@@ -145,21 +180,11 @@ def score_of(margin: float) -> float:
     return 1 / (1 + (1 / MIN_SCORE - 1) * math.exp(-_STEEPNESS * margin))
 
 
-def doubts_of(voted: Annotation) -> Tensor:
-    """(K,): about the errors of the matcher's points, as shares of the object's size."""
-    return 0.02 + 0.15 * (1 - voted.confidence)
-
-
-def extent_of(one: Annotation) -> float:
-    """The object's size in pixels, also where its points are too few to say."""
-    return max(fr.size_of(one.points), one.side / 2, 1)
-
-
 def _upright_squares(frames: Tensor) -> Tensor:
     return fr.similarity(frames.new_zeros(()), _AROUND_A_FIND * fr.scale_of(frames), frames[..., 2])
 
 
-def _needed(networks: Networks | None) -> Networks:
-    if networks is None:
+def _networks(tools: Tools) -> Networks:
+    if tools.networks is None:
         raise RuntimeError("this labeller was fitted with networks that cannot be loaded now")
-    return networks
+    return tools.networks

@@ -1,6 +1,7 @@
 """All that was learned from the references, and labelling one photo with it."""
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -168,7 +169,7 @@ class Learned:
 
     def _likely(self, photo: Photo, most: int | None) -> list[Kind]:
         """For one object, of the kinds that the matcher labels, only the one that the photo is most like."""
-        matched = [name for name, kind in self.kinds.items() if kind.heads is None]
+        matched = [name for name, kind in self.kinds.items() if kind.heads_lead_over == math.inf]
         if most == 1 and len(matched) > 1:
             [likest, *_] = most_alike(self.tools.voters(self.tools.of_kind(*matched)).members, photo.features)
             matched.remove(likest.annotation.category)

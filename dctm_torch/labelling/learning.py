@@ -23,19 +23,23 @@ from .fitted.shape import alignable
 from .fitted.specimens import Specimens
 from .gate import Gate
 from .kept import Reference
-from .kind import Heads, Kind, doubts_of, extent_of
+from .kind import Heads, Kind
 from .matched.framed import vote_in
 from .radii import Radii
 from .report import Report, Trial, mean_error, name_of
 from .tools import Photo, Tools
+from .votes import doubts_of, extent_of
 
 _MOST_FITTED = 100  # references of one kind. Of more, so many are taken at even steps
 _MOST_POINTS = 1000
 _MOST_VOTED_ON = 10  # held-out references
-_USUAL_VOTE_SCALE = 1.0  # of the radii
+_USUAL_VOTE_SCALE = 2.0  # of the radii
 # The matcher's error on held-out references, as a multiple of other things.
 _NO_HEADS_UNDER = 0.6  # of a loose kind's misfit, which heads do not get far under
 _VOTES_ALONE_UNDER, _VOTES_TOO_UNDER = 0.8, 1.15  # of the heads' error
+_ALIKE = 0.6  # the usual likeness of specimens that are all seen from one side
+_LIKE_A_LONE_ONE = 0.8  # the share of it over which a photo is taken to show such a specimen
+_CLEAR_GAIN = 0.08  # of the size. Heads that are so much better lead, however the references' looks vary
 
 
 def matched_kind(tools: Tools, category: Category) -> Kind:
@@ -57,10 +61,10 @@ def fitted_kind(tools: Tools, networks: Networks, category: Category, progress: 
     twins = mirrored_order(category.point_names)
     specimens = aligned(networks, [one.specimen for one in members], twins, generator)
     finder = Finder.fit(networks, specimens, generator)
-    kind = replace(kind, finder=finder)
+    kind = replace(kind, finder=finder, square=_square_in_own_coordinates(members[0], specimens))
     progress(0.3)
     misfit = specimens.alignment.misfit
-    if specimens.alignment.follows_points and misfit > LOOSE and mean_error(voted) < _NO_HEADS_UNDER * misfit:
+    if misfit > LOOSE and mean_error(voted) < _NO_HEADS_UNDER * misfit:
         return kind
 
     side = tools.model.config.image_size
@@ -69,21 +73,24 @@ def fitted_kind(tools: Tools, networks: Networks, category: Category, progress: 
     )
     truths = [one.annotation for one in members]
     judge = Judge.fit(specimens, held_out, truths, names_sides=twins is not None)
-    placed = []
-    if held_out is not None:
-        found = judge(held_out.placed, category, None)
-        columns = held_out.views.owners.tolist(), found, judge.presence_of(held_out.placed).tolist()
-        placed = [Trial(truths[owner], one, likeness) for owner, one, likeness in zip(*columns, strict=True)]
+    if held_out is None:
+        return replace(kind, heads=Heads(placer, judge), heads_lead_over=_LIKE_A_LONE_ONE)
+    found, presence = judge(held_out.placed, category, None), judge.presence_of(held_out.placed).tolist()
+    placed = list(map(Trial, (truths[k] for k in held_out.views.owners.tolist()), found, presence))
 
-    ratio = mean_error(voted) / max(mean_error(placed), 1e-9)  # NaN if nothing was held out
+    ratio = mean_error(voted) / max(mean_error(placed), 1e-9)  # NaN if the references are of one photo
     if ratio < _VOTES_ALONE_UNDER:
         return kind
+    # Held-out references are placed in their true frames, which the finder gives only for look-alikes.
+    if voted and not (finder.usual > _ALIKE or mean_error(voted) - mean_error(placed) > _CLEAR_GAIN):
+        return replace(kind, heads=Heads(placer, judge))
     report = Report.of(category, placed, _accuracy(placed, voted))
     return replace(
         kind,
         report=replace(report, slips=report.slips + _mirror_slips(finder, specimens, truths, twins)),
-        heads=Heads(placer, judge, _square_in_own_coordinates(members[0], specimens)),
-        vote_radii=None if ratio > _VOTES_TOO_UNDER else kind.vote_radii,
+        heads=Heads(placer, judge),
+        heads_lead_over=0,
+        votes_help=ratio < _VOTES_TOO_UNDER,
     )
 
 

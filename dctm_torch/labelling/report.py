@@ -15,6 +15,7 @@ from .fitted.frames import size_of
 _ENOUGH_TO_COMPARE = 3  # references
 # A point is a slip if its error is so many times the usual one, and so large a share of the object's size.
 _SLIP_FACTOR, _LEAST_SLIP = 5, 0.06
+_SLIP_RADII = 2
 _SWAP_FACTOR = 2.5  # for two points that lie at each other's places
 _UNLIKE = 0.4  # of the usual likeness
 
@@ -111,6 +112,8 @@ def _faults(trial: Trial, errors: Tensor, usual: Tensor) -> list[str]:
     faults = [f"{names[a]} and {names[b]} may be swapped" for a, b in swaps]
 
     is_far = is_odd & found.visible & (errors > _SLIP_FACTOR * usual) & (errors > _LEAST_SLIP)
+    # Where the others are unsure themselves, the fault is likelier theirs.
+    is_far &= (found.confidence > 0.5) & ~(trial.errors < _SLIP_RADII * found.radii)
     far = [k for k in is_far.nonzero()[:, 0].tolist() if not any(k in pair for pair in swaps)]
     if far:
         distances = listed(f"{names[k]} by {trial.errors[k]:.0f} px" for k in far)

@@ -23,7 +23,7 @@ _SAME_POSE = 0.25  # a `gap` under which the check would take two finds to one f
 _SAME_PLACE = 0.3  # of the size
 _MOVED = 0.06  # a `gap` after which a frame is checked again
 _SAME_OBJECT = 0.55  # the share of one find that lies on another
-_MOST_TOKENS = 5000  # of a search for objects that are smaller than any reference
+_MOST_TOKENS, _LEAST_SOUGHT = 5000, 24  # of a search for objects smaller than any reference, and their pixels
 _SYMMETRIC = 0.93  # a kind is, if its mirror images keep this share of the usual likeness
 _OTHER_HALF, _BESIDE = 0.8, 0.2  # or this share, if they lie so far beside the labelled half
 _FLIP_GAIN, _TURN_GAIN, _OCTAVE_GAIN = 0.04, 0.04, 0.06  # shares by which an unusual find must be better
@@ -64,10 +64,15 @@ class Finder:
             may_mirror,
         )
 
-    def __call__(self, networks: Networks, photo: Picture, most: int | None) -> tuple[Checked, Checked]:
-        """From one to `most` finds that do not overlap, the likeliest first; and their rivals."""
+    def __call__(
+        self, networks: Networks, photo: Picture, most: int | None, thorough: bool = True
+    ) -> tuple[Checked, Checked]:
+        """From one to `most` finds that do not overlap, the likeliest first; and their rivals.
+
+        If no find convinces, a `thorough` search goes on to smaller objects, which is slow.
+        """
         tried = Checked(self.outline.new_zeros(0, 2, 3), self.outline.new_zeros(0), self.outline.new_zeros(0))
-        for sizes in self._sizes(photo, most == 1):
+        for sizes in self._sizes(photo, most == 1)[: None if thorough else 1]:
             searched = [self.search(networks, photo, size, 40 if most == 1 else 2000) for size in sizes]
             frames, scores = map(torch.cat, zip(*searched, strict=True))
             checked = self.check(networks, photo, self._worth_checking(photo, frames, scores, most))
@@ -106,7 +111,8 @@ class Finder:
         smaller = [
             [size]
             for size in reversed(octaves)
-            if min(usual) / 5 < size < min(usual) and math.prod(token_grid(photo, size)) <= _MOST_TOKENS
+            if max(min(usual) / 5, _LEAST_SOUGHT) < size < min(usual)
+            and math.prod(token_grid(photo, size)) <= _MOST_TOKENS
         ]
         return [usual + larger, *smaller]
 

@@ -15,9 +15,10 @@ from .fitting import HeldOut
 from .placer import Placed
 from .specimens import Specimens
 
-_USUAL_SCALE = 1.0  # of the radii
+_USUAL_SCALE = 2.6  # of the radii
 _LONE_PRESENCE = 0.55  # stands in for the usual presence where there is a single reference
-_HIDDEN_UNDER = 0.3  # of a point's usual presence
+_HIDDEN_UNDER = 0.45  # of a point's usual presence
+_MIRROR_GAIN = 0.7  # the share of its misfit under which a shape is taken for a mirror image
 _RIM = 16  # points
 
 
@@ -42,15 +43,13 @@ class Judge:
         nothing = as_they_are.points[:0, :, 0]
         errors, doubts, presence = nothing, nothing, nothing.new_full(nothing.shape[1:], _LONE_PRESENCE)
         if held_out is not None:
-            errors, doubts = (
-                (held_out.placed.places - held_out.views.points).norm(dim=2),
-                held_out.placed.doubts,
-            )
             seen = held_out.placed.presence.where(held_out.views.visible, torch.nan)
-            presence = ((seen.nanmean(0) + seen.nanmean()) / 2).nan_to_num(_LONE_PRESENCE)
+            presence = ((seen.nanmean(0) + seen.nanmean()) / 2).nan_to_num(_LONE_PRESENCE).clamp(min=0.05)
+            errors = (held_out.placed.places - held_out.views.points).norm(dim=2)
+            doubts = _doubts(held_out.placed, presence)
         return cls(
             Radii.fit(errors, doubts, len(specimens), _USUAL_SCALE),
-            presence.clamp(min=0.05),
+            presence,
             as_they_are.visible.any(0),
             specimens.columns,
             names_sides,
@@ -66,7 +65,7 @@ class Judge:
         points = geometry.apply(placed.frames[:, None], placed.places)
         on_photo = _within(points, size)
         beyond = (points - on_photo).norm(dim=2)
-        shares = self.radii(placed.doubts)
+        shares = self.radii(_doubts(placed, self.presence))
         radii = shares * fr.scale_of(placed.frames)[:, None]
         visible = self.is_shown & (placed.presence > _HIDDEN_UNDER * self.presence) & (beyond < radii / 2 + 1)
 
@@ -104,6 +103,14 @@ class Judge:
             for points, confidence, visible, radii, corners, certainty, is_mirrored in objects
         ]
 
+    def frame_of(self, one: Annotation, shape: Tensor) -> Tensor:
+        """The frame (2, 3) that takes the mean shape (K, 2) nearest to an object's confident points."""
+        points, weights = one.points.to(shape)[self.columns], one.confidence.to(shape)[self.columns] + 1e-3
+        shapes = torch.stack([shape, shape * shape.new_tensor([-1, 1])])
+        frames = fr.fit_similarity(shapes, points, weights)
+        misfits = ((geometry.apply(frames[:, None], shapes) - points).norm(dim=2) * weights).nansum(1)
+        return fr.mirrored(frames[1]) if misfits[1] < _MIRROR_GAIN * misfits[0] else frames[0]
+
     def _corners(self, frames: Tensor, points: Tensor, size: geometry.Size | None) -> Tensor:
         """(N, M, 2): what each object's box must hold."""
         if not len(self.rims):
@@ -111,6 +118,11 @@ class Judge:
         rims = geometry.apply(frames[:, None, None], self.rims)
         corners = torch.stack([rims.amin(2).mean(1), rims.amax(2).mean(1)], 1)
         return torch.cat([points, _within(corners, size)], 1)
+
+
+def _doubts(placed: Placed, usual_presence: Tensor) -> Tensor:
+    """(N, K), larger where a place does not look like its point."""
+    return placed.doubts * (placed.presence / usual_presence).clamp(0.2, 1).rsqrt()
 
 
 def _within(points: Tensor, size: geometry.Size | None) -> Tensor:
