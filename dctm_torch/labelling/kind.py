@@ -26,7 +26,7 @@ from .votes import doubts_of, extent_of, weighed
 
 # These are shares of the likeness that references have.
 _LIKE_ENOUGH = 0.55  # for a score of `MIN_SCORE`
-_FURTHER_LIKE_ENOUGH = 0.68  # the same for a further object, as look-alikes tend to lie near the first
+_FURTHER_LIKE_ENOUGH = 0.58  # the same for a further object, as look-alikes tend to lie near the first
 _BEYOND_DOUBT = 0.75  # under it the gate must agree
 _WORTH_PLACING = 0.5
 _PRESENCE_SHARE = 0.6  # of the points' own look, beside the whole object's

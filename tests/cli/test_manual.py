@@ -10,7 +10,7 @@ import pytest
 from helpers import DATA, SMALL, SMALL_FLAGS, manual_commands, needs_onnx, write_coco
 
 from dctm_torch import DCTM
-from dctm_torch.cli import evaluate, main
+from dctm_torch.cli import evaluate, evaluate_labelling, main
 from dctm_torch.cli.parser import EXAMPLES, build_parser
 from dctm_torch.evaluation import ablation, baseline
 from dctm_torch.evaluation.report import select
@@ -56,7 +56,7 @@ def everything(example_files, astronaut, data):
 @pytest.mark.parametrize("page", LISTS)
 def test_the_commands_of_a_page_run(page, monkeypatch):
     monkeypatch.setattr(evaluate, "select", lambda *arguments: select(*arguments)[:1])
-    monkeypatch.setattr(evaluate, "wanted_groups", lambda present, *_: {present[0]})
+    monkeypatch.setattr(evaluate_labelling, "wanted_groups", lambda present, *_: {present[0]})
     monkeypatch.setattr(ablation, "select", lambda *arguments: select(*arguments)[:1])
     monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
     monkeypatch.setattr(confidence_trainer, "DCTM", partial(DCTM, **SMALL))
@@ -67,7 +67,8 @@ def test_the_commands_of_a_page_run(page, monkeypatch):
             confidence_trainer.main([*words[3:], "--groups", "1", "--steps", "2"])
             continue
         assert words[0] == "dctm", line
-        shutil.rmtree("out", ignore_errors=True)
+        if not any(word.startswith("out/") for word in words[2:3]):
+            shutil.rmtree("out", ignore_errors=True)
         small = [] if words[1] == "convert" else SMALL_FLAGS
         assert main([*words[1:], *small, *QUICKER.get(words[1], "").split()]) == 0, line
 

@@ -1,0 +1,89 @@
+"""The landmark protocol, and the labeller on real specimens."""
+
+import json
+import random
+
+import pytest
+import torch
+from helpers import SMALL_FLAGS, shared_model, write_coco
+from PIL import Image
+
+from dctm_torch.cli import main
+from dctm_torch.evaluation.landmark_changes import changed
+from dctm_torch.evaluation.landmark_scores import figures, paired
+from dctm_torch.evaluation.landmarks import Contestant, LandmarkSet
+from dctm_torch.labels.annotation import Category, annotate
+from dctm_torch.labels.image import ImageRef
+
+NAN = float("nan")
+KIND = Category("bug", ("left eye", "right eye", "tail"))
+
+
+def bug(points, **more):
+    return annotate(ImageRef("a.png", mm_per_pixel=0.5), KIND, points, **more)
+
+
+def test_the_protocol_gives_the_figures_that_follow_from_its_definition():
+    near = bug([[0, 0], [100, 0], [NAN, NAN]])
+    far = bug([[500, 0], [500, 200], [500, 100]])
+    missed = bug([[0, 900], [10, 900], [5, 900]])
+    found = [
+        bug([[500, 20], [500, 200], [NAN, NAN]]),  # errors of 10%, 0, and all of the size
+        bug([[3, 4], [100, 1], [7, 7]], hidden=[0], radii=[4, 2, 1]),  # 5% and 1%
+    ]
+    pairings = paired([near, far, missed], found)
+    assert [one.found for one in pairings] == [found[1], found[0], None]
+    row = figures(pairings, predicted=2)
+    pixels = (5 + 1 + 20 + 0 + 200 + 3 * 10) / 8
+    expected = {
+        "mean %": (5 + 1 + 10 + 0 + 4 * 100) / 8,
+        "median %": 55,
+        "mean px": pixels,
+        "mean mm": pixels / 2,
+    }
+    expected |= {"found": 1 / 3, "precision": 1 / 2, "in radius": 1 / 2}
+    assert {name: row[name] for name in expected} == pytest.approx(expected)
+
+
+def test_a_photo_without_finds_has_the_greatest_error():
+    row = figures(paired([bug([[0, 0], [30, 40], [9, 9]])], []), predicted=0)
+    assert (row["mean %"], row["mean px"], row["found"], row["precision"]) == (100, 50, 0, 0)
+
+
+@pytest.mark.parametrize("change", ["turned", "shrunk", "moved", "mirrored"])
+def test_a_changed_photo_shows_each_point_where_its_truth_now_is(change):
+    points, pixels = [[20, 15], [70, 20], [50, 45]], torch.zeros(3, 60, 90)
+    for channel, (x, y) in enumerate(points):
+        pixels[channel, y - 3 : y + 4, x - 3 : x + 4] = 1
+    one = annotate(ImageRef("a.png", embedded=lambda: pixels), KIND, points)
+    picture, [truth] = changed([one], change, random.Random(0))
+    centres = torch.stack([(channel > 0.5).nonzero().flip(1).float().mean(0) for channel in picture])
+    order = [1, 0, 2] if change == "mirrored" else [0, 1, 2]
+    torch.testing.assert_close(truth.points, centres[order], atol=0.5, rtol=0)
+    assert (truth.points - one.points).abs().max() > 5
+
+
+def test_the_command_compares_with_the_matcher_alone_and_draws_the_worst(tmp_path, astronaut):
+    data = json.loads(write_coco(tmp_path, astronaut, count=3).read_text())
+    for name, part in {"references": slice(2), "test": slice(2, 3)}.items():
+        own = data | {key: data[key][part] for key in ("images", "annotations")}
+        (tmp_path / f"{name}.json").write_text(json.dumps(own))
+    flags = ["--root", str(tmp_path), "--references", "2", "--changes", "turned", "-o", str(tmp_path / "out")]
+    assert main(["evaluate", "landmarks", *flags, *SMALL_FLAGS]) == 0
+    results = json.loads((tmp_path / "out/landmarks.json").read_text())["results"]
+    errors = {title: rows[tmp_path.name]["mean px"] for title, rows in results.items()}
+    assert max(errors["fit, 2 references"], errors["fit, 2 references, turned"]) < 1
+    assert errors["match, 2 references, turned"] > 5
+    assert Image.open(tmp_path / f"out/worst/{tmp_path.name}-fit-2.jpg").width == 600
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "most"),
+    [("bee-wings", "mirrored", 0.75), ("grape-leaves", None, 4), ("guppies", "turned", 3)],
+)
+def test_real_specimens_are_found_and_placed(data, name, change, most):
+    landmarks = LandmarkSet.read(data / "landmarks" / name)
+    row = Contestant.fit(shared_model(precision="auto"), landmarks, 5, "fit").test(change, 5, seed=0).figures
+    assert (row["found"], row["precision"]) == (1, 1)
+    assert row["mean %"] < most
+    assert row["in radius"] > 0.7
