@@ -165,12 +165,12 @@ def test_patches_correlate_as_a_loop_does_and_peak_at_their_own_place(astronaut)
     assert divmod(int(found.argmax()), 11) == (5 + 1, 5 - 2)
 
     grey = astronaut[0].mean(0).double().numpy()
-    detail = grey - ndimage.gaussian_filter(grey, 4, radius=8)
-    bell = np.exp(-(np.arange(-16, 17) ** 2) / (2 * 7**2))
+    detail = grey - ndimage.gaussian_filter(grey, 2, radius=5)
+    bell = np.exp(-(np.arange(-11, 12) ** 2) / (2 * 4**2))
     weights = np.outer(bell, bell).ravel()
     for row, column in itertools.product((0, 4, 10), repeat=2):
         x, y = 142 + column - 5, 59 + row - 5
-        pair = [detail[44:77, 124:157].ravel(), detail[y - 16 : y + 17, x - 16 : x + 17].ravel()]
+        pair = [detail[49:72, 129:152].ravel(), detail[y - 11 : y + 12, x - 11 : x + 12].ravel()]
         (aa, ab), (_, bb) = np.cov(pair, aweights=weights, ddof=0)
         assert float(found[row, column]) == pytest.approx(ab / (aa**0.5 + 1e-3) / (bb**0.5 + 1e-3), abs=1e-3)
 

@@ -25,7 +25,7 @@ _VIEWS, _MOST_ROUNDS = 30, 10  # in all, and of one reference
 _VIEWS_AT_ONCE = 10
 _TRIED_VIEWS = 15
 _RIVALS = 200  # the wrong places against which the true one is weighed
-_PATCH_STEPS = {1 / 120: 3.0, 1 / 300: 4.0, 1 / 750: 2.0}  # each with its usual weight
+_PATCH_STEPS = {1 / 120: 3.0, 1 / 300: 4.0, 1 / 750: 4.0}  # each with its usual weight
 _LEAST_PATCH_PIXEL = 0.4  # in the photos' pixels. A finer patch would show nothing new
 
 

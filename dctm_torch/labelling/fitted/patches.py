@@ -10,16 +10,16 @@ from ... import geometry
 from .pictures import Picture, Window
 
 REACH = 0.04  # how far from its first place a point is sought
-_HALF = 16  # of a patch, in its pixels
-_FOCUS = 7.0  # the width of the Gaussian by which its pixels count
-_BLUR, _BLUR_HALF = 4.0, 8  # what is subtracted, to leave only detail
+_HALF = 11  # of a patch, in its pixels
+_FOCUS = 4.0  # the width of the Gaussian by which its pixels count
+_BLUR, _BLUR_HALF = 2.0, 5  # what is subtracted, to leave only detail
 _FLAT = 1e-3  # a contrast under this is noise
 
 
 @dataclass(frozen=True)
 class Patches:
     step: float  # from one pixel to the next, as a share of the object's size
-    templates: Tensor  # (K, 33, 33): means of `described`
+    templates: Tensor  # (K, t, t): means of `described`
 
     def __call__(self, photo: Picture, frames: Tensor, places: Tensor) -> Tensor:
         """Correlations (N, K, s, s) in `window`, around own coordinates (N, K, 2) of objects in `frames`."""
@@ -35,7 +35,7 @@ class Patches:
 
 
 def described(photo: Picture, frames: Tensor, places: Tensor, step: float) -> Tensor:
-    """(N, K, 33, 33): patches whose correlation with their own place is 1."""
+    """(N, K, t, t): patches whose correlation with their own place is 1."""
     patches = _detail(photo, frames, places, step, _HALF)
     focus = _focus(patches.device)
     patches = patches - (patches * focus).sum((2, 3), keepdim=True)

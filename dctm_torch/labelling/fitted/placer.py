@@ -20,7 +20,11 @@ from .shape import ShapePrior
 
 STRIDE = 4  # pixels of a view between the places that are tried first
 FINE = Window.square(25, REACH / 12)  # the places that are tried next, around the best of those
-_FINEST = Window.square(17, REACH / 48)  # and last, where the evidence is sharper than those
+_FINEST = Window.square(17, 0.001)  # and last, for points whose doubt is under about `_SHARP`
+_SHARP = 0.009
+# The weights are fitted to labels with errors of their own, which are wider than a correlation's peak. Once
+# the right peak is known, it is more exact than they say.
+_HEADS_BOOST, _PATCHES_BOOST = 2, 16
 _AT_ONCE = 4  # objects
 _SURE = 0.05  # the doubt at which a point counts half towards the frame
 _POOR_FRAME, _LOST = 0.05, 1.0  # between these gaps to the points' own frame, a second look is taken
@@ -98,11 +102,12 @@ class Placer:
 
     def sharpen(self, frames: Tensor, rough: Rough, correlations: Sequence[Tensor]) -> Placed:
         """The points, moved to where the heads and the photo's own pixels agree best."""
-        moves, doubts = self._best_in(FINE, torch.zeros_like(rough.places), rough, correlations)
-        is_sharp = doubts < FINE.step / 2
-        if is_sharp.any():
-            finest, _ = self._best_in(_FINEST, moves, rough, correlations)
-            moves = finest.where(is_sharp[..., None], moves)
+        moves, doubts = self._best_in(
+            FINE, torch.zeros_like(rough.places), rough, correlations, self.fine_weights
+        )
+        boosts = moves.new_tensor([_HEADS_BOOST] * len(self.heads) + [_PATCHES_BOOST] * len(self.patches))
+        peaks, _ = self._best_in(_FINEST, moves, rough, correlations, self.fine_weights * boosts)
+        moves = moves.lerp(peaks, 1 / (1 + (doubts[..., None] / _SHARP).pow(4)))
         answers = self.evidence_at(moves[:, :, None], rough, ())[:, :, 0]
         # The small window cannot know of doubts that are wider than it.
         doubts = doubts.lerp(rough.doubts, (rough.doubts / REACH).clamp(0.5, 1))
@@ -117,11 +122,11 @@ class Placer:
         return torch.stack(columns, 3)
 
     def _best_in(
-        self, window: Window, centres: Tensor, rough: Rough, correlations: Sequence[Tensor]
+        self, window: Window, centres: Tensor, rough: Rough, correlations: Sequence[Tensor], weights: Tensor
     ) -> tuple[Tensor, Tensor]:
         offsets = window.places(centres.device).flatten(0, 1)
         moves = centres[:, :, None] + offsets
-        evidence = (self.evidence_at(moves, rough, correlations) * self.fine_weights[:, None]).sum(3)
+        evidence = (self.evidence_at(moves, rough, correlations) * weights[:, None]).sum(3)
         chances = (evidence + rough.expected.log_odds(rough.places[:, :, None] + moves)).softmax(2)
         best, doubts = beliefs.best_guess(chances, offsets, window.step)
         return centres + best, doubts
