@@ -89,7 +89,7 @@ def fitted_kind(tools: Tools, networks: Networks, category: Category, progress: 
         kind,
         report=replace(report, slips=report.slips + _mirror_slips(finder, specimens, truths, twins)),
         heads=Heads(placer, judge),
-        heads_lead_over=0,
+        heads_lead_over=0.0,
         votes_help=ratio < _VOTES_TOO_UNDER,
     )
 

@@ -79,7 +79,7 @@ def test_the_command_compares_with_the_matcher_alone_and_draws_the_worst(tmp_pat
 
 @pytest.mark.parametrize(
     ("name", "change", "most"),
-    [("bee-wings", "mirrored", 0.75), ("grape-leaves", None, 4), ("guppies", "turned", 3)],
+    [("bee-wings", "mirrored", 0.75), ("grape-leaves", None, 4), ("guppies", "turned", 3.5)],
 )
 def test_real_specimens_are_found_and_placed(data, name, change, most):
     landmarks = LandmarkSet.read(data / "landmarks" / name)

@@ -151,7 +151,7 @@ def test_photos_without_the_object_get_no_annotation(labeller):
 def test_covered_points_and_those_off_the_photo_are_hidden(labeller):
     picture, [truth] = scene(pose(0, 64, 248, 100))
     x, y = truth[3].long().tolist()
-    picture[:, y - 15 : y + 15, x - 15 : x + 15] = torch.tensor([0.1, 0.6, 0.2])[:, None, None]
+    picture[:, y - 22 : y + 22, x - 22 : x + 22] = torch.tensor([0.1, 0.6, 0.2])[:, None, None]
     [one] = labeller.label(picture).annotations
     assert one.visible.tolist() == [True, True, True, False, True, False]
     assert one.radii[[3, 5]].min() > 2 * one.radii[:3].max()

@@ -189,10 +189,10 @@ def test_an_object_is_its_points_hull_and_a_margin(seed):
 
 
 def test_radii_hold_nine_errors_in_ten_and_follow_both_the_point_and_its_doubt():
-    doubts = 0.01 + 0.03 * torch.rand(2, 400, 3, generator=seeded(0))
-    errors = doubts * torch.tensor([0.3, 1, 3]) * torch.randn(2, 400, 3, 2, generator=seeded(1)).norm(dim=3)
-    radii = Radii.fit(errors[0], doubts[0], 400, usual=1)(doubts[1])
-    assert (errors[1] < radii).float().mean(0).tolist() == pytest.approx([0.91] * 3, abs=0.04)
+    doubts = 0.03 + 0.06 * torch.rand(2, 4000, 3, generator=seeded(0))
+    errors = doubts * torch.tensor([0.5, 1, 3]) * torch.randn(2, 4000, 3, 2, generator=seeded(1)).norm(dim=3)
+    radii = Radii.fit(errors[0], doubts[0], 4000, usual=1)(doubts[1])
+    assert (errors[1] < radii).float().mean(0).tolist() == pytest.approx([0.92] * 3, abs=0.03)
     assert radii[doubts[1, :, 0].argmax(), 0] > 2 * radii[doubts[1, :, 0].argmin(), 0]
     assert float(confidence_of(torch.tensor(0.05))) == pytest.approx(0.9)
 

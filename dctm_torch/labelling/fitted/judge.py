@@ -17,7 +17,7 @@ from .specimens import Specimens
 
 _USUAL_SCALE = 2.6  # of the radii
 _LONE_PRESENCE = 0.55  # stands in for the usual presence where there is a single reference
-_HIDDEN_UNDER = 0.45  # of a point's usual presence
+_HIDDEN_UNDER = 0.5  # of a point's usual presence
 _MIRROR_GAIN = 0.7  # the share of its misfit under which a shape is taken for a mirror image
 _RIM = 16  # points
 
