@@ -11,6 +11,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from tqdm import tqdm
 
+from ..config import MIN_SCORE
 from ..io.images import to_pil
 from ..labelling.fitted.pictures import Picture
 from ..labelling.labeller import Labeller
@@ -63,15 +64,19 @@ class Contestant:
     labeller: Labeller
     landmarks: LandmarkSet
     seconds: float  # of fitting
+    min_score: float  # on true photos. The baseline's errors are not raised by its refusals
 
     @classmethod
     def fit(cls, model: DCTM, landmarks: LandmarkSet, count: int, method: str) -> "Contestant":
         if count > len(landmarks.references):
             raise ValueError(f"{landmarks.name} has only {len(landmarks.references)} references, not {count}")
-        labels = Labels([one for members in landmarks.references[:count] for one in members])
+        chosen = [one for members in landmarks.references[:count] for one in members]
+        if method == "match" and len(chosen) == count:
+            chosen = [one.changed(has_box=False) for one in chosen]  # alone, the matcher does better without
+        labels = Labels(chosen)
         start = time.perf_counter()
         labeller = Labeller.fit(labels, model=model, method=method, progress=False)
-        return cls(labeller, landmarks, time.perf_counter() - start)
+        return cls(labeller, landmarks, time.perf_counter() - start, 0 if method == "match" else MIN_SCORE)
 
     def test(self, change: str | None, limit: int | None, seed: int) -> Outcome:
         draw, seconds, predicted, kept = random.Random(seed), 0.0, 0, 0
@@ -82,7 +87,7 @@ class Contestant:
                 changed(members, change, draw) if change else (members[0].image.pixels(), members)
             )
             start = time.perf_counter()
-            found = self.labeller.label(pixels).annotations
+            found = self.labeller.label(pixels, min_score=self.min_score).annotations
             seconds += time.perf_counter() - start
             pairings += (own := paired(truths, found))
             predicted, kept = predicted + len(found), kept + bool(found)
