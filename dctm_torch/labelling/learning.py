@@ -45,14 +45,14 @@ _CLEAR_GAIN = 0.08  # of the size. Heads that are so much better lead, however t
 def matched_kind(tools: Tools, category: Category) -> Kind:
     """With nothing fitted."""
     voted = _voted_on(tools, tools.of_kind(category.name), closely=False)
-    return Kind(category, Report.of(category, voted, [agreement(one.found, one.truth) for one in voted]))
+    return Kind(category, _report_of_votes(category, voted))
 
 
 def fitted_kind(tools: Tools, networks: Networks, category: Category, progress: Progress) -> Kind:
     references = tools.of_kind(category.name)
     generator = torch.Generator().manual_seed(tools.model.seed)
     voted = _voted_on(tools, references, closely=shows_several(references))
-    report = Report.of(category, voted, [agreement(one.found, one.truth) for one in voted])
+    report = _report_of_votes(category, voted)
     kind = Kind(category, report, Gate.fit(networks, references), vote_radii=_vote_radii(category, voted))
     progress(0.15)
     if not (members := _fit_for_fitting(references)):
@@ -103,9 +103,10 @@ def _fit_for_fitting(references: Sequence[Reference]) -> list[Reference]:
     points = torch.stack([one.annotation.points for one in references])
     if not 1 < points.shape[1] <= _MOST_POINTS:
         return []
-    usable = [one for one, is_tied in zip(references, alignable(points), strict=True) if is_tied]
+    are_tied = alignable(points)
+    usable = [one for one, is_tied in zip(references, are_tied, strict=True) if is_tied]
     # Where references label different points, only the matcher can carry them all.
-    if not usable or (points.isfinite().any(0) > points[alignable(points)].isfinite().any(0)).any():
+    if not usable or (points.isfinite().any(0) > points[are_tied].isfinite().any(0)).any():
         return []
     steps = torch.linspace(0, len(usable) - 1, min(len(usable), _MOST_FITTED)).round().long()
     return [usable[k] for k in steps.tolist()]
@@ -126,6 +127,10 @@ def _voted_on(tools: Tools, references: Sequence[Reference], closely: bool) -> l
         if found is not None:
             trials.append(Trial(truth, found))
     return trials
+
+
+def _report_of_votes(category: Category, voted: Sequence[Trial]) -> Report:
+    return Report.of(category, voted, [agreement(one.found, one.truth) for one in voted])
 
 
 def _vote_radii(category: Category, voted: Sequence[Trial]) -> Radii:

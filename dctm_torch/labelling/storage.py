@@ -88,12 +88,8 @@ class Saved:
     @property
     def settings(self) -> dict[str, Any]:
         """The matcher's, as `DCTM` takes them. They name no file, and nothing to download."""
-        known = {field.name for field in fields(Config)} - set(_NOT_STORED)
         with _explained(self.path):
-            stored = {name: value for name, value in self.details["settings"].items() if name in known}
-        if stored.get("checkpoint") not in (None, *SHIPPED_NAMES):
-            del stored["checkpoint"]
-        return stored
+            return _portable(self.details["settings"])
 
     def model(self) -> DCTM:
         return DCTM(seed=self.details["seed"], **self.settings)
@@ -164,10 +160,17 @@ def _unpacked_reference(entry: dict[str, Any], unpack: Unpacker) -> Reference:
     return Reference(annotation, entry["digest"], scene, close, unpack(Square, entry["square"]))
 
 
+def _portable(settings: dict[str, Any]) -> dict[str, Any]:
+    """Without those that belong to a machine, name a file, or are unknown to this release."""
+    known = {field.name for field in fields(Config)} - set(_NOT_STORED)
+    kept = {name: value for name, value in settings.items() if name in known}
+    if kept.get("checkpoint") not in (None, *SHIPPED_NAMES):
+        del kept["checkpoint"]
+    return kept
+
+
 def _settings(model: DCTM) -> dict[str, Any]:
-    settings = {name: value for name, value in asdict(model.config).items() if name not in _NOT_STORED}
-    if settings["checkpoint"] not in (None, *SHIPPED_NAMES):
-        del settings["checkpoint"]
+    settings = _portable(asdict(model.config))
     if settings["descriptor"] == "custom":
         del settings["descriptor"]
     if settings["precision"] != "float32":
