@@ -38,6 +38,7 @@ _RANGES = {
     "levels": (4, 1024),
     "refine_levels": (4, 1024),
     "fine_levels": (4, 1024),
+    "patch_sizes": (16, 4096),
     "iterations": (0, 1000),
     "segments": (1, 10**9),
     "radius": (1, 10**9),
@@ -59,7 +60,7 @@ class Config:
     descriptor: str = "dinov2+head"
     backbone: str | None = None  # a DINOv2 name or folder, resnet18, resnet50 or vgg19; None: the usual one
     backbone_weights: str | None = None  # a local file, for vgg19 and the ResNets
-    checkpoint: str | None = "shipped"  # "self-supervised", a file from `dctm train`, or None: untrained
+    checkpoint: str | None = "shipped"  # "self-supervised", "large", a file from `dctm train`, or None
     image_size: int = 336  # the backbone sees each image stretched to this square
     extra_sizes: tuple[int, ...] = ()  # more passes of the backbone, whose features are averaged in
     mirrored_sizes: tuple[int, ...] = ()  # the same, on the mirror image
@@ -97,7 +98,14 @@ class Config:
     round_trip_tolerance: float = 0.15  # in half sides of the image
     refine_levels: tuple[int, ...] = (24,)  # lattices of the soft refinement on the descriptor
     fine_levels: tuple[int, ...] = (16, 32, 64)  # lattices of the alignment on pixels
+    # The sides of the images on which patches then sharpen the last of those lattices, also between two
+    # objects. A side is skipped unless both photos are about that large.
+    patch_sizes: tuple[int, ...] = (128, 256, 512, 1024)
+    outlines: bool = True  # on that lattice, keep the background beside an object off the other object
     poses: str = "upright"
+    straighten: bool = (
+        False  # within one scene, encode the target again as the source sees it, and match again
+    )
     zoom: bool = False  # match again on the part of each image that has a counterpart, and keep the better
 
     # How it runs.
@@ -163,16 +171,18 @@ PRESETS = {
         iterations=(0, 1, 1),
         refine_levels=(15,),
         fine_levels=(16, 32),
+        patch_sizes=(128,),
     ),
     "accurate": Config(
-        extra_sizes=(448,),
-        mirrored_sizes=(336,),
+        image_size=448,
         levels=(12, 20, 32),
-        iterations=(2, 2, 2),
         refine_levels=(32,),
-        fine_levels=(16, 16, 16, 24, 24, 32, 32, 48, 64, 96),
+        fine_levels=(16, 24, 32, 64),
+        patch_sizes=(128, 256, 512, 1024, 2048),
+        straighten=True,
         zoom=True,
     ),
+    "large": Config(backbone="facebook/dinov2-base", checkpoint="large"),
     "paper": Config(
         descriptor="affine-fcss",
         guide="colour",
@@ -190,5 +200,7 @@ PRESETS = {
         bidirectional=False,
         refine_levels=(),
         fine_levels=(),
+        patch_sizes=(),
+        outlines=False,
     ),
 }

@@ -1,7 +1,7 @@
 """Encoded images."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from .geometry import Size
 from .io.atomic import PathLike
 from .io.tensors import check_tensor, checked_sizes, read_tensors, write_tensors
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 has no greys
 PREVIEW_SIZE = 448
 MASK_SIZE = 256
 
@@ -37,7 +37,7 @@ class Cutouts:
 class Features:
     """What `DCTM.encode` returns, to be passed in place of the images. Its fields are not public.
 
-    Every tensor has one shape whatever the image's, so that images of any size share a batch.
+    No tensor's shape follows the image's, so that images of any size share a batch.
     """
 
     images: Tensor  # (B, 3, S, S): the images or their regions, stretched to a square
@@ -46,6 +46,8 @@ class Features:
     encoder: str  # the settings that these depend on
     cutouts: Cutouts | None = None  # None unless there are regions
     weights: Tensor | None = None  # a sample of the descriptor's, where the features leave the model
+    # (B, 1, S, S) float16, by their side: sharper copies than `images`. Blank for a photo that is too small.
+    greys: Mapping[int, Tensor] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -64,6 +66,7 @@ class Features:
     def save(self, path: PathLike) -> None:
         """Write them to one versioned safetensors file, atomically."""
         tensors = {"images": self.images} | {f"maps.{k}": values for k, values in enumerate(self.maps)}
+        tensors |= {f"greys.{side}": values for side, values in self.greys.items()}
         tensors |= vars(self.cutouts) if self.cutouts else {}
         tensors |= {} if self.weights is None else {"weights": self.weights}
         write_tensors(path, "features", FORMAT_VERSION, tensors, sizes=self.sizes, encoder=self.encoder)
@@ -76,7 +79,11 @@ class Features:
             maps = tuple(tensors[f"maps.{k}"] for k in range(sum(n.startswith("maps.") for n in tensors)))
             sizes = checked_sizes(details["sizes"])
             cutouts = Cutouts(*(tensors[f.name] for f in fields(Cutouts))) if "frames" in tensors else None
-            loaded = cls(tensors["images"], maps, sizes, str(details["encoder"]), cutouts, tensors["weights"])
+            greys = {
+                values.shape[-1]: values for name, values in tensors.items() if name.startswith("greys.")
+            }
+            encoder = str(details["encoder"])
+            loaded = cls(tensors["images"], maps, sizes, encoder, cutouts, tensors["weights"], greys)
             _check(loaded)
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise ValueError(f"{path}: the features file is damaged ({error})") from error
@@ -90,7 +97,7 @@ def previews_of(images: Tensor) -> Tensor:
 def concatenate(parts: Sequence[Features]) -> Features:
     if len(parts) == 1:
         return parts[0]
-    cutouts = None
+    cutouts, sides = None, sorted({side for part in parts for side in part.greys})
     if any(part.cutouts for part in parts):
         each = (vars(part.cutouts or Cutouts.whole(part.images)).values() for part in parts)
         cutouts = Cutouts(*map(torch.cat, zip(*each, strict=True)))
@@ -100,7 +107,14 @@ def concatenate(parts: Sequence[Features]) -> Features:
         maps=tuple(map(torch.cat, zip(*(part.maps for part in parts), strict=True))),
         sizes=tuple(size for part in parts for size in part.sizes),
         cutouts=cutouts,
+        greys={side: torch.cat([_grey_or_blank(part, side) for part in parts]) for side in sides},
     )
+
+
+def _grey_or_blank(features: Features, side: int) -> Tensor:
+    if side in features.greys:
+        return features.greys[side]
+    return features.images.new_zeros(len(features), 1, side, side, dtype=torch.float16)
 
 
 def broadcast(features: Features, batch: int) -> Features:
@@ -141,6 +155,8 @@ def _check(features: Features) -> None:
     check_tensor("an image", features.images, torch.float32, batch, 3, None, features.images.shape[2], most=1)
     for values in (features.maps[0], *features.maps[1:]):
         check_tensor("a map", values, torch.float32, batch, values.shape[1], None, values.shape[2])
+    for side, grey in features.greys.items():
+        check_tensor("a grey image", grey, torch.float16, batch, 1, side, side, most=1)
     if cutouts := features.cutouts:
         check_regions(cutouts.frames, cutouts.boxes, cutouts.masks, batch)
         check_tensor("a preview", cutouts.previews, torch.uint8, batch, 3, PREVIEW_SIZE, PREVIEW_SIZE)
@@ -149,4 +165,5 @@ def _check(features: Features) -> None:
 def _changed(features: Features, change: Callable[[Tensor], Tensor]) -> Features:
     cutouts = features.cutouts and Cutouts(*map(change, vars(features.cutouts).values()))
     maps = tuple(map(change, features.maps))
-    return replace(features, images=change(features.images), maps=maps, cutouts=cutouts)
+    greys = {side: change(values) for side, values in features.greys.items()}
+    return replace(features, images=change(features.images), maps=maps, cutouts=cutouts, greys=greys)

@@ -41,7 +41,7 @@ class DCTM(nn.Module):
     """Dense semantic correspondence by discrete-continuous transformation matching.
 
     Args:
-        preset: "default", "fast", "accurate", or "paper" for the algorithm as published.
+        preset: "default", "fast", "accurate", "large", or "paper" for the algorithm as published.
         device: where to run; None picks CUDA or Apple's MPS if it is there.
         seed: of the random search. The global random state is neither read nor changed.
         **overrides: any field of `Config`. `descriptor` may also be a module of your own.

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import shared_model
+from helpers import SMALL, shared_model
 from kornia.geometry import RANSAC, transform_points, warp_affine
 from skimage import data as pictures
 
@@ -13,6 +13,7 @@ from dctm_torch.evaluation import homographies, proposal_flow, tss
 from dctm_torch.evaluation.labelled import labelled_pairs
 from dctm_torch.evaluation.methods import with_model, with_nearest
 from dctm_torch.evaluation.report import evaluate, select
+from dctm_torch.evaluation.specimens import specimens
 from dctm_torch.evaluation.warps import Warped
 
 SIZE = (240, 320)
@@ -142,3 +143,26 @@ def test_floor_on_tss_with_its_mirrored_pair(data):
 def test_floor_on_graf(data, model):
     cases = homographies.sequences(data / "oxford-affine" / "graf")[:2]
     assert evaluate(partial(with_model, model), cases, "graf")["groups"]["all"]["within 1%"] > 0.95
+
+
+def test_straightening_recovers_a_slanted_wall(data):
+    cases = homographies.sequences(data / "oxford-affine" / "graf")[2:3]
+    assert (
+        evaluate(partial(with_model, shared_model("accurate")), cases, "")["groups"]["all"]["within 1%"]
+        > 0.95
+    )
+
+
+def test_attempts_that_are_skipped_would_not_have_been_kept(astronaut, hopper):
+    options = SMALL | {"straighten": True, "zoom": True}
+    skipping, trying = (shared_model(**options, check_inputs=checks) for checks in (True, False))
+    assert torch.equal(skipping(astronaut, hopper), trying(astronaut, hopper))
+
+
+def test_floor_between_wings(data, model):
+    cases = specimens(data / "landmarks" / "bee-wings")[:4]
+    sharp, plain = (
+        evaluate(partial(with_model, one), cases, "")["groups"]["all"]["median %"]
+        for one in (model, shared_model(patch_sizes=()))
+    )
+    assert sharp < 0.85 * plain

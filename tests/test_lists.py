@@ -97,7 +97,7 @@ def test_features_of_other_weights_are_refused(gallery, hopper):
 
 @pytest.mark.parametrize(("name", "value"), [("maps.0", torch.nan), ("images", 9.0)])
 def test_a_file_of_features_is_not_trusted(gallery, name, value):
-    tensors, details = read_tensors(gallery, "features", 1)
+    tensors, details = read_tensors(gallery, "features", 2)
     write_tensors(
         gallery, "features", details.pop("version"), tensors | {name: tensors[name] + value}, **details
     )

@@ -62,7 +62,7 @@ def test_a_crop_is_a_slice_resized(x, y, width, height, side):
 def test_a_stored_mask_never_reaches_past_the_given_one(size, seed):
     noise = torch.rand(1, 1, 5, 6, generator=torch.Generator().manual_seed(seed))
     mask = geometry.resize(noise, size) > noise.mean()
-    _, cutouts = cut_out(torch.zeros(1, 3, *size), as_region(mask, size, "", True), 8)
+    _, cutouts = cut_out(torch.zeros(1, 3, *size), as_region(mask, size, "", True))
     places = geometry.apply(
         geometry.invert(cutouts.frames), geometry.to_unit(geometry.pixel_grid(size), size)
     )
@@ -168,3 +168,11 @@ def test_zoom_finds_a_small_object_and_picks_one_of_two_whole(heads):
 def test_zoom_leaves_two_views_of_one_scene_whole(astronaut):
     flow = shared_model("fast", zoom=True)(astronaut[..., :300], astronaut[..., 12:])
     assert ((flow[0, 0, :, 12:] + 12).abs() < 1).float().mean() > 0.9
+
+
+def test_a_narrow_box_is_seen_in_a_square_and_only_the_box_is_searched(small):
+    features = small.encode(torch.rand(3, 300, 400), (180, 50, 220, 250))
+    assert (features.cutouts.frames[0].diagonal() * torch.tensor([400, 300])).tolist() == pytest.approx(
+        [240, 240]
+    )
+    assert features.maps[0][0].any(0).all(0).tolist() == [False] * 2 + [True] * 4 + [False] * 2

@@ -14,6 +14,7 @@ from torch import nn
 from dctm_torch import DCTM, Config, Features, Match
 from dctm_torch.cli import main
 from dctm_torch.io import read_flo
+from dctm_torch.jobs.folder import claimed, inherited_settings
 from dctm_torch.labelling.references import read_references
 from dctm_torch.matching import confidence
 
@@ -229,3 +230,33 @@ def test_a_newer_folder_is_refused(stopped, capsys):
     (stopped / "out" / "settings.json").write_text('{"version": 99}')
     assert resume(stopped) == 1
     assert "upgrade dctm-torch" in capsys.readouterr().err
+
+
+def test_features_of_the_earlier_accurate_preset_are_encoded_again():
+    earlier = shared_model(extra_sizes=(448,), mirrored_sizes=(336,)).encode(PAIR[0])
+    model = shared_model("accurate")
+    assert (model(earlier, PAIR[1]) - model(*PAIR)).norm(dim=1).median() < 0.5
+
+
+def test_a_folder_of_the_earlier_accurate_preset_resumes_with_its_settings(tmp_path):
+    (tmp_path / "settings.json").write_text('{"version": 2, "piecewise": true, "zoom": true}')
+    (tmp_path / "a.dctm").touch()
+    then = Config.preset("accurate", **inherited_settings(tmp_path, "*.dctm", "accurate"))
+    assert (then.image_size, then.extra_sizes, then.iterations) == (336, (448,), (2, 2, 2))
+    assert (then.patch_sizes, then.outlines, then.straighten, then.zoom) == ((), False, False, True)
+
+
+def test_such_a_folder_also_takes_todays_accurate_model_but_no_other(tmp_path):
+    with claimed(tmp_path, shared_model("accurate"), "*.dctm"):
+        (tmp_path / "a.dctm").touch()
+    stored = json.loads((tmp_path / "settings.json").read_text())
+    stored = {
+        key: value for key, value in stored.items() if key not in ("patch_sizes", "outlines", "straighten")
+    }
+    stored |= {"image_size": 336, "extra_sizes": [448], "mirrored_sizes": [336], "iterations": [2, 2, 2]}
+    stored |= {"fine_levels": [16, 16, 16, 24, 24, 32, 32, 48, 64, 96]}
+    (tmp_path / "settings.json").write_text(json.dumps(stored))
+    with claimed(tmp_path, shared_model("accurate"), "*.dctm"):
+        pass
+    with pytest.raises(ValueError, match="other settings"), claimed(tmp_path, shared_model(), "*.dctm"):
+        pass

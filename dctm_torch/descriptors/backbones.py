@@ -34,6 +34,11 @@ class Backbone(nn.Module):
         name = resolved(self.precision, self.mean.device)
         return None if name == "float32" else getattr(torch, name)
 
+    @property
+    def is_in_half(self) -> bool:
+        """Whether it computes in 16 bits. What learns on top of it then does too."""
+        return self.compute_dtype in (torch.bfloat16, torch.float16)
+
     def forward(self, image: Tensor) -> list[Tensor]:
         return self._run(image, self.activations)
 

@@ -9,7 +9,15 @@ from torch import nn
 from ..config import Config
 from .backbones import DINOV2, DINOv2, load_backbone
 from .base import Descriptor, ModuleDescriptor
-from .checkpoint import SHIPPED_BACKBONE, SHIPPED_NAMES, Trainable, load_checkpoint, shipped_path
+from .checkpoint import (
+    LARGE_FILE,
+    SHIPPED_BACKBONE,
+    SHIPPED_NAMES,
+    Trainable,
+    load_checkpoint,
+    shipped_folder,
+    shipped_path,
+)
 from .pretrained import PlainFeatures, SelfSimilarity
 from .tokens import Tokens
 
@@ -35,7 +43,7 @@ def build_descriptor(config: Config, seed: int, custom: nn.Module | None = None)
 
     if isinstance(descriptor, Trainable):
         _load_weights(descriptor, config)
-    elif config.checkpoint not in (*SHIPPED_NAMES, None):
+    elif config.checkpoint not in (*SHIPPED_NAMES, "large", None):
         raise ValueError(f"checkpoint: the {config.descriptor} descriptor has nothing to load it into")
 
     tunable = list(descriptor.tunable_parameters()) if config.differentiable else []
@@ -48,7 +56,9 @@ def build_descriptor(config: Config, seed: int, custom: nn.Module | None = None)
 def _load_weights(descriptor: Trainable, config: Config) -> None:
     if config.checkpoint is None:
         return
-    if config.checkpoint not in SHIPPED_NAMES:
+    if config.checkpoint == "large":
+        load_checkpoint(shipped_folder() / LARGE_FILE, descriptor)
+    elif config.checkpoint not in SHIPPED_NAMES:
         load_checkpoint(config.checkpoint, descriptor)
     elif descriptor.backbone.signature == SHIPPED_BACKBONE:
         load_checkpoint(shipped_path(descriptor, config.checkpoint), descriptor)
@@ -59,7 +69,7 @@ def _load_weights(descriptor: Trainable, config: Config) -> None:
             instead = "its plain features are used"
         warnings.warn(
             f"The shipped weights are for {DINOV2}, not for backbone={config.backbone!r}, so {instead}. "
-            "`dctm train` makes a checkpoint for it.",
+            "`dctm train` makes a checkpoint for it, and the preset 'large' has one for dinov2-base.",
             stacklevel=4,
         )
 

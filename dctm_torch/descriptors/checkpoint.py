@@ -10,11 +10,11 @@ from ..io.tensors import read_tensors, write_tensors
 from .pretrained import SelfSimilarity
 from .tokens import Tokens
 
-FORMAT_VERSION = 2  # 1 has no keypoint head
+FORMAT_VERSION = 3  # 1 has no keypoint head, and 2 no examples of what it learned from
 MAX_BYTES = 2**30
 SHIPPED_BACKBONE = "dinov2-384x12"
-SHIPPED_NAMES = ("shipped", "self-supervised")
-KEYPOINTS_FILE = "dinov2-keypoints.safetensors"
+SHIPPED_NAMES = ("shipped", "self-supervised")  # of the weights for that one
+KEYPOINTS_FILE, LARGE_FILE = "dinov2-keypoints.safetensors", "dinov2-base-keypoints.safetensors"
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 Trainable = SelfSimilarity | Tokens

@@ -24,9 +24,15 @@ class Cosines:
     """
 
     def __init__(
-        self, source: Tensor, target: Tensor, two_way: bool = False, general: "Cosines | None" = None
+        self,
+        source: Tensor,
+        target: Tensor,
+        two_way: bool = False,
+        general: "Cosines | None" = None,
+        say: Tensor | None = None,
     ) -> None:
         self.source, self.target, self.two_way, self._general = source, target, two_way, general
+        self.say = say  # (B,) in [0, 1]: how much a keypoint head counts, if there is one
         self._vectors: dict[tuple[bool, int], Tensor] = {}
         self._tables: dict[tuple[int, int], Tensor] = {}
 

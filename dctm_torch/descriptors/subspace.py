@@ -1,8 +1,9 @@
-"""The few directions in which one image's features vary most."""
+"""The few directions in which features vary most."""
 
 import torch
 from torch import Tensor
 
+from .. import geometry
 from ..runtime.constants import constant
 
 
@@ -12,18 +13,40 @@ def principal_components(features: Tensor, count: int) -> Tensor:
     Distances within an image are kept as well as `count` channels can. The basis differs between
     images. It comes from power iteration, as `eigh` would wait on the device, and carries no gradient.
     """
-    centred = (features - features.mean((2, 3), keepdim=True)).flatten(2)
-    channels = features.shape[1]
-    if channels > count:
-        values = centred.detach()
-        values = values / (torch.linalg.vector_norm(values, dim=(1, 2), keepdim=True) + 1e-6)
-        basis = _first_guess(channels, count, values.device).to(values.dtype)
-        for _ in range(3):
-            for _ in range(2):
-                basis = (basis @ values) @ values.mT
-            basis = _orthonormal(basis)
-        centred = basis @ centred
+    centred = _centred(features)
+    if features.shape[1] > count:
+        centred = _leading_basis(centred.detach(), count) @ centred
     return centred.unflatten(2, features.shape[2:])
+
+
+def shared_components(source: Tensor, target: Tensor, matches: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Two images' features (B, C, n, n) in the directions in which matched places vary together.
+
+    So what only one of them shows, such as its own background, is all alike. `matches` (B, n, n, 2) are the
+    source's cells in the target. The results have a variance of 1 over all their channels.
+    """
+    both = torch.cat([source, target], 3)
+    if source.shape[1] > count:
+        basis = _leading_basis(_centred(source + geometry.sample(target, matches)), count)
+        both = (basis @ both.flatten(2)).unflatten(2, both.shape[2:])
+    variance = _centred(both).square().mean(2).sum(1)
+    ours, theirs = (both * (variance + 1e-9).rsqrt().view(-1, 1, 1, 1)).chunk(2, 3)
+    return ours, theirs
+
+
+def _centred(features: Tensor) -> Tensor:
+    return (features - features.mean((2, 3), keepdim=True)).flatten(2)
+
+
+def _leading_basis(centred: Tensor, count: int) -> Tensor:
+    """(B, C, N) -> (B, count, C)."""
+    values = centred / (torch.linalg.vector_norm(centred, dim=(1, 2), keepdim=True) + 1e-6)
+    basis = _first_guess(values.shape[1], count, values.device).to(values.dtype)
+    for _ in range(3):
+        for _ in range(2):
+            basis = (basis @ values) @ values.mT
+        basis = _orthonormal(basis)
+    return basis
 
 
 @constant

@@ -1,7 +1,7 @@
 """The default descriptor: small trained networks on a backbone's tokens."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -15,38 +15,37 @@ from . import keypoint_head
 from .backbones import Backbone
 from .base import Pricing
 from .cosine import CosineCost, Cosines
+from .familiarity import say_of_keypoints
 from .fcss import AffineFCSS, FCSSCost, Stacks
 from .head import WIDTH, TokenHead, standardised
 from .keypoint_head import KeypointHead
 from .pretrained import BackboneDescriptor, plain_features
 
 FCSS_SHARE = 0.1  # of the cost, where affine-FCSS is used
-# Of the cosine. The general features keep the rest, for things unlike any that were labelled.
-KEYPOINT_SHARE = 0.75
-# The general features are the better at finding the very same surface again. So that share falls to the
-# least as the mean of the cells' best general cosines rises through this range, which different objects
-# seldom reach.
-LEAST_KEYPOINT_SHARE, SAME_SCENE = 0.05, (0.78, 0.92)
-_SCENE_CELLS = 24
+# Of the cosine: where the keypoint head has its whole say, and where it has none.
+KEYPOINT_SHARE, LEAST_KEYPOINT_SHARE = 0.75, 0.05
 
 
 class Tokens(BackboneDescriptor):
     """General features, and beside them those learned from keypoints. Which parts exist follows the weights.
 
     `head` gives the general features, and comes with a small `fcss`; without them the backbone's plain
-    features stand in. `keypoints` is absent from weights that were trained without labels.
+    features stand in. `keypoints` is absent from weights that were trained without labels. `examples`
+    show what it learned from; a head without them is taken to know everything.
     """
 
     kind = "dinov2+fcss"
     head: TokenHead | None
     fcss: AffineFCSS | None
     keypoints: KeypointHead | None
+    examples: Tensor | None
 
     def __init__(self, backbone: Backbone, always_fcss: bool, seed: int) -> None:
         super().__init__(backbone)
         self.always_fcss, self.seed = always_fcss, seed
         for name in ("head", "fcss", "keypoints"):
             self.register_module(name, None)
+        self.register_buffer("examples", None)
         self.set_parts(general=True, keypoints=False)
 
     def set_parts(self, *, general: bool, keypoints: bool) -> None:
@@ -62,19 +61,28 @@ class Tokens(BackboneDescriptor):
                     AffineFCSS([WIDTH], taps=4, rank=8, generator=generator).to(like).requires_grad_(False)
                 )
         if not keypoints:
-            self.keypoints = None
+            self.keypoints = self.examples = None
         elif self.keypoints is None:
             self.keypoints = KeypointHead(self.backbone.channels, self.seed).to(like).requires_grad_(tunable)
 
-    def prepare_for(self, names: Collection[str]) -> None:
+    def prepare_for(self, state: Mapping[str, Tensor]) -> None:
+        """Have the parts that `state` has."""
         general, keypoints = (
-            any(name.startswith(part) for name in names) for part in ("head.", "keypoints.")
+            any(name.startswith(part) for name in state) for part in ("head.", "keypoints.")
         )
         self.set_parts(general=general, keypoints=keypoints)
+        width = sum(self.backbone.channels[-2:]) if self.head is None else WIDTH
+        count = state["examples"].numel() // width if keypoints and "examples" in state else 0
+        self.examples = self.backbone.mean.new_zeros(count, width) if count else None
 
     @property
     def handed_channels(self) -> int:
         return 0 if self.keypoints is None else keypoint_head.WIDTH
+
+    def general(self, activations: list[Tensor]) -> Tensor:
+        """The general features alone."""
+        activations = on_one_grid(activations)
+        return plain_features(activations) if self.head is None else self.head(standardised(activations))
 
     def describe(self, activations: list[Tensor]) -> list[Tensor]:
         activations = on_one_grid(activations)
@@ -93,15 +101,11 @@ class Tokens(BackboneDescriptor):
         if not (handed := self.handed_channels):
             return Cosines(source, target, two_way)
         general = Cosines(source[:, :-handed].detach(), target[:, :-handed].detach(), two_way)
-        side = min(source.shape[-1], _SCENE_CELLS)
-        table = general.table(side, side)
-        best = torch.cat([table.amax(1), table.amax(2)], 1)  # zero where a mask hides a cell
-        low, high = SAME_SCENE
-        sameness = ((best.sum(1) / (best != 0).sum(1).clamp(min=1) - low) / (high - low)).clamp(0, 1)
-        share = KEYPOINT_SHARE + (LEAST_KEYPOINT_SHARE - KEYPOINT_SHARE) * sameness[:, None, None, None]
+        say = say_of_keypoints(general, self.examples)
+        share = LEAST_KEYPOINT_SHARE + (KEYPOINT_SHARE - LEAST_KEYPOINT_SHARE) * say[:, None, None, None]
         gain = (share / (1 - share) * (1 / KEYPOINT_SHARE - 1)).sqrt()
         gains = F.pad(gain.expand(-1, handed, -1, -1), (0, 0, 0, 0, source.shape[1] - handed, 0), value=1.0)
-        return Cosines(source * gains, target * gains, two_way, general)
+        return Cosines(source * gains, target * gains, two_way, general, say)
 
     def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
         tokens = partial(CosineCost, cosines, budget=budget, balanced=True)
@@ -115,7 +119,7 @@ class Tokens(BackboneDescriptor):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A whole descriptor's state says which parts it has. One with only some weights changes none.
-        names = [key.removeprefix(prefix) for key in state if key.startswith(prefix)]
+        names = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
         has_backbone = any(name.startswith("backbone.") for name in names)
         if "head.whitening" in names or (has_backbone and len(names) >= len(self.backbone.state_dict())):
             self.prepare_for(names)

@@ -19,8 +19,11 @@ from .vit import Shape, VisionTransformer
 
 _PATIENCE = 15.0  # seconds that a server has for its first answer
 _WEIGHTS = "model.safetensors"
-# The commit that the shipped weights were trained on.
-_REVISIONS = {"facebook/dinov2-small": "ed25f3a31f01632728cabb09d1542f84ab7b0056"}
+# The commits that the shipped weights were trained on.
+_REVISIONS = {
+    "facebook/dinov2-small": "ed25f3a31f01632728cabb09d1542f84ab7b0056",
+    "facebook/dinov2-base": "f9e44c814b77203eaa57a6bdbbd535f21ede1415",
+}
 
 
 def fetch(repository: str, filename: str = _WEIGHTS) -> str:

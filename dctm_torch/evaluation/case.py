@@ -65,6 +65,7 @@ class Score:
     judged_points: list[tuple[float, bool]] = field(default_factory=list)  # confidence, and whether correct
     judged_pair: tuple[float, bool] | None = None  # the pair's score, and whether it is of one kind
     points: int = 0  # how many were scored, where the mean over points is reported too
+    errors: list[float] = field(default_factory=list)  # of each point, as a share of the object's size
 
 
 @dataclass(frozen=True)

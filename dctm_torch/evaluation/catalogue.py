@@ -12,6 +12,7 @@ BENCHMARKS = {
     "pf-pascal": "proposal_flow:pascal",
     "spair": "spair:spair",
     "keypoints": "labelled:labelled_pairs",
+    "specimens": "specimens:specimens",
     "tss": "tss:tss",
     "pascal-parts": "pascal_parts:pascal_parts",
     "homography": "homographies:sequences",

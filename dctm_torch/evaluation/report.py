@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 from scipy.stats import mannwhitneyu
@@ -102,6 +102,8 @@ def _means(scores: list[Score]) -> dict[str, float]:
     means = {name: fmean(s.metrics[name] for s in scores if name in s.metrics) for name in names}
     if any(points := [score.points for score in scores]):
         means["PCK@0.1 over points"] = fmean((score.metrics["PCK@0.1"] for score in scores), points)
+    if errors := [100 * error for score in scores for error in score.errors]:
+        means |= {"mean %": fmean(errors), "median %": median(errors)}
     return {"pairs": len(scores)} | means
 
 

@@ -54,6 +54,16 @@ class Solution:
     def __getitem__(self, part: slice) -> Self:
         return self.map(lambda values: values[part])
 
+    def where(self, is_kept: Tensor, other: Self) -> Self:
+        """For each pair, this one if `is_kept` (B,), and else the other."""
+        theirs = other.tensors()
+        return type(self)(
+            **{
+                name: ours.where(is_kept.view(-1, *[1] * (ours.ndim - 1)), theirs[name])
+                for name, ours in self.tensors().items()
+            }
+        )
+
     def split(self, size: int) -> list[Self]:
         return [self[start : start + size] for start in range(0, len(self), size)]
 

@@ -10,6 +10,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..config import PRESETS, Config
+from ..descriptors.familiarity import without_examples
 from ..io.atomic import sweeping, write_bytes
 from ..io.text import parse_json, read_text
 from ..model import DCTM
@@ -27,7 +29,8 @@ _NO_EFFECT_ON_RESULTS = (
     "checkpoint",
 )
 # Each setting that is newer than the first release, with the value that behaves as if it were not there.
-_WHEN_ABSENT: dict[str, Any] = {"piecewise": False, "zoom": False}
+_FINER: dict[str, Any] = {"patch_sizes": [], "outlines": False, "straighten": False}
+_WHEN_ABSENT: dict[str, Any] = {"piecewise": False, "zoom": False} | _FINER
 _LABELLING_WHEN_ABSENT = {"method": "match"}
 # What each preset had, when this file was at version 1, for the settings that have changed since.
 _FIRST = {
@@ -61,12 +64,24 @@ _FIRST_PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
+# The same for a folder at version 2 that is older than `patch_sizes`.
+_SECOND_PRESETS: dict[str, dict[str, Any]] = {
+    "accurate": {
+        key: value
+        for key, value in _FIRST_PRESETS["accurate"].items()
+        if key not in ("descriptor", "precision")
+    }
+}
+
+
 def inherited_settings(folder: Path, results: str, preset: str) -> dict[str, Any]:
     """The overrides with which a run resumes as an earlier release began it."""
     if not any(folder.glob(results)) or (stored := _read(folder)) is None:
         return {}
     inherited = {key: old for key, old in _WHEN_ABSENT.items() if key not in stored}
-    return inherited | (_FIRST_PRESETS[preset] if stored["version"] == 1 else {})
+    if "patch_sizes" in stored:
+        return inherited
+    return inherited | (_FIRST_PRESETS if stored["version"] == 1 else _SECOND_PRESETS).get(preset, {})
 
 
 def recorded(folder: Path, name: str) -> Any:
@@ -98,6 +113,7 @@ def _check_same(folder: Path, model: DCTM, ours: dict[str, Any], stored: dict[st
         raise ValueError(f"{folder} holds results of unknown settings: choose another folder")
     state = model.state_dict()
     changed = [key for key in ours if (_WHEN_ABSENT | _LABELLING_WHEN_ABSENT | stored).get(key) != ours[key]]
+    changed = [key for key in changed if not _is_an_upgrade(key, model.config, stored)]
     if changed == [_WEIGHTS] and model.config.checkpoint == "shipped":
         # The shipped weights are the self-supervised ones, and a keypoint head beside them.
         earlier = {key: value for key, value in state.items() if not key.startswith("descriptor.keypoints.")}
@@ -113,10 +129,19 @@ def _check_same(folder: Path, model: DCTM, ours: dict[str, Any], stored: dict[st
         )
 
 
+def _is_an_upgrade(key: str, config: Config, stored: dict[str, Any]) -> bool:
+    """Whether a setting differs from an earlier release's folder only because its preset was improved."""
+    if "patch_sizes" in stored:
+        return False
+    then = _SECOND_PRESETS["accurate"]
+    was_accurate = key in then and then.items() <= stored.items()
+    return key in _FINER or (was_accurate and getattr(config, key) == getattr(PRESETS["accurate"], key))
+
+
 def weights_digest(state: Mapping[str, Tensor]) -> str:
     """Of a model's `state_dict`, which also holds its seed's noise."""
     weights = hashlib.sha256()
-    for value in state.values():
+    for value in without_examples(state):
         weights.update(value.float().cpu().contiguous().numpy().tobytes())
     return weights.hexdigest()
 

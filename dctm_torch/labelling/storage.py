@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..config import Config
+from ..config import PRESETS, Config
 from ..descriptors.checkpoint import SHIPPED_NAMES
 from ..io.atomic import is_file
 from ..io.tensors import read_tensors, write_tensors
@@ -164,7 +164,9 @@ def _portable(settings: dict[str, Any]) -> dict[str, Any]:
     """Without those that belong to a machine, name a file, or are unknown to this release."""
     known = {field.name for field in fields(Config)} - set(_NOT_STORED)
     kept = {name: value for name, value in settings.items() if name in known}
-    if kept.get("checkpoint") not in (None, *SHIPPED_NAMES):
+    if kept.get("checkpoint") == "large":
+        kept["backbone"] = PRESETS["large"].backbone
+    elif kept.get("checkpoint") not in (None, *SHIPPED_NAMES):
         del kept["checkpoint"]
     return kept
 

@@ -21,10 +21,6 @@ _DILATIONS = (1, 2, 4)
 # The weights of the network's log-odds and of the best cosine's measure, and a shift: without and with a
 # keypoint head. They were fitted on the tuning sets, as the network learned with a weaker head.
 CALIBRATION = {False: (0.91, 0.0, 0.4), True: (0.64, 0.84, -1.28)}
-# The share of the texture whose pixels correlate, from where that starts to count to where it decides.
-# Two canvases with the same border stay under it. This is surer than the descriptor's `SAME_SCENE`,
-# which has to guess from features, before there is a field to compare pixels under.
-_ONE_SCENE = (0.35, 0.55)
 
 
 @dataclass(frozen=True)
@@ -83,13 +79,10 @@ def judged(aligned: Aligned, pair: Pair, network: Judge) -> Verdict:
         whole = (whole + consistency.opposite(whole)) / 2
     slope, by_cosine, shift = CALIBRATION[descriptor.keypoints is not None]
     # The network has seen few near copies of one image. There the pixels speak for themselves.
-    low, high = _ONE_SCENE
-    share = verified.mean((1, 2, 3)) / (not_blank.mean((1, 2, 3)) + 1e-3)
-    one_scene = ((share - low) / (high - low)).clamp(0, 1)
-    score = whole.sigmoid().maximum(one_scene)
+    score = whole.sigmoid().maximum(aligned.one_scene)
     odds = slope * cells[:, :1] + by_cosine * values[:, BEST_COSINE, None] + shift
     learned = odds.sigmoid() * (2 * score).clamp(max=1).view(-1, 1, 1, 1)
-    confidence = learned.maximum((1.5 * verified).clamp(max=1) * one_scene.view(-1, 1, 1, 1))
+    confidence = learned.maximum((1.5 * verified).clamp(max=1) * aligned.one_scene.view(-1, 1, 1, 1))
     return Verdict(confidence * not_blank, cells[:, 1:].sigmoid() * not_blank, score)
 
 

@@ -10,22 +10,21 @@ from ..geometry import Size
 from ..io.regions import Region
 
 MARGIN = 0.1  # of a box's side, on each side: the backbone needs to see where the object ends
-LEAST_ASPECT = 0.5  # a narrower box is widened, as the heads were not trained on more of a stretch
 _BLANK = 0.5  # the grey that stands for what a mask hides
 
 
-def cut_out(images: Tensor, region: Region, side: int) -> tuple[Tensor, Cutouts]:
-    """The regions of RGB images (B or 1, 3, H, W) as squares (B, 3, side, side), and where they lie."""
+def cut_out(images: Tensor, region: Region) -> tuple[Tensor, Cutouts]:
+    """RGB images (B or 1, 3, H, W) without what their regions' masks hide, and where the regions lie."""
     size = images.shape[2], images.shape[3]
     corners = region.boxes.to(images.device).view(-1, 2, 2) - 0.5
     frames, boxes = _framed(corners, size), geometry.to_unit(corners, size).flatten(1)
     previews = previews_of(images).expand(len(region), -1, -1, -1)
     if region.masks is None:
-        masks = torch.ones(len(region), 1, MASK_SIZE, MASK_SIZE, dtype=torch.bool, device=images.device)
+        masks = _near(boxes, frames)
     else:
         given = region.masks.to(images.device)
         images, masks = images.where(given, _BLANK), _wholly_inside(given, frames)
-    return geometry.crop(images, frames, side), Cutouts(frames, boxes, masks, previews)
+    return images, Cutouts(frames, boxes, masks, previews)
 
 
 def hide(features: Tensor, masks: Tensor) -> Tensor:
@@ -40,11 +39,22 @@ def hide(features: Tensor, masks: Tensor) -> Tensor:
 
 
 def _framed(corners: Tensor, size: Size) -> Tensor:
-    """The frames that show the boxes with these corners (B, 2, 2), in pixels."""
+    """The frames around boxes with these corners (B, 2, 2), in pixels: squares, as far as the image reaches.
+
+    A stretched object would be unlike any that the backbone and the heads have seen.
+    """
     centre, half = corners.mean(1, keepdim=True), corners.diff(dim=1) * (0.5 + MARGIN)
-    half = half.maximum(LEAST_ASPECT * half.amax(2, keepdim=True))
+    half = half.amax(2, keepdim=True)
     boxes = geometry.to_unit(torch.cat([centre - half, centre + half], 1), size).clamp(-1, 1)
     return geometry.frame_of(boxes.flatten(1))
+
+
+def _near(boxes: Tensor, frames: Tensor) -> Tensor:
+    """Masks (B, 1, M, M) over the frames, of their boxes (B, 4) with the margin: the rest is only context."""
+    in_boxes = geometry.compose(geometry.invert(geometry.frame_of(boxes)), frames)
+    places = geometry.apply(in_boxes[:, None, None], geometry.centres(MASK_SIZE, frames.device))
+    half_a_cell = in_boxes.diagonal(dim1=1, dim2=2)[:, None, None] / MASK_SIZE
+    return geometry.inside(places / (1 + 2 * MARGIN + half_a_cell))[:, None]
 
 
 def _wholly_inside(masks: Tensor, frames: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from torch import Tensor
 from .. import geometry
 from ..config import Config
 from ..descriptors import Descriptor
-from ..features import PREVIEW_SIZE, Features, concatenate
+from ..descriptors.familiarity import without_examples
+from ..features import PREVIEW_SIZE, Cutouts, Features, concatenate
 from ..io.inputs import to_rgb
 from ..io.regions import Region
 from ..runtime.compiling import stage
@@ -19,6 +20,11 @@ from .cutting import cut_out, hide
 from .memory import images_at_once, largest_pass
 
 _SETTINGS = ("descriptor", "image_size", "extra_sizes", "mirrored_sizes")
+_ACCURATE_THEN_AND_NOW = (
+    "image_size=336, extra_sizes=(448,), mirrored_sizes=(336,)",
+    "image_size=448, extra_sizes=(), mirrored_sizes=()",
+)
+_LEAST_FILLED = 0.75  # of a fine level's side, by a photo's longer one
 _SAMPLED_VALUES = 8  # of each of the descriptor's tensors
 
 
@@ -39,26 +45,40 @@ class Encoder:
         """What features depend on, beside the weights."""
         return ", ".join(f"{name}={getattr(self.config, name)}" for name in _SETTINGS)
 
+    def succeeds(self, settings: str) -> bool:
+        """Whether these were the `settings` of the same preset in an earlier release."""
+        return settings.replace(*_ACCURATE_THEN_AND_NOW) == self.settings != settings
+
     def sample_weights(self) -> Tensor:
         """A few values of each tensor, enough to tell weights apart. Sorted, as the keys' order may vary."""
         tensors = (values.detach().flatten() for values in _tensors_of(self.descriptor))
         samples = [values[:: max(1, len(values) // _SAMPLED_VALUES)] for values in tensors]
         return torch.cat([torch.zeros(1, device=self.device), *samples]).to(torch.float32).sort().values
 
-    def squares(self, batch: Tensor, region: Region | None = None) -> Features:
-        """A batch from `as_batch` as features that still lack their maps. One image may have many regions."""
+    def squares(self, batch: Tensor, region: Region | None = None, *, sharp: bool = True) -> Features:
+        """A batch from `as_batch` as features that still lack their maps. One image may have many regions.
+
+        Unless `sharp`, a large image is kept no larger than any other.
+        """
         size = batch.shape[2], batch.shape[3]
         step = images_at_once(self.config, batch[0].numel())
         parts = []
         for start in range(0, len(region or batch), step):
             part = slice(start, start + step)
             images, cutouts = to_rgb(batch if len(batch) == 1 else batch[part], self.device), None
-            if region is None:
-                images = geometry.resize(images, self.stored_size, "bicubic")
-            else:
-                images, cutouts = cut_out(images, region[part], self.stored_size)
-            parts.append(Features(images.clamp(0, 1), (), (size,) * len(images), self.settings, cutouts))
+            if region is not None:
+                images, cutouts = cut_out(images, region[part])
+            square = _square(images, cutouts, self.stored_size)
+            greys = self._greys(images, cutouts) if sharp else {}
+            parts.append(Features(square, (), (size,) * len(square), self.settings, cutouts, greys=greys))
         return concatenate(parts)
+
+    def _greys(self, images: Tensor, cutouts: Cutouts | None) -> dict[int, Tensor]:
+        """At the sides of the fine levels that the stored images are too small for, and these are not."""
+        largest = max(images.shape[2:]) / _LEAST_FILLED if self.config.fine_levels else 0
+        sides = [side for side in self.config.patch_sizes if self.stored_size < side <= largest]
+        grey = images.detach().mean(1, keepdim=True) if sides else images
+        return {side: _square(grey, cutouts, side).half() for side in sides}
 
     def complete(self, items: Sequence[Features]) -> list[Features]:
         """The same items, each with its maps. Those that lack them are described as one batch."""
@@ -103,7 +123,13 @@ class Encoder:
         return maps
 
 
+def _square(images: Tensor, cutouts: Cutouts | None, side: int) -> Tensor:
+    if cutouts is None:
+        return geometry.resize(images, side, "bicubic").clamp(0, 1)
+    return geometry.crop(images, cutouts.frames, side).clamp(0, 1)
+
+
 def _tensors_of(descriptor: Descriptor) -> list[Tensor]:
     """Those of its `state_dict`. A replica under `DataParallel` holds its parameters as plain attributes."""
     replicated = (getattr(module, "_former_parameters", {}).values() for module in descriptor.modules())
-    return [*descriptor.state_dict().values(), *chain.from_iterable(replicated)]
+    return [*without_examples(descriptor.state_dict()), *chain.from_iterable(replicated)]

@@ -124,6 +124,8 @@ def _one(encoder: Encoder, image: Any, region: Any, name: str, region_name: str)
 
 
 def _accepted(encoder: Encoder, features: Features, name: str) -> Features:
+    if encoder.succeeds(features.encoder):
+        features = replace(features, maps=(), encoder=encoder.settings)  # so they are encoded again
     if features.encoder != encoder.settings:
         raise ValueError(
             f"{name}: these features come from a model with other settings ({features.encoder}); "

@@ -60,7 +60,7 @@ def _for_a_pair(config: Config) -> dict[tuple[str, ...], float]:
     step = seed_step(finest, config.segments)
     return {
         ("image_size", "extra_sizes", "mirrored_sizes"): _for_an_image(config)
-        * (1 + trials / 3 + config.zoom),
+        * (1 + trials / 3 + max(config.zoom, config.straighten)),
         ("levels", "refine_levels", "fine_levels"): 20_000 * cells**2 + 200 * table,
         ("radius", "levels"): 100 * (finest * window) ** 2,
         ("random_candidates", "window_samples", "segments"): finest**2

@@ -1,6 +1,6 @@
 """Two encoded images, as the solver and the refinements read them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -8,23 +8,25 @@ from torch import Tensor
 from .. import geometry
 from ..config import Config
 from ..descriptors import Cost, Descriptor
-from ..descriptors.subspace import principal_components
+from ..descriptors.subspace import principal_components, shared_components
 from ..features import Features
 from ..solver import algorithm, consistency, tuning
 from ..solver.algorithm import Observer
 from ..solver.noise import Noise
+from ..solver.outlines import follow_outlines
 from ..solver.piecewise import PiecewiseLevel
 from ..solver.refine import refine
 from .memory import cost_budget
 
-_GUIDE_CHANNELS = 3
+_GUIDE_CHANNELS, _OUTLINE_CHANNELS = 3, 8
+_MOST_CELLS = 24  # along a side, of the features that outlines are judged by
 
 
 class Pair:
     """A batch of problems. If both directions are solved, the backward ones follow the forward ones."""
 
     def __init__(self, descriptor: Descriptor, config: Config, source: Features, target: Features) -> None:
-        self.descriptor, self.config = descriptor, config
+        self.descriptor, self.config, self.sides = descriptor, config, (source, target)
         ours: Sequence[Tensor] = (source.images, *source.maps)
         theirs: Sequence[Tensor] = (target.images, *target.maps)
         if config.bidirectional:
@@ -59,7 +61,7 @@ class Pair:
     def solve_piecewise(self, smooth: Tensor, observe: Observer | None = None) -> Tensor:
         """The last level and the refinement, in which parts may break away from the `smooth` field."""
         config = self.config
-        constants = tuning.FROM_KEYPOINTS if self.descriptor.handed_channels else tuning.GENERAL
+        constants = tuning.for_pairs(self.cosines.say)
         level = PiecewiseLevel(*self._cost_and_guide(config.levels[-1]), smooth, config, constants)
         field, reliability = level.solve(config.iterations[-1], observe=observe)
         for cells in config.refine_levels:
@@ -73,6 +75,32 @@ class Pair:
         for cells in self.config.refine_levels or self.config.levels[-1:] * self.config.differentiable:
             field = refine(field, *self._cost_and_guide(cells), self.config)
         return field
+
+    def with_outlines(self, field: Tensor, one_scene: Tensor) -> Tensor:
+        """Within one scene the pixels have settled the outlines already."""
+        general, side = self.cosines.general, min(self.source[0].shape[-1], _MOST_CELLS)
+        with torch.no_grad():
+            matches = geometry.positions(geometry.nearest_cells(field, side))
+            vectors = general.vectors(side), general.vectors(side, of_target=True)
+            features = shared_components(*vectors, matches, _OUTLINE_CHANNELS)
+            rows = self.cosines.table(side, side).reshape(-1, 1, side, side)
+            alike = geometry.sample(rows, matches.reshape(-1, 1, 1, 2)).view(-1, 1, side, side)
+        images = self.source_images.detach(), self.target_images.detach()
+        return follow_outlines(field, features, images, geometry.resize(alike, field.shape[1]), 1 - one_scene)
+
+    def greys(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The sources and the targets (B, 1, S, S), at each of `patch_sizes` that both have."""
+        stored = [one.images.detach().mean(1, keepdim=True) for one in self.sides]
+        for side in self.config.patch_sizes:
+            if all(side in one.greys for one in self.sides):
+                ours, theirs = (one.greys[side] for one in self.sides)
+            elif side <= stored[0].shape[-1]:
+                ours, theirs = (geometry.resize(grey, side) for grey in stored)
+            else:
+                continue
+            if self.config.bidirectional:
+                ours, theirs = torch.cat([ours, theirs]), torch.cat([theirs, ours])
+            yield ours, theirs
 
     def _cost_and_guide(self, cells: int) -> tuple[Cost, Tensor]:
         return self.pricing.refinement(cells), geometry.resize(self.guide, cells)

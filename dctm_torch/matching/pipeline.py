@@ -1,4 +1,4 @@
-"""The order of the stages: the pose, Algorithm 1, the refinements, the confidence and the zoom."""
+"""The order of the stages: the pose, Algorithm 1, the refinements, the confidence, and further attempts."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -16,12 +16,22 @@ from ..runtime.compiling import compiled_steps, stage
 from ..runtime.tf32 import true_float32
 from ..solver.algorithm import Observer
 from ..solver.align import Aligned, align
+from ..solver.sharpen import sharpen
 from . import zoom
 from .confidence import Judge, judged
 from .encoder import Encoder
 from .memory import pairs_at_once
 from .pair import Pair
-from .poses import find_pose
+from .poses import find_pose, in_pose, pose_of
+
+_STRAIGHTENING_GAIN = 0.01  # the share of the image whose pixels must come to correlate
+
+
+@dataclass(frozen=True)
+class Attempt:
+    solutions: list[Solution]  # for each direction that is solved
+    aligned: Aligned
+    shared: Tensor  # see `Verdict`
 
 
 @dataclass(frozen=True)
@@ -61,27 +71,24 @@ class Pipeline:
         ]
 
     def solve(
-        self, source: Features, target: Features, observe: Observer | None = None, find_frames: bool = False
-    ) -> tuple[list[Solution], Tensor | None]:
-        """A solution for each direction that is solved; and if asked, the frames to zoom to."""
-        aligned, pair = self.find_field(source, target, observe)
+        self, source: Features, target: Features, observe: Observer | None = None, pose: Tensor | None = None
+    ) -> tuple[Attempt, Pair]:
+        """Once. `pose` (B, 2, 3) is the one that the target was encoded in, if it is known."""
+        aligned, pair = self.find_field(source, target, observe, pose)
         with torch.no_grad(), stage("confidence"):
             verdict = judged(aligned, pair, self.judge)
         both = Solution(aligned.field, verdict.confidence, aligned.owners, verdict.score)
-        solutions = both.split(len(source))
-        if not find_frames:
-            return solutions, None
-        with stage("zoom"):
-            return solutions, zoom.find_frames(pair.cosines, verdict.shared)
+        return Attempt(both.split(len(source)), aligned, verdict.shared), pair
 
     def find_field(
-        self, source: Features, target: Features, observe: Observer | None = None
+        self, source: Features, target: Features, observe: Observer | None = None, pose: Tensor | None = None
     ) -> tuple[Aligned, Pair]:
         config = self.encoder.config
-        pose = geometry.identity(len(source), source.images.device)
-        if config.poses != "upright":
+        if pose is None and config.poses != "upright":
             with stage("poses"):
                 pose, target = find_pose(self.encoder, self.noise_table, source, target)
+        if pose is None:
+            pose = geometry.identity(len(source), source.images.device)
         pair = Pair(self.encoder.descriptor, config, source, target)
         if config.bidirectional:
             pose = torch.cat([pose, geometry.invert(pose)])
@@ -94,11 +101,40 @@ class Pipeline:
             with stage("refinement"):
                 field = pair.refine_smooth(field)
         with stage("alignment"):
-            return align(field, pair.source_images, pair.target_images, config), pair
+            aligned = align(field, pair.source_images, pair.target_images, config)
+        if config.fine_levels:
+            with stage("fine levels"):
+                field = aligned.field
+                if config.outlines and config.piecewise:
+                    field = pair.with_outlines(field, aligned.one_scene)
+                field = sharpen(field, pair.greys(), aligned.one_scene, config.memory_budget * 2**20 // 2)
+            aligned = replace(aligned, field=field)
+        return aligned, pair
 
     def _solve_best(self, source: Features, target: Features) -> list[Solution]:
-        whole, frames = self.solve(source, target, find_frames=self.encoder.config.zoom)
+        config, batch = self.encoder.config, len(source)
+        first, pair = self.solve(source, target)
+        with stage("zoom"):
+            frames = zoom.find_frames(pair.cosines, first.shared) if config.zoom else None
+        del pair  # its tables would stay through the later attempts
+
+        best = first.solutions
+        if config.straighten and self._may_be_any(is_one_scene := first.aligned.one_scene[:batch] > 0):
+            pose = pose_of(first.aligned, batch)
+            again, _ = self.solve(source, in_pose(self.encoder, target, pose), pose=pose)
+            gain = (again.aligned.verified - first.aligned.verified).view(len(best), batch, -1).mean((0, 2))
+            is_better = is_one_scene & (gain > _STRAIGHTENING_GAIN)
+            best = [new.where(is_better, old) for new, old in zip(again.solutions, best, strict=True)]
         if frames is None:
-            return whole
+            return best
+        if not self._may_be_any(zoom.is_close(frames)):
+            return zoom.unzoomed(best)
         close, _ = self.solve(*zoom.close_ups(self.encoder, source, target, frames))
-        return zoom.keep_better(whole, close, frames)
+        return zoom.keep_better(best, close.solutions, frames)
+
+    def _may_be_any(self, pairs: Tensor) -> bool:
+        """Whether an attempt that only these pairs (B,) can take is needed. Where no value is read, it is."""
+        reads_values = self.encoder.config.check_inputs and not (
+            torch.compiler.is_compiling() or pairs.is_meta
+        )
+        return bool(pairs.any()) if reads_values else True

@@ -7,23 +7,21 @@ from torch import Tensor
 
 from .. import geometry
 from ..features import Features, searched
+from ..solver.align import Aligned
 from ..solver.start import fit_affine
 from .encoder import Encoder
-from .evidence import plain_confidence
+from .evidence import CELLS, plain_confidence
 from .pair import Pair
 
 TRIAL_SIZE = 196  # pixels of the images that the poses are tried on
+_MOST_STRETCH = 10
 UPRIGHT_BONUS = 1.15  # a symmetric object scores about the same mirrored
 
 
 def find_pose(
     encoder: Encoder, noise_table: Tensor, source: Features, target: Features
 ) -> tuple[Tensor, Features]:
-    """Maps (B, 2, 3) that roughly relate the objects, and the target with its features taken in that pose.
-
-    Backbones are not invariant to rotation, so the target is encoded as the source would see it. Its
-    features then go back onto its own grid, and the solver's maps carry the pose.
-    """
+    """Maps (B, 2, 3) that roughly relate the objects, and the target with its features taken in that pose."""
     turns = encoder.config.poses == "any"
     with torch.no_grad():
         pose, residual = _best_trial(
@@ -31,13 +29,35 @@ def find_pose(
         )
         if turns:
             pose = geometry.compose(pose, residual)
+    return pose, in_pose(encoder, target, pose)
+
+
+def in_pose(encoder: Encoder, target: Features, pose: Tensor) -> Features:
+    """The target, encoded as the source would see it under maps (B, 2, 3).
+
+    Backbones are not invariant to rotation or slant. The features go back onto the target's own grid, and
+    the solver's maps carry the pose.
+    """
     posed = encoder.describe(geometry.view(target.images, pose, target.images.shape[-1]))
     back, maps = geometry.invert(pose), []
     for upright, turned in zip(target.maps, posed, strict=True):
         places = geometry.apply(back[:, None, None], geometry.centres(upright.shape[-1], back.device))
         maps.append(geometry.sample(turned, places).where(geometry.inside(places)[:, None], upright))
     maps[0] = maps[0] * searched(target)
-    return pose, replace(target, maps=tuple(maps))
+    return replace(target, maps=tuple(maps))
+
+
+@torch.no_grad()
+def pose_of(aligned: Aligned, batch: int) -> Tensor:
+    """The maps (B, 2, 3) that best explain the forward fields, where their pixels correlate."""
+    field, device = geometry.nearest_cells(aligned.field[:batch], CELLS), aligned.field.device
+    weights = geometry.resize(aligned.verified[:batch], CELLS).flatten(1) + 0.02
+    # The cells' own maps carry a mirroring or a turn, which a fit from the identity would refuse.
+    rough = (field.flatten(1, 2) * weights[..., None, None]).sum(1) / weights.sum(1).view(-1, 1, 1)
+    places = geometry.centres(CELLS, device).flatten(0, 1)
+    fitted = fit_affine(places, geometry.positions(field).flatten(1, 2), weights, rough)
+    is_sound = geometry.invert(fitted).abs().amax((1, 2), keepdim=True) < _MOST_STRETCH
+    return fitted.where(is_sound, geometry.identity(batch, device))
 
 
 def _candidates(turns: bool, like: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ LIKENESS_POWER = 1.5
 CELL_PRICE = 0.33  # a cell is worth a place in a box if it is shared this much, against the most
 TEMPERATURE = 0.05  # of the softmax over a cell's counterparts
 MARGIN = 1.0, 0.05  # in cells, and of the box's side
+LARGEST_AREA = 0.35  # of the image, in a frame
 SURE_POWER = 8  # on the confidence, so that a wide, half-confident background does not outweigh a sure object
 
 
@@ -60,7 +61,8 @@ def close_ups(
         images = geometry.crop(whole.images, frame, size)
         first, *others = encoder.describe(images, size)
         allowed = geometry.crop(searched(whole).to(frame.dtype), frame, first.shape[-1]) > 0.5
-        sides.append(replace(whole, images=images, maps=(hide(first, allowed), *others)))
+        greys = {s: geometry.crop(grey.to(frame.dtype), frame, s).half() for s, grey in whole.greys.items()}
+        sides.append(replace(whole, images=images, maps=(hide(first, allowed), *others), greys=greys))
     return sides[0], sides[1]
 
 
@@ -68,13 +70,22 @@ def keep_better(whole: list[Solution], close: list[Solution], frames: Tensor) ->
     """For each pair, the solutions under which more of the source is matched with confidence."""
     area = frames[:, 0, 0, 0] * frames[:, 0, 1, 1]
     wide, near = (solutions[0].confidence.pow(SURE_POWER).mean((1, 2, 3)) for solutions in (whole, close))
-    is_closer = area * near > wide
-    unzoomed, kept = geometry.identity(1, frames.device).expand_as(frames), []
-    for one, other, its_frames in zip(whole, close, (frames, frames.flip(1)), strict=False):
-        far, zoomed = replace(one, frames=unzoomed).tensors(), replace(other, frames=its_frames).tensors()
-        choice = {name: is_closer.view(-1, *[1] * (value.ndim - 1)) for name, value in far.items()}
-        kept.append(Solution(**{name: zoomed[name].where(choice[name], far[name]) for name in far}))
-    return kept
+    is_better = is_close(frames) & (area * near > wide)
+    return [
+        replace(zoomed, frames=its_frames).where(is_better, far)
+        for far, zoomed, its_frames in zip(unzoomed(whole), close, (frames, frames.flip(1)), strict=False)
+    ]
+
+
+def is_close(frames: Tensor) -> Tensor:
+    """(B,): whether either object is small enough to gain from a closer look."""
+    return (frames[..., 0, 0] * frames[..., 1, 1]).amin(1) < LARGEST_AREA
+
+
+def unzoomed(solutions: list[Solution]) -> list[Solution]:
+    """With frames that show everything, so that they can share a batch with zoomed ones."""
+    whole = geometry.identity(1, solutions[0].field.device).expand(len(solutions[0]), 2, 2, 3)
+    return [replace(one, frames=whole) for one in solutions]
 
 
 def _orderliness(counterparts: Tensor, weights: Tensor) -> Tensor:

@@ -15,7 +15,9 @@ from ..config import Config
 from . import consistency, proposals
 from .boxes import box_mean
 from .breaks import OWNERS_PER_CELL, BrokenField, choose_owners
+from .linalg import ramp
 from .patches import Correlation, Patches
+from .plane import Plane
 
 _GIVEN, _PLANE, _OBJECT = 0, 1, 2  # their places among the fields to choose from
 
@@ -28,6 +30,12 @@ PLANE_BONUS, OBJECT_BONUS = 0.006, 0.004  # settle blank areas, where all propos
 LARGE_MOVE_FACTOR = 1.3
 KEEPING_FACTOR = 1.1  # on the given field's difference. It is a factor, so that an exact field stays
 
+# The share of the texture whose pixels correlate, from where that starts to count to where it decides. Two
+# canvases with the same border stay under it, and so do two wings.
+ONE_SCENE = (0.45, 0.65)
+
+PLANE_GAIN = 0.4  # how much more of a neighbourhood must correlate under the plane, for it to take over
+
 # If the plane has this share of the cells, a region off it joins it unless that share returns this near.
 PLANE_SHARE, RETURNING_SHARE, LOOSE_ROUND_TRIP = 0.4, 0.25, 0.06
 
@@ -37,6 +45,7 @@ class Aligned:
     field: Tensor  # on the finest lattice so far
     owners: Tensor | None  # of a piecewise field
     verified: Tensor  # (B, 1, m, m): the share of the texture around each cell that matched
+    one_scene: Tensor  # (B,) in [0, 1]: whether both images show the very same things
 
 
 def align(field: Tensor, source: Tensor, target: Tensor, config: Config) -> Aligned:
@@ -63,12 +72,29 @@ def align(field: Tensor, source: Tensor, target: Tensor, config: Config) -> Alig
         if is_last:
             plane = proposals.polished(plane, found, patches)
         aligned = _improve(given, plane.field(given.shape[1]), found, patches, is_last, config)
+        if config.piecewise and not is_last:
+            aligned = _with_plane_spread(aligned, plane, found, patches)
         field = aligned + (field - given) if field.requires_grad else aligned
     evidence = None if found is None else (field.detach(), target, found.same_scene)
     owners = choose_owners(source, field.shape[1], evidence) if config.piecewise else None
-    return Aligned(
-        field, owners, torch.zeros_like(source[:, :1, :1, :1]) if found is None else found.verified
-    )
+    if found is None:
+        nothing = torch.zeros_like(source[:, :1, :1, :1])
+        return Aligned(field, owners, nothing, nothing.flatten())
+    return Aligned(field, owners, found.verified, _one_scene(found, patches, config))
+
+
+def _with_plane_spread(field: Tensor, plane: Plane, found: Correlation, patches: Patches) -> Tensor:
+    """Where the features went wrong, the plane that was found elsewhere may correlate. It then takes over."""
+    on_plane = patches.correlate(plane.field(patches.cells))
+    gain = on_plane.same_scene * box_mean(on_plane.matched - found.matched, 1)
+    takes_over = geometry.nearest_cells(gain[:, 0] > PLANE_GAIN, field.shape[1])
+    return plane.field(field.shape[1]).where(takes_over[..., None, None], field)
+
+
+def _one_scene(found: Correlation, patches: Patches, config: Config) -> Tensor:
+    share = found.verified.mean((1, 2, 3)) / (patches.texture.mean((1, 2, 3)) + 0.02)
+    # One image may show much more than the other, and only the other can then correlate everywhere.
+    return ramp(share.maximum(consistency.opposite(share)) if config.bidirectional else share, ONE_SCENE)
 
 
 def _improve(
@@ -86,6 +112,8 @@ def _improve(
     choice = _Choice(fields, differences.movedim(3, 1), 2 / patches.cells, may_tear)
     if may_tear and config.bidirectional:
         choice.put_unseen_on_plane()
+    if may_tear:
+        choice.undo_large_moves(unless=_one_scene(found, patches, config) > 0)
     same_scene = geometry.resize(found.same_scene, finest)
     if config.piecewise:
         return choice.field.where(same_scene[:, 0, :, :, None, None] > 0.5, given)
@@ -128,6 +156,11 @@ class _Choice:
         )
         is_planar = (self.index == _PLANE).float().mean((2, 3), keepdim=True) > PLANE_SHARE
         self.index = self.index.masked_fill((is_covered & ~is_seen) | (is_stray & is_planar), _PLANE)
+
+    def undo_large_moves(self, unless: Tensor) -> None:
+        """For the pairs (B,) that are not one scene. Two cars of one model share colours in many places."""
+        is_large = self._far_from(_GIVEN).gather(1, self.index)
+        self.index = self.index.masked_fill(is_large & ~unless.view(-1, 1, 1, 1), _GIVEN)
 
     def _far_from(self, index: int) -> Tensor:
         gaps = self.positions - self.positions[:, index, None]

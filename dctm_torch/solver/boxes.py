@@ -1,4 +1,4 @@
-"""Sums and means over square windows, which are cut at the border."""
+"""Sums and means over windows, which are cut at the border."""
 
 import torch
 from torch import Tensor
@@ -33,3 +33,16 @@ def _means(length: int, radius: int, pooled: int, device: torch.device) -> Tenso
     blocks = torch.arange(length, device=device) // pooled
     counts = ((blocks[::pooled, None] - blocks).abs() <= radius).to(torch.float32)
     return counts / counts.sum(1, keepdim=True)
+
+
+def bell_mean(values: Tensor, width: float) -> Tensor:
+    """Means of square (..., S, S) under a Gaussian whose standard deviation is `width`."""
+    means = _bells(values.shape[-1], width, values.device)
+    return means @ (values @ means.T)
+
+
+@constant
+def _bells(length: int, width: float, device: torch.device) -> Tensor:
+    places = torch.arange(length, dtype=torch.float32, device=device)
+    # The floor keeps products from becoming denormal numbers, which are slow on a CPU.
+    return ((places[:, None] - places).square() / (-2 * width**2)).clamp(min=-20).softmax(1)

@@ -54,3 +54,8 @@ def least_eigenvalue(matrix: Tensor) -> Tensor:
 @constant
 def eye(size: int, device: torch.device) -> Tensor:
     return torch.eye(size, dtype=torch.float32, device=device)
+
+
+def ramp(values: Tensor, ends: tuple[Tensor | float, Tensor | float]) -> Tensor:
+    """0 up to the first end, and 1 from the second."""
+    return ((values - ends[0]) / (ends[1] - ends[0])).clamp(0, 1)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import geometry
 from .boxes import box_mean
+from .linalg import ramp
 from .refine import shifted, soft_minimum, stencil
 
 PIXELS_PER_CELL = 2
@@ -46,6 +47,7 @@ class Patches:
         self.grey_target = geometry.resize(target.mean(1, keepdim=True), min(2 * self.side, target.shape[-1]))
         self.detail = _detail(self.source.mean(1, keepdim=True))
         self.energy = self._patch_mean(self.detail.square())
+        self.texture = (self.energy / 0.3).clamp(max=1)
 
     def greys(self, shrink: int) -> tuple[Tensor, Tensor]:
         """Both images (B, 1, s, s) in grey, at their size divided by `shrink`."""
@@ -68,14 +70,14 @@ class Patches:
         field = geometry.nearest_cells(field, self.cells)
         lands = geometry.inside(geometry.positions(field))[:, None]
         matched = torch.sigmoid((GOOD_MATCH - costs.amin(1, keepdim=True)) / 0.04) * lands
-        texture = (self.energy / 0.3).clamp(max=1) * lands
+        texture = self.texture * lands
 
         counts = torch.cat([matched, texture + 0.02], 1)
         regional, overall = (
             torch.div(*x.chunk(2, 1)) for x in (_regional(counts), counts.mean((2, 3), True))
         )
         share = torch.maximum(regional, overall - WHOLE_IMAGE_MARGIN)
-        same_scene = ((share - SAME_SCENE[0]) / (SAME_SCENE[1] - SAME_SCENE[0])).clamp(0, 1)
+        same_scene = ramp(share, SAME_SCENE)
         return Correlation(
             shifted(field, shift * matched.movedim(1, 3)), matched, lands.float() - texture, same_scene
         )

@@ -19,8 +19,9 @@ from . import consistency
 from .algorithm import Observer
 from .cost import Cost
 from .discrete import plausible
+from .linalg import ramp
 from .neighbours import neighbours_of, planar
-from .tuning import GENERAL, Ends, Tuning
+from .tuning import GENERAL, Ends, Tuning, Value
 
 MOST_TARGET_CELLS = 48  # along a side: the table of costs has this many squared for each cell
 _RINGS = 3
@@ -38,7 +39,6 @@ class PiecewiseLevel:
     ) -> None:
         self.config, self.tuning, self.cells = config, tuning, guide.shape[-1]
         self.unit = 2 / self.cells
-        self._values: dict[Ends, Tensor] = {}
         self.smooth = geometry.resize_field(smooth, self.cells)
         self.centres = geometry.centres(self.cells, guide.device)
         self.places = geometry.centres(min(self.cells, MOST_TARGET_CELLS), guide.device)
@@ -167,7 +167,8 @@ class PiecewiseLevel:
         agrees = (gaps.square().sum(1) / (-2 * (self.tuning.vote_width * self.unit) ** 2)).exp()
         weights, bonus = self._weights(self.tuning.vote_reach), self._for_pair(self.tuning.vote_bonus)[:, 0]
         roughness = ((1 + bonus) / (1 + bonus * (weights * agrees).sum(1) / weights.sum(1))).log()
-        return self.config.data_weight * (self.own_cost(field) + self.tuning.temperature * roughness).mean(1)
+        price = self.own_cost(field)[:, None] + self.tuning.temperature * roughness[:, None]
+        return self.config.data_weight * price.mean((1, 2))
 
     def _rigidity(self, nearest: Tensor, weights: Tensor) -> Tensor:
         """(B, 1, 1) in [0, 1]: how well the smooth field explains the nearest neighbours (B, N)."""
@@ -175,24 +176,21 @@ class PiecewiseLevel:
         explained = (weights / (1 + gaps / (EXPLAINED * self.unit) ** 2) ** 2).sum(1) / weights.sum(1)
         if self.config.bidirectional:
             explained = (explained + consistency.opposite(explained)) / 2
-        loose, rigid = self.tuning.explained_share
-        return ((explained.detach() - loose) / (rigid - loose)).clamp(0, 1).view(-1, 1, 1)
+        return ramp(explained.detach().view(-1, 1, 1), self.tuning.explained_share)
 
     def _for_pair(self, ends: Ends) -> Tensor:
         loose, rigid = ends
-        if ends not in self._values:
-            self._values[ends] = loose * (rigid / loose) ** self.rigidity
-        return self._values[ends]
+        return loose * (rigid / loose) ** self.rigidity
 
-    def _weights(self, reach: Tensor | float) -> Tensor:
+    def _weights(self, reach: Value) -> Tensor:
         return self.affinity * (-self.neighbours.distance / reach).exp()
 
     def _kept(self, reliability: Tensor) -> Tensor:
         """(B, 1, N): near 1 where a cell keeps its own match, and near 0 where it gives up."""
         return (4 * (reliability / self.least_reliability).log()).sigmoid()
 
-    def _bumps(self, points: Tensor, width: float) -> Tensor:
-        """Gaussians around points (..., 2), as their factors (..., 2, m) along x and y of the target."""
+    def _bumps(self, points: Tensor, width: Value) -> Tensor:
+        """Gaussians around points (B, P, K, 2), as factors (B, P, K, 2, m) along the target's x and y."""
         width = width * 2 / len(self.places)
         return _gaussians(points, self.places[0, :, 0], width)
 
@@ -208,7 +206,7 @@ class PiecewiseLevel:
 
 @repeated
 def _highest_peak(
-    likelihood: Tensor, bumps: Tensor, bonus: Tensor, places: Tensor, width: float
+    likelihood: Tensor, bumps: Tensor, bonus: Tensor, places: Tensor, width: Value
 ) -> tuple[Tensor, Tensor]:
     # A bump is a product of one along x and one along y, so their sum is one matrix product.
     prior = (bumps[..., 1, :] * bonus[..., None]).mT @ bumps[..., 0, :]
@@ -220,9 +218,10 @@ def _highest_peak(
     return (torch.stack([columns, rows], 2) * axis).sum(3) / mass[..., None], mass / odds.sum((2, 3))
 
 
-def _gaussians(points: Tensor, axis: Tensor, width: float) -> Tensor:
+def _gaussians(points: Tensor, axis: Tensor, width: Value) -> Tensor:
     gaps = points[..., None] - axis
-    return (gaps * gaps).mul_(-0.5 / width**2).clamp_(min=-20).exp_()
+    exponents = (gaps * gaps).flatten(2).mul_(-0.5 / width**2)
+    return exponents.clamp_(min=-20).exp_().view_as(gaps)
 
 
 @constant
@@ -235,6 +234,6 @@ def _quarters(cells: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]
     return y * cells + x, voters, distance
 
 
-def _likelihood(costs: Tensor, temperature: Tensor | float) -> Tensor:
+def _likelihood(costs: Tensor, temperature: Value) -> Tensor:
     """Of each place (B, P, M), against the cell's best."""
     return (costs.amin(2, keepdim=True) - costs).div_(temperature).clamp_(min=-30).exp_()

@@ -1,9 +1,13 @@
 """The piecewise level's constants, fitted together by gradient descent on the tuning pairs and on warps."""
 
 from dataclasses import dataclass
+from typing import Any
 
+from torch import Tensor
+
+Value = float | Tensor  # one for all pairs, or (B, 1, 1)
 # For a loose pair and for a rigid one. Each pair gets a value between them, by its rigidity.
-Ends = tuple[float, float]
+Ends = tuple[Value, Value]
 
 
 @dataclass(frozen=True)
@@ -13,32 +17,32 @@ class Tuning:
     explained_share: Ends  # the share of nearest neighbours that the smooth field explains
 
     # The data term.
-    temperature: float  # a cost higher by this much makes a match e times less likely
+    temperature: Value  # a cost higher by this much makes a match e times less likely
     crowding: Ends  # the power by which a place is marked down for the cells that want it
-    peak_width: float  # of the window in which the best match is averaged with those around it
+    peak_width: Value  # of the window in which the best match is averaged with those around it
 
     # The smoothness term. A bonus is how many times likelier a match is for landing where it is expected.
     smooth_bonus: Ends
-    smooth_width: float
+    smooth_width: Value
     vote_bonus: Ends
-    vote_width: float
-    vote_reach: float  # the distance at which a neighbour's vote has fallen by e
+    vote_width: Value
+    vote_reach: Value  # the distance at which a neighbour's vote has fallen by e
     fit_reach: Ends  # the same, for the continuous step
     break_at: Ends  # the miss at which a neighbour stops pulling
-    guide_weight: float  # neighbours that look different count less
+    guide_weight: Value  # neighbours that look different count less
 
     # How far each cell is believed: by its peak's share of the odds, its least cost and its round trip.
-    peak_power: float
-    cost_scale: float
-    round_trip_power: float
+    peak_power: Value
+    cost_scale: Value
+    round_trip_power: Value
     give_up: Ends  # the reliability under which a cell returns to the smooth field
-    likeness_power: float  # on one less the least cost, which also counts in that
+    likeness_power: Value  # on one less the least cost, which also counts in that
 
     # The refinement.
-    fine_temperature: float
+    fine_temperature: Value
     fine_bonus: Ends
-    fine_width: float
-    fine_reach: float
+    fine_width: Value
+    fine_reach: Value
     fine_own_weight: Ends  # of a cell's own match, against all the votes that agree with it
 
 
@@ -93,3 +97,16 @@ FROM_KEYPOINTS = Tuning(
     fine_reach=0.45,
     fine_own_weight=(2.0, 0.25),
 )
+
+
+def for_pairs(say: Tensor | None) -> Tuning:
+    """Between the two, by the keypoint head's say (B,) in each pair."""
+    if say is None:
+        return GENERAL
+
+    def between(general: Any, learned: Any) -> Any:
+        if isinstance(general, tuple):
+            return tuple(map(between, general, learned))
+        return (say * (learned - general) + general).view(-1, 1, 1)
+
+    return Tuning(*map(between, vars(GENERAL).values(), vars(FROM_KEYPOINTS).values()))

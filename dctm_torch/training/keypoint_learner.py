@@ -26,8 +26,11 @@ CategoryViews = Sequence[Sequence[View]]  # each object's views
 
 
 class KeypointLearner(nn.Module):
-    def __init__(self, head: KeypointHead, categories: Sequence[CategoryViews], unlabelled: Classes) -> None:
+    def __init__(
+        self, head: KeypointHead, categories: Sequence[CategoryViews], unlabelled: Classes, in_half: bool
+    ) -> None:
         super().__init__()
+        self.in_half = in_half
         self.head, self.categories, self.unlabelled = head.requires_grad_(), categories, unlabelled
 
     def forward(self, seeds: Sequence[int]) -> Tensor:
@@ -48,7 +51,8 @@ class KeypointLearner(nn.Module):
             torch.rand(*tokens.shape[:2], 1, 1, generator=torch.Generator().manual_seed(seed))
             > CHANNEL_DROPOUT
         )
-        features = self.head(tokens * (kept / (1 - CHANNEL_DROPOUT)).to(device))
+        with torch.autocast(device.type, torch.bfloat16, enabled=self.in_half):
+            features = self.head(tokens * (kept / (1 - CHANNEL_DROPOUT)).to(device)).float()
         loss = keypoint_loss(features[:GROUP], torch.stack([view.points for view in views]).to(device))
         return loss if pair is None else loss + cosine_loss(features[GROUP:], pair)
 

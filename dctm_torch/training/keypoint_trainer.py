@@ -21,8 +21,9 @@ from ..jobs.resumable import fingerprint
 from ..labels.annotation import Annotation, Category, by_kind, numbered
 from ..labels.scores import share_a_point
 from ..model import DCTM
+from .examples import examples_of
 from .held_out import Pair, mean_pck
-from .keypoint_learner import CategoryViews, KeypointLearner
+from .keypoint_learner import KeypointLearner
 from .muon import Muon
 from .object_views import VIEW_SIZE, cached_views, view_count
 from .progress import Progress
@@ -70,7 +71,7 @@ def train_on_keypoints(
             root, cache, descriptor.backbone, VIEW_SIZE, recipe
         )
 
-    start = descriptor.keypoints
+    start, known = descriptor.keypoints, descriptor.examples
     head = copy.deepcopy(start) or KeypointHead(descriptor.backbone.channels, recipe.seed).to(model.device)
     recipe = replace(
         recipe,
@@ -82,13 +83,17 @@ def train_on_keypoints(
         for one, its_views in zip(training, views, strict=True)
     ]
     settings = fingerprint(labels, unlabelled_key, weights_digest(model.state_dict()), recipe)
-    _fit(head, list(categories.values()), unlabelled, recipe, cache / "keypoints.resume", settings)
+    learner = KeypointLearner(head, list(categories.values()), unlabelled, descriptor.backbone.is_in_half)
+    _fit(learner, recipe, cache / "keypoints.resume", settings)
 
     before = mean_pck(model, held_pairs, "before")
     descriptor.keypoints = head.requires_grad_(False)
+    if start is None or known is not None:  # a head without examples goes on knowing everything
+        new = examples_of(descriptor, list(categories.values()), recipe.seed)
+        descriptor.examples = new if known is None else torch.cat([known, new])
     after = mean_pck(model, held_pairs, "after")
     if kept_start := sum(before.values()) > sum(after.values()):
-        descriptor.keypoints = start
+        descriptor.keypoints, descriptor.examples = start, known
     if distributed.rank() == 0:
         save_checkpoint(output / KEYPOINTS_FILE, descriptor, before=before, after=after, **asdict(recipe))
     return TrainingResult(
@@ -128,15 +133,8 @@ def split(objects: list[Annotation], seed: int) -> tuple[list[Annotation], list[
     return training, pairs
 
 
-def _fit(
-    head: KeypointHead,
-    categories: list[CategoryViews],
-    unlabelled: Classes,
-    recipe: Recipe,
-    resume: Path,
-    settings: str,
-) -> None:
-    learner = KeypointLearner(head, categories, unlabelled)
+def _fit(learner: KeypointLearner, recipe: Recipe, resume: Path, settings: str) -> None:
+    head = learner.head
     parameters = dict(head.named_parameters())
     kernels = {name: p for name, p in parameters.items() if p.shape[2:] == (1, 1) and min(p.shape[:2]) > 16}
     others = [parameter for name, parameter in parameters.items() if name not in kernels]

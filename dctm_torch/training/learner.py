@@ -28,8 +28,9 @@ class Learner(nn.Module):
             parameter.requires_grad_(True)
 
     def forward(self, batch: Batch) -> Tensor:
-        is_half = self.descriptor.backbone.compute_dtype in (torch.bfloat16, torch.float16)
-        with torch.autocast(batch.points.device.type, torch.bfloat16, enabled=is_half):
+        with torch.autocast(
+            batch.points.device.type, torch.bfloat16, enabled=self.descriptor.backbone.is_in_half
+        ):
             maps = self.descriptor.describe(batch.activations)
         maps = [values.float() for values in maps]
         if isinstance(self.descriptor, SelfSimilarity):

@@ -21,6 +21,8 @@ from ..labels.names import mirrored_order
 VIEW_SIZE = 280  # a third cheaper than the default's 336, and a crop shows the object as large
 _VIEWS_OF_A_CATEGORY, _MOST_VIEWS = 200, 8  # a category with few objects gets more views of each
 _MAX_TURN = math.radians(20)
+# A share of the views is askew: turned further, and foreshortened along any direction.
+_ASKEW_SHARE, _MAX_ASKEW_TURN, _MAX_FORESHORTENING = 0.3, math.radians(50), 1.6
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ def view_count(objects: int) -> int:
 def cached_views(one: Annotation, count: int, backbone: Backbone, seed: int, folder: Path) -> list[View]:
     """An object's views, encoded unless `folder` holds them."""
     content, box = one.image.digest(), [round(value) for value in one.box]
-    key = fingerprint(content, box, count, backbone.signature, str(backbone.compute_dtype), VIEW_SIZE, seed)
+    precision = str(backbone.compute_dtype)
+    key = fingerprint(content, box, count, backbone.signature, precision, VIEW_SIZE, _ASKEW_SHARE, seed)
     generator = torch.Generator().manual_seed(int(key, 16) >> 1)
     image = one.image.pixels()[None]
     size = image.shape[2], image.shape[3]
@@ -82,14 +85,26 @@ def _encode(
 
 def _random_crop(box: Box, size: Size, mirrored: bool, generator: torch.Generator) -> Tensor:
     """A map (2, 3) from a view to the image. The view shows between the whole image and the box alone."""
-    tightness, turn, stretch, x, y = torch.empty(5).uniform_(-1, 1, generator=generator)
+    tightness, stretch, x, y = torch.empty(4).uniform_(-1, 1, generator=generator)
     half_image = torch.tensor(size[::-1]) / 2
     low, high = torch.tensor(box, dtype=torch.float32).view(2, 2)
     share = 0.45 + 0.45 * tightness
     half = half_image.lerp(0.6 * (high - low).clamp(min=0.5 * float((high - low).max()) + 1), share)
     half = half * (0.12 * torch.stack([stretch, -stretch])).exp()
     centre = half_image.lerp((low + high) / 2, share) + 0.08 * half * torch.stack([x, y])
-    angle = _MAX_TURN * turn * turn.abs()
-    rotation = torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()]).view(2, 2)
-    linear = rotation * half * torch.tensor([-1.0 if mirrored else 1.0, 1.0])
+    linear = _random_viewpoint(generator) * half * torch.tensor([-1.0 if mirrored else 1.0, 1.0])
     return torch.cat([linear, (centre - half_image)[:, None]], 1) / half_image[:, None]
+
+
+def _random_viewpoint(generator: torch.Generator) -> Tensor:
+    """A linear map (2, 2) that keeps areas."""
+    chance, turn, direction, depth = torch.rand(4, generator=generator)
+    turn = 2 * turn - 1
+    if chance > _ASKEW_SHARE:
+        return _rotation(_MAX_TURN * turn * turn.abs())
+    axes, lengths = _rotation(math.pi * direction), _MAX_FORESHORTENING ** (torch.stack([depth, -depth]) / 2)
+    return _rotation(_MAX_ASKEW_TURN * turn) @ (axes * lengths) @ axes.T
+
+
+def _rotation(angle: Tensor) -> Tensor:
+    return torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()]).view(2, 2)

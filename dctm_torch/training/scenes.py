@@ -21,7 +21,7 @@ _MARGIN = 0.1  # of a box's sides: what is cut out with it
 class Scene:
     photo: Path | ImageRef
     part: tuple[int, int, int, int]  # of the photo
-    backdrop: Path | ImageRef | float  # a photo, or a grey value
+    backdrop: "Path | ImageRef | float | Scene"  # a photo, a grey value, or a scene with another object
     place: tuple[int, int, int, int]  # on the canvas
 
     @classmethod
@@ -29,7 +29,7 @@ class Scene:
         cls,
         photo: Path | ImageRef,
         box: Box | None,
-        backdrop: Path | ImageRef | float,
+        backdrop: "Path | ImageRef | float | Scene",
         share: float,
         draw: random.Random,
     ) -> "Scene":
@@ -49,12 +49,18 @@ class Scene:
         """(3, H, W) in [0, 1]."""
         if isinstance(self.backdrop, Path | ImageRef):
             canvas = geometry.resize(read_rgb(self.backdrop), CANVAS).clone()
+        elif isinstance(self.backdrop, Scene):
+            canvas = self.backdrop.render()[None]
         else:
             canvas = torch.full((1, 3, *CANVAS), self.backdrop)
         (x0, y0, x1, y1), (left, top, right, bottom) = self.part, self.place
         size: Size = bottom - top, right - left
         canvas[..., top:bottom, left:right] = geometry.resize(read_rgb(self.photo)[..., y0:y1, x0:x1], size)
         return canvas[0].clamp(0, 1)
+
+    def overlaps(self, other: "Scene") -> bool:
+        ours, theirs = self.place, other.place
+        return all(ours[axis] < theirs[axis + 2] and theirs[axis] < ours[axis + 2] for axis in (0, 1))
 
     def moved(self, points: Tensor) -> Tensor:
         """The photo's pixels (..., 2) on the canvas."""

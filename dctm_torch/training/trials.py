@@ -18,11 +18,12 @@ from ..labels.image import ImageRef
 from ..matching.confidence import measures
 from ..matching.evidence import CELLS
 from ..model import DCTM
-from .scenes import Scene, read_rgb
+from .scenes import CANVAS, Scene, read_rgb
 from .views import random_warp
 
 MOST_POINTS = 32
 _OBJECTS, _PHOTOS = 6, 3  # in a group: labelled objects of one category, and photos of one class
+_PLACINGS = 10  # tries to put two objects apart
 _TOLERANCE = 0.1  # of the object's size
 _WARP_TOLERANCE = 0.08  # in unit coordinates: a tenth of an object that spans two fifths of the image
 _BACKGROUND_MARGIN = 0.2  # of the object's size: background is what lies further from its box
@@ -37,8 +38,8 @@ class Shot:
 
     image: Tensor  # (1, 3, H, W)
     kind: object
-    points: Tensor | None = None  # (K, 2), NaN without a label
-    box: Tensor | None = None  # (2, 2)
+    points: Tensor | None = None  # (I, K, 2) for I objects of the kind, NaN without a label
+    boxes: Tensor | None = None  # (I, 2, 2)
     occluder: Tensor | None = None  # (2, 2)
 
     def covers(self, points: Tensor) -> Tensor:
@@ -62,6 +63,8 @@ def solve_group(
     draw.shuffle(backdrops)
     chosen = draw.sample(members, min(_OBJECTS, len(members)))
     objects = [_labelled(one, backdrop, clutter, draw) for one, backdrop in zip(chosen, cycle(backdrops))]
+    if others_of_the_kind := [one for one in members if one not in chosen]:
+        objects[-1] = _two(chosen[-1], draw.choice(others_of_the_kind), backdrops[-1], draw) or objects[-1]
     photos = [_plain(path, clutter, draw) for path in draw.sample(ours, min(_PHOTOS, len(ours)))]
     stranger = _plain(clutter[0], clutter, draw)
     original = draw.choice([shot for shot in objects + photos if shot.occluder is None])
@@ -99,24 +102,13 @@ def _labels(solution: Solution, source: Shot, target: Shot, warp: Tensor | None)
         shared = geometry.inside(truth).float()
     elif source.kind != target.kind:
         weights, score = weights + _UNRELATED_WEIGHT / len(cells), 0.0
-    elif (
-        source.points is not None
-        and source.box is not None
-        and target.points is not None
-        and target.box is not None
-    ):
-        pixels = torch.tensor(target.image.shape[:1:-1])
-        misses = ((solution.transfer(source.points[None])[0] - target.points) * pixels).norm(dim=1)
-        is_covered = source.covers(source.points) | target.covers(target.points)
-        is_right = (misses <= _TOLERANCE * (target.box.diff(dim=0) * pixels).max()) & ~is_covered
-        counts = source.points.isfinite().all(1) * torch.where(misses.isfinite(), 1, _UNSHOWN_WEIGHT)
-        points = torch.cat([source.points.nan_to_num(), is_right[:, None], counts[:, None]], 1)[:MOST_POINTS]
-        margin = _BACKGROUND_MARGIN * source.box.diff(dim=0).max()
-        is_far = ((cells < source.box[0] - margin) | (cells > source.box[1] + margin)).any(1)
+    elif source.boxes is not None:
+        points, score = _keypoint_labels(solution, source, target)
+        low, high = source.boxes[:, :, None].unbind(1)
+        depths = torch.minimum(cells - low, high - cells)  # (I, N, 2): how far inside each box
+        is_far = (depths < -_BACKGROUND_MARGIN * (high - low).amax(2, keepdim=True)).any(2).all(0)
         weights = (is_far | source.covers(cells)) * (_BACKGROUND_WEIGHT / len(cells))
-        score = min(1.0, 0.3 + 1.4 * float(is_right.sum() / misses.isfinite().sum().clamp(min=1)))
-        depth = torch.minimum(cells - source.box[0], source.box[1] - cells)
-        shared = (depth * CELLS / 2 + 0.5).clamp(0, 1).prod(1)
+        shared = (depths * CELLS / 2 + 0.5).clamp(0, 1).prod(2).amax(0)
     else:
         is_shared_known = False
     return {
@@ -125,6 +117,22 @@ def _labels(solution: Solution, source: Shot, target: Shot, warp: Tensor | None)
         "points": F.pad(points, (0, 0, 0, MOST_POINTS - len(points))),
         "score": torch.tensor(score),
     }
+
+
+def _keypoint_labels(solution: Solution, source: Shot, target: Shot) -> tuple[Tensor, float]:
+    """The rows of `_labels`' points, and the score. A match with either of two objects is right."""
+    assert source.points is not None
+    assert target.points is not None
+    assert target.boxes is not None
+    ours, pixels = source.points, torch.tensor(target.image.shape[:1:-1])
+    found = solution.transfer(ours.flatten(0, 1)[None]).view_as(ours)
+    misses = ((found[:, None] - target.points) * pixels).norm(dim=3)  # (ours, theirs, K)
+    sizes = (target.boxes.diff(dim=1) * pixels).amax(2)
+    is_right = ((misses <= _TOLERANCE * sizes) & ~target.covers(target.points)).any(1) & ~source.covers(ours)
+    is_shown = misses.isfinite().any(1)
+    weights = ours.isfinite().all(2) * torch.where(is_shown, 1, _UNSHOWN_WEIGHT)
+    rows = torch.cat([ours.nan_to_num(), is_right[..., None], weights[..., None]], 2).flatten(0, 1)
+    return rows[:MOST_POINTS], min(1.0, 0.3 + 1.4 * float(is_right.sum() / is_shown.sum().clamp(min=1)))
 
 
 def _labelled(
@@ -137,8 +145,22 @@ def _labelled(
         scene = Scene.of(one.image, one.box, _backdrop([backdrop], 0.85, draw), share, draw)
         points, box, image = scene.moved(points), scene.moved(box), scene.render()[None]
     size = image.shape[2], image.shape[3]
-    shot = Shot(image, one.kind, geometry.to_unit(points, size), geometry.to_unit(box, size))
+    shot = Shot(image, one.kind, geometry.to_unit(points[None], size), geometry.to_unit(box[None], size))
     return _occluded(shot, clutter, draw) if draw.random() < 0.15 else shot
+
+
+def _two(one: Annotation, other: Annotation, backdrop: Path | ImageRef, draw: random.Random) -> Shot | None:
+    """Both small in another photo, so that the network learns that what lies between them is neither."""
+    for _ in range(_PLACINGS):
+        first = Scene.of(one.image, one.box, backdrop, draw.uniform(0.25, 0.45), draw)
+        second = Scene.of(other.image, other.box, first, draw.uniform(0.25, 0.45), draw)
+        if not second.overlaps(first):
+            points = torch.stack([first.moved(one.points), second.moved(other.points)])
+            boxes = torch.tensor([first.moved_box(one.box), second.moved_box(other.box)]).view(2, 2, 2)
+            return Shot(
+                second.render()[None], one.kind, *(geometry.to_unit(x, CANVAS) for x in (points, boxes))
+            )
+    return None
 
 
 def _plain(path: Path, clutter: Sequence[Path], draw: random.Random) -> Shot:
@@ -166,7 +188,7 @@ def _backdrop(
 
 def _occluded(shot: Shot, clutter: Sequence[Path], draw: random.Random) -> Shot:
     """With a rectangle of another photo over a part of the object, or of the image."""
-    low, high = torch.tensor([[-1.0, -1], [1, 1]]) if shot.box is None else shot.box.clamp(-1, 1)
+    low, high = torch.tensor([[-1.0, -1], [1, 1]]) if shot.boxes is None else shot.boxes[0].clamp(-1, 1)
     extent = torch.tensor([draw.uniform(0.25, 0.6), draw.uniform(0.25, 0.6)]) * (high - low)
     corner = low + torch.tensor([draw.random(), draw.random()]) * (high - low - extent)
     shot = replace(shot, occluder=torch.stack([corner, corner + extent]))

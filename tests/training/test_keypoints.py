@@ -109,18 +109,20 @@ def test_training_on_any_dinov2_pays_and_leaves_one_checkpoint(labels, tiny, tmp
 def test_the_shipped_weights_are_the_start_and_are_kept_if_they_were_better(
     labels, tmp_path, monkeypatch, capsys
 ):
-    def worsen(head, *_):
+    def worsen(learner, *_):
+        head = learner.head
         torch.testing.assert_close(head.state_dict(), shared_model(**SMALL).descriptor.keypoints.state_dict())
         head.project.weight.data.zero_()
 
     monkeypatch.setattr(keypoint_trainer, "cached_views", lambda *_, **__: [View(tmp_path, 0, None, False)])
     monkeypatch.setattr(keypoint_trainer, "_fit", worsen)
+    monkeypatch.setattr(keypoint_trainer, "examples_of", lambda *_: torch.ones(1, 384))
     monkeypatch.setattr(
         keypoint_trainer, "mean_pck", lambda _, __, label: {"PCK@0.1": float(label == "before")}
     )
     assert main(["train", "--keypoints", str(labels), "-o", str(tmp_path), "--device", "cpu"]) == 0
     assert "starting weights were better" in capsys.readouterr().out
-    kept = read_tensors(tmp_path / CHECKPOINT, "checkpoint", 2)[0]
+    kept = read_tensors(tmp_path / CHECKPOINT, "checkpoint", 3)[0]
     torch.testing.assert_close(kept, shared_model(**SMALL).descriptor.learned_state(), atol=0, rtol=0)
 
 

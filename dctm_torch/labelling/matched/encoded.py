@@ -51,7 +51,7 @@ class Square:
         """From the pixels (C, H, W) of the reference's photo."""
         box, size = _region(one), (pixels.shape[1], pixels.shape[2])
         region = None if box is None else as_region(box, size, f"the box of {one.image}", True)
-        bare = model.pipeline.encoder.squares(pixels[None], region)
+        bare = model.pipeline.encoder.squares(pixels[None], region, sharp=False)
         frame = bare.cutouts.frames if bare.cutouts else geometry.identity(1, model.device)
         return cls(bare.images[0].half().cpu(), frame.cpu())
 
@@ -59,7 +59,7 @@ class Square:
 def encode(model: DCTM, picture: Tensor, size: Size) -> Features:
     """A picture (C, h, w) as the features of an image of `size`, which it stands for."""
     encoder = model.pipeline.encoder
-    [features] = encoder.complete([encoder.squares(picture[None])])
+    [features] = encoder.complete([encoder.squares(picture[None], sharp=False)])
     return replace(features, sizes=(size,))
 
 

@@ -1,0 +1,41 @@
+"""How much a keypoint head has to say about a pair. It misleads on things unlike those that it knows."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ..solver.linalg import ramp
+from .cosine import Cosines
+
+CELLS = 24  # at most, along a side
+# An image is as familiar as the mean cosine of the few examples that it shows best. From where that starts to
+# count to where the head has its whole say: X-rays and wings stay under the first, and labelled kinds reach
+# the second.
+_BEST_EXAMPLES, FAMILIAR = 6, (0.6, 0.72)
+# The same for the mean of the cells' best cosines with the other image. The general features are the more
+# exact where they find nearly every cell again.
+EASY = (0.78, 0.92)
+
+
+def say_of_keypoints(general: Cosines, examples: Tensor | None) -> Tensor:
+    """(B,) in [0, 1]. `examples` (E, C) are general features at labelled points, if the weights have them."""
+    side = min(general.source.shape[-1], CELLS)
+    table = general.table(side, side)
+    best = torch.cat([table.amax(1), table.amax(2)], 1)  # zero where a mask hides a cell
+    say = 1 - ramp(best.sum(1) / (best != 0).sum(1).clamp(min=1), EASY)
+    if examples is None:
+        return say
+    ours, theirs = (familiarity(general.vectors(side, of_target), examples) for of_target in (False, True))
+    return say * ramp((ours + theirs) / 2, FAMILIAR)
+
+
+def familiarity(vectors: Tensor, examples: Tensor) -> Tensor:
+    """(B,), of images with general features (B, C, n, n) of unit length."""
+    shown = (examples.to(vectors.dtype) @ vectors.flatten(2)).amax(2)
+    return shown.topk(min(_BEST_EXAMPLES, len(examples))).values.mean(1)
+
+
+def without_examples(state: Mapping[str, Tensor]) -> list[Tensor]:
+    """The tensors that tell weights apart. What was stored before a head had its examples still fits it."""
+    return [values for name, values in state.items() if name.rpartition(".")[2] != "examples"]

@@ -1,0 +1,172 @@
+"""The fine levels: patches of the images' own pixels, sampled under the field, also between two objects.
+
+Two wings differ in their colours, but their veins correlate once the field has straightened one of them.
+Each level is a continuous step, a discrete one from there, and a judgement of how sharp its evidence was.
+A cell without such evidence keeps its map.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from .boxes import bell_mean
+from .guided_filter import GuidedFilter
+from .linalg import ramp
+from .neighbours import neighbours_of
+from .refine import shifted, soft_minimum, stencil
+
+LARGEST_SEARCHED = 256  # on larger images the field is within a pixel, and their slopes tell the rest
+_REACH = 3  # of the search, in pixels each way
+_BACKGROUND = 3.0  # the width in pixels of the blur that is subtracted, to leave only detail
+_RINGS, _BREAK_AT, _STIFFNESS = 2, 3.0, 2.0  # see `Neighbours.fit`
+_GUIDE_EPSILON = 0.01
+_REGION = 1 / 5  # of the image's side: correlations so far around speak for a cell too
+_DAMPING = 0.02  # of a step along the slopes, against a patch's energy
+# Within one scene more is asked of a step, as a lower correlation there means a break in the patch.
+_SLOPES_TRUSTED, _MORE_IN_ONE_SCENE = (0.45, 0.7), 0.25
+_BYTES_PER_PIXEL, _BYTES_PER_SEARCHED_PIXEL = 80, 400
+
+
+@dataclass(frozen=True)
+class Search:
+    """One level's constants, which were fitted on the tuning sets. Lengths are in cells unless said."""
+
+    fit_reach: float
+    least_contrast: float
+    contrast_width: float  # in pixels: contrast is evened out over so far
+    patch_radius: int
+    context_width: float  # a wider patch tells where along an edge the narrow one lies
+    context_share: float
+    temperature: float
+    trust_width: float
+    region_share: float
+    trusted: tuple[float, float]  # the correlations from which a move is followed, and followed in full
+
+
+COARSE = Search(1.05, 0.0015, 1.1, 3, 5.9, 0.48, 0.04, 2.9, 0.7, (0.22, 0.36))
+FINE = Search(1.2, 0.01, 5.3, 1, 4.3, 0.33, 0.032, 0.55, 0.55, (0.27, 0.42))
+
+
+class _Move(NamedTuple):
+    shift: Tensor  # (B, n, n, 2), in the source's pixels
+    correlation: Tensor  # (B, 1, n, n)
+    trust: Tensor  # (B, 1, n, n), in [0, 1]
+
+
+def sharpen(field: Tensor, levels: Iterable[tuple[Tensor, Tensor]], one_scene: Tensor, budget: int) -> Tensor:
+    """The field (B, n, n, 2, 3), moved to where the pixels agree. Gradients pass as if that were a constant.
+
+    Args:
+        levels: the grey source and target (B, 1, S, S), smallest first. A blank one moves nothing.
+        one_scene: (B,) in [0, 1]. Such a pair is within a pixel already, and a search would only blur it.
+        budget: bytes of working memory.
+    """
+    given = sharp = field.detach()
+    reliability = torch.ones_like(given[:, None, :, :, 0, 0])
+    for source, target in levels:
+        side = source.shape[-1]
+        search = FINE if side > LARGEST_SEARCHED / 2 else COARSE
+        smooth = _smoothed(sharp, reliability, search.fit_reach)
+        each = (_BYTES_PER_PIXEL if side > LARGEST_SEARCHED else _BYTES_PER_SEARCHED_PIXEL) * side**2
+        chunks = (values.split(max(1, budget // each)) for values in (smooth, source, target, one_scene))
+        moves = [
+            _move(maps, ours, theirs, same, search) for maps, ours, theirs, same in zip(*chunks, strict=True)
+        ]
+        move = _Move(*map(torch.cat, zip(*moves, strict=True)))
+        sharp = sharp.lerp(shifted(smooth, move.shift * (2 / side)), move.trust[:, 0, :, :, None, None])
+        reliability = move.correlation.clamp(min=0.03) ** 3
+    return sharp + (field - given) if field.requires_grad else sharp
+
+
+def _smoothed(field: Tensor, reliability: Tensor, reach: float) -> Tensor:
+    """The continuous step. Under a rough field no patch would keep its shape."""
+    neighbours = neighbours_of(field.shape[1], _RINGS, field.device)
+    weights = neighbours(reliability.flatten(2))[:, 0] * (-neighbours.distance / reach).exp()
+    return neighbours.fit(field, weights * neighbours.exists, _BREAK_AT, _STIFFNESS)
+
+
+def _move(field: Tensor, source: Tensor, target: Tensor, one_scene: Tensor, search: Search) -> _Move:
+    ours, theirs = source.to(field.dtype), _straightened(target.to(field.dtype), field)
+    one_scene = one_scene.view(-1, 1, 1, 1)
+    shift, correlation = _along_slopes(ours, theirs, field.shape[1])
+    small = _Move(shift, correlation, ramp(correlation - _MORE_IN_ONE_SCENE * one_scene, _SLOPES_TRUSTED))
+    if source.shape[-1] > LARGEST_SEARCHED:
+        return small
+    large = _searched(ours, theirs, field.shape[1], search)
+    return _Move(*(one.lerp(other, one_scene) for one, other in zip(large, small, strict=True)))
+
+
+def _straightened(target: Tensor, field: Tensor) -> Tensor:
+    """The target (B, C, S, S) on the source's grid: around each cell it is sampled under that cell's map."""
+    side = target.shape[-1]
+    moves = geometry.flow_from_field(field, (side, side), (side, side)).movedim(1, 3)
+    return geometry.sample(target, geometry.centres(side, field.device).add(moves, alpha=2 / side))
+
+
+def _searched(source: Tensor, target: Tensor, cells: int, search: Search) -> _Move:
+    """The soft maximum of the correlations, over the shifts of a straightened target."""
+    ours, theirs = (_evened_detail(grey, search) for grey in (source, target))
+    side = ours.shape[-1]
+    moved = F.pad(theirs, (_REACH,) * 4)[:, 0].unfold(1, side, 1).unfold(2, side, 1)
+    products = [ours.square(), theirs.square(), ours[:, None] * moved]
+    means = torch.cat([_by_cell(values, cells) for values in products], 1)
+    narrow = GuidedFilter(_by_cell(source, cells), search.patch_radius, _GUIDE_EPSILON)(means)
+    wide = bell_mean(means, search.context_width)
+    correlations = _normalised(narrow).lerp(_normalised(wide), search.context_share)
+
+    shift = soft_minimum(-correlations, stencil(_REACH, source.device), search.temperature, _REACH)
+    best = correlations.amax(1, keepdim=True).clamp(max=1)
+    around = bell_mean(best, search.trust_width).lerp(bell_mean(best, _REGION * cells), search.region_share)
+    return _Move(shift, best, ramp(around, search.trusted))
+
+
+def _along_slopes(source: Tensor, target: Tensor, cells: int) -> tuple[Tensor, Tensor]:
+    """Each cell's shift by one step of Lucas and Kanade, at equal contrast; and its correlation."""
+    ours, theirs = _detail(source), _detail(target)
+    padded = F.pad(ours, (1, 1, 1, 1), "replicate") / 2
+    x, y = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2], padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
+    factors = [(x, x), (x, y), (y, y), (x, ours), (y, ours), (x, theirs), (y, theirs)]
+    factors += [(ours, ours), (theirs, theirs), (ours, theirs)]
+    means = bell_mean(torch.cat([_by_cell(one * other, cells) for one, other in factors], 1), 1.0)
+    slopes, with_ours, with_theirs, our_energy, their_energy, shared = means.split([3, 2, 2, 1, 1, 1], 1)
+
+    noise = 1 / 512**2  # half a step of 8 bits
+    our_energy, their_energy = our_energy + noise, their_energy + noise
+    xx, xy, yy = (slopes / our_energy).unbind(1)
+    xx, yy = xx + _DAMPING, yy + _DAMPING
+    length = (our_energy * their_energy).sqrt()
+    across, down = (with_ours / our_energy - with_theirs / length).unbind(1)
+    shift = (
+        torch.stack([yy * across - xy * down, xx * down - xy * across], 3) / (xx * yy - xy * xy)[..., None]
+    )
+    return shift.clamp(-1.5, 1.5), shared / length
+
+
+def _normalised(means: Tensor) -> Tensor:
+    """Both images' energies and their mean products (B, 2 + D, n, n) -> correlations (B, D, n, n)."""
+    return means[:, 2:] * ((means[:, :1] * means[:, 1:2]).clamp(min=0) + 0.004).rsqrt()
+
+
+def _by_cell(values: Tensor, cells: int) -> Tensor:
+    """The means (B, C, n, n) of values (B, ..., S, S)."""
+    pixels, rest = divmod(values.shape[-1], cells)
+    if rest:
+        return geometry.resize(values.flatten(1, -3), cells)
+    rows = values.unflatten(-2, (cells, pixels)).sum(-2).flatten(1, -3)
+    return rows.unflatten(3, (cells, pixels)) @ rows.new_full((pixels,), 1 / pixels**2)
+
+
+def _evened_detail(grey: Tensor, search: Search) -> Tensor:
+    detail = grey - bell_mean(grey, _BACKGROUND)
+    return detail * (bell_mean(detail.square(), search.contrast_width) + search.least_contrast**2).rsqrt()
+
+
+def _detail(grey: Tensor) -> Tensor:
+    """Without the coarse shading, which on a large image is cheaper to find by shrinking than by a blur."""
+    side = grey.shape[-1]
+    return grey - geometry.resize(geometry.resize(grey, side // 4), side)
