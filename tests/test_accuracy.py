@@ -127,7 +127,9 @@ def test_two_portraits_match_at_the_face(match):
     assert helmet.mean() < 0.3
 
 
-@pytest.mark.parametrize(("preset", "floor"), [("default", 0.5), ("fast", 0.45), ("paper", 0.35)])
+@pytest.mark.parametrize(
+    ("preset", "floor"), [("default", 0.5), ("large", 0.5), ("fast", 0.45), ("paper", 0.35)]
+)
 def test_floor_on_willow_tuning(data, preset, floor):
     cases = select(proposal_flow.willow(data / "willow-tuning"), None, 3)
     report = evaluate(partial(with_model, shared_model(preset)), cases, preset)

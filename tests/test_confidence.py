@@ -1,6 +1,7 @@
 """The confidence, the score, their benchmarks and their training."""
 
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from skimage import data as pictures
 from dctm_torch import geometry
 from dctm_torch.cli import main
 from dctm_torch.evaluation.report import calibration_error
+from dctm_torch.fields.solution import Solution
 from dctm_torch.io.images import to_pil
 from dctm_torch.labels.annotation import Category, annotate
 from dctm_torch.labels.image import ImageRef
@@ -17,7 +19,7 @@ from dctm_torch.labels.loading import load_keypoint_annotations
 from dctm_torch.matching.confidence import measures
 from dctm_torch.matching.evidence import BEST_COSINE, CELLS, CHANNELS
 from dctm_torch.training.confidence_trainer import divided, fit, loss_of
-from dctm_torch.training.trials import solve_group
+from dctm_torch.training.trials import Shot, _labels, solve_group
 
 
 def on_canvas(picture, alpha, grey):
@@ -88,7 +90,7 @@ def test_the_score_is_measured_on_folders_of_classes(classes, capsys):
 
 
 def test_the_network_learns_from_a_group_of_trials(small, astronaut, classes, tmp_path):
-    objects = load_keypoint_annotations(write_coco(tmp_path, astronaut, count=2))
+    objects = load_keypoint_annotations(write_coco(tmp_path, astronaut, count=7))
     trials = solve_group(
         small, [objects], [sorted(folder.iterdir()) for folder in sorted(classes.iterdir())], seed=0
     )
@@ -112,3 +114,14 @@ def test_the_stand_in_is_tried_on_no_image_that_it_learned_from():
     assert 100 < learned.pop("large") <= 150
     assert learned == {"a": 4, "b": 4, "c": 4}
     assert {one.category for one in unseen} == set(counts)
+
+
+def test_a_match_with_either_of_two_objects_is_right_and_the_gap_between_them_is_not_shared():
+    points = torch.tensor([[[-0.6, 0.0]], [[0.6, 0.0]]])
+    two = Shot(torch.zeros(1, 3, 50, 50), "kind", points, torch.cat([points - 0.2, points + 0.2], 1))
+    left = replace(two, points=two.points[:1], boxes=two.boxes[:1])
+    for shift, is_right in ((0.0, 1), (0.6, 0), (1.2, 1)):
+        field = torch.tensor([[1, 0, shift], [0, 1, 0]]).expand(1, 2, 2, 2, 3)
+        solution = Solution(field, torch.ones(1, 1, 2, 2))
+        assert _labels(solution, left, two, None)["points"][0, 2] == is_right
+    assert _labels(solution, two, left, None)["shared"][0, 12, [4, 12, 19]].tolist() == [1, 0, 1]

@@ -333,7 +333,8 @@ def _train(sub: argparse.ArgumentParser) -> None:
 
 
 def _benchmark(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--presets", nargs="+", choices=PRESETS, default=list(PRESETS), help="default: all")
+    small = [name for name in PRESETS if name != "large"]  # which would be a long download
+    sub.add_argument("--presets", nargs="+", choices=PRESETS, default=small, help="default: all but large")
     sub.add_argument(
         "--precisions",
         nargs="+",

@@ -1,4 +1,4 @@
-"""The last stage: alignment on pixels, where both images show the same surface.
+"""Alignment on pixels, where both images show the same surface.
 
 Better maps are proposed from patches that correlate: locally, as one plane for most of the image, and as
 one more for an object that moves against it. A cell takes a proposal only if its colours then agree with

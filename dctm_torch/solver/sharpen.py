@@ -48,8 +48,30 @@ class Search:
     trusted: tuple[float, float]  # the correlations from which a move is followed, and followed in full
 
 
-COARSE = Search(1.05, 0.0015, 1.1, 3, 5.9, 0.48, 0.04, 2.9, 0.7, (0.22, 0.36))
-FINE = Search(1.2, 0.01, 5.3, 1, 4.3, 0.33, 0.032, 0.55, 0.55, (0.27, 0.42))
+COARSE = Search(
+    fit_reach=1.05,
+    least_contrast=0.0015,
+    contrast_width=1.1,
+    patch_radius=3,
+    context_width=5.9,
+    context_share=0.48,
+    temperature=0.04,
+    trust_width=2.9,
+    region_share=0.7,
+    trusted=(0.22, 0.36),
+)
+FINE = Search(
+    fit_reach=1.2,
+    least_contrast=0.01,
+    contrast_width=5.3,
+    patch_radius=1,
+    context_width=4.3,
+    context_share=0.33,
+    temperature=0.032,
+    trust_width=0.55,
+    region_share=0.55,
+    trusted=(0.27, 0.42),
+)
 
 
 class _Move(NamedTuple):

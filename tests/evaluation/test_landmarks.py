@@ -1,6 +1,7 @@
 """The landmark protocol, and the labeller on real specimens."""
 
 import json
+import math
 import random
 
 import pytest
@@ -12,6 +13,9 @@ from dctm_torch.cli import main
 from dctm_torch.evaluation.landmark_changes import changed
 from dctm_torch.evaluation.landmark_scores import figures, paired
 from dctm_torch.evaluation.landmarks import Contestant, LandmarkSet
+from dctm_torch.evaluation.methods import without_matching
+from dctm_torch.evaluation.report import evaluate
+from dctm_torch.evaluation.specimens import specimens
 from dctm_torch.labels.annotation import Category, annotate
 from dctm_torch.labels.image import ImageRef
 
@@ -87,3 +91,15 @@ def test_real_specimens_are_found_and_placed(data, name, change, most):
     assert (row["found"], row["precision"]) == (1, 1)
     assert row["mean %"] < most
     assert row["in radius"] > 0.7
+
+
+def test_specimens_are_scored_by_the_median_of_all_points(tmp_path, astronaut):
+    labels = write_coco(tmp_path, astronaut, count=3)
+    for name in ("references.json", "test.json"):
+        (tmp_path / name).write_bytes(labels.read_bytes())
+    row = evaluate(without_matching, specimens(tmp_path), "")["groups"]["all"]
+    # Each crop lies 23 and 11 pixels from the last, and the left eye is furthest from the badge.
+    assert (row["pairs"], row["median %"]) == (
+        2,
+        pytest.approx(100 * math.hypot(23, 11) / math.hypot(49, 115), abs=1e-3),
+    )

@@ -101,9 +101,9 @@ def test_training_on_any_dinov2_pays_and_leaves_one_checkpoint(labels, tiny, tmp
     ).groups()
     assert float(after) > float(before)
     assert [path.name for path in tmp_path.iterdir() if path.is_file()] == [CHECKPOINT]
-    assert (
-        DCTM(device="cpu", backbone=tiny, checkpoint=tmp_path / CHECKPOINT).descriptor.keypoints is not None
-    )
+    descriptor = DCTM(device="cpu", backbone=tiny, checkpoint=tmp_path / CHECKPOINT).descriptor
+    assert descriptor.keypoints is not None
+    assert descriptor.examples.shape == (12, 64)
 
 
 def test_the_shipped_weights_are_the_start_and_are_kept_if_they_were_better(
