@@ -14,7 +14,7 @@ from dctm_torch.cli import evaluate, evaluate_labelling, main
 from dctm_torch.cli.parser import EXAMPLES, build_parser
 from dctm_torch.evaluation import ablation, baseline
 from dctm_torch.evaluation.report import select
-from dctm_torch.training import confidence_trainer
+from dctm_torch.training import confidence_trainer, keypoint_trainer, object_views
 from dctm_torch.training.trainer import Recipe
 
 QUICKER = {
@@ -61,6 +61,8 @@ def test_the_commands_of_a_page_run(page, monkeypatch):
     monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
     monkeypatch.setattr(confidence_trainer, "DCTM", partial(DCTM, **SMALL))
     monkeypatch.setattr(confidence_trainer, "_STAND_IN", Recipe(steps=1, images_per_class=2))
+    for module in (keypoint_trainer, object_views):
+        monkeypatch.setattr(module, "VIEW_SIZE", 56)
     for line in LISTS[page]:
         words = shlex.split(re.sub(r"^torchrun .* -m dctm_torch", "dctm", line))
         if words[:3] == ["python", "-m", confidence_trainer.__name__]:
