@@ -20,6 +20,7 @@ from ..labels.collection import Labels
 from ..labels.image import ImageRef
 from ..labels.loading import load_keypoint_annotations
 from ..model import DCTM
+from .case import wrong_layout
 from .landmark_changes import changed
 from .landmark_scores import Pairing, figures, paired
 
@@ -47,7 +48,7 @@ class LandmarkSet:
 
 def landmark_folders(root: Path) -> list[Path]:
     if not (found := [*root.glob("references.json")] or sorted(root.glob("*/references.json"))):
-        raise FileNotFoundError(f"{root}: expected references.json and test.json in it, or in folders in it")
+        raise wrong_layout(root, "landmark", "references.json and test.json in it, or in folders in it")
     return [path.parent.resolve() for path in found]
 
 

@@ -37,7 +37,7 @@ class Preview:
 
     @property
     def regions(self) -> list[list[float] | None]:
-        """What was matched of the source and of the target, as x0, y0, x1, y1 in pixels. None: all of it."""
+        """What the model saw of the source and the target, as x0, y0, x1, y1 in pixels. None: all of it."""
         if self.solution.frames is None:
             return [None, None]
         corners = geometry.apply(self.solution.frames[0, :, None], geometry.centres(2).flatten(0, 1)[::3] * 2)

@@ -46,7 +46,7 @@ def trained(root, tmp_path_factory):
     output = tmp_path_factory.mktemp("run")
     assert main(arguments(root, output)) == 0
     assert not missing_outputs("train", output)
-    return read_tensors(output / "dinov2-fcss.safetensors", "checkpoint", 2)[0]
+    return read_tensors(output / "dinov2-fcss.safetensors", "checkpoint", 3)[0]
 
 
 def test_patterns_bandwidths_and_projections_are_learned_and_the_best_is_kept(
@@ -84,7 +84,7 @@ def test_a_stopped_run_ends_where_a_whole_one_does(root, trained, tmp_path, monk
         assert main(arguments(root, tmp_path)) == 130
     assert main(arguments(root, tmp_path)) == 0
     torch.testing.assert_close(
-        read_tensors(tmp_path / "dinov2-fcss.safetensors", "checkpoint", 2)[0], trained
+        read_tensors(tmp_path / "dinov2-fcss.safetensors", "checkpoint", 3)[0], trained
     )
     assert main(arguments(root, tmp_path, "--learning-rate", "0.1")) == 1
     assert "other data or settings" in capsys.readouterr().err
@@ -92,7 +92,7 @@ def test_a_stopped_run_ends_where_a_whole_one_does(root, trained, tmp_path, monk
 
 def test_two_processes_train_as_one(root, trained, tmp_path):
     run(dctm_command(*arguments(root, tmp_path), processes=2))
-    shared = read_tensors(tmp_path / "dinov2-fcss.safetensors", "checkpoint", 2)[0]
+    shared = read_tensors(tmp_path / "dinov2-fcss.safetensors", "checkpoint", 3)[0]
     # `correct` starts at zero, so all of it is what training did.
     assert (shared["head.correct"] - trained["head.correct"]).norm() < 0.05 * trained["head.correct"].norm()
 

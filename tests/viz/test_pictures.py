@@ -99,7 +99,8 @@ def test_the_viewer_keeps_a_region(astronaut, page):
     x, y, *matched, _ = hover_and_read(page)
     assert matched == pytest.approx(match.transfer([[x, y]])[0, 0].tolist(), abs=1.5)
     assert [float(page.get_attribute("#source rect", name)) for name in ("x", "width")] == pytest.approx(
-        [29.5, 120], abs=0.1
+        [17.5, 144],
+        abs=0.1,  # the square that the model saw
     )
     assert page.get_attribute("#target rect", "width") is None
 
