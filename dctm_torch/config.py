@@ -103,9 +103,7 @@ class Config:
     patch_sizes: tuple[int, ...] = (128, 256, 512, 1024)
     outlines: bool = True  # on that lattice, keep the background beside an object off the other object
     poses: str = "upright"
-    straighten: bool = (
-        False  # within one scene, encode the target again as the source sees it, and match again
-    )
+    straighten: bool = False  # within one scene, match again on the target as the source sees it
     zoom: bool = False  # match again on the part of each image that has a counterpart, and keep the better
 
     # How it runs.

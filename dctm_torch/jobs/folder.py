@@ -28,8 +28,9 @@ _NO_EFFECT_ON_RESULTS = (
     "backbone_weights",
     "checkpoint",
 )
-# Each setting that is newer than the first release, with the value that behaves as if it were not there.
+# The settings that came with the fine levels. An older folder may be finished with or without them.
 _FINER: dict[str, Any] = {"patch_sizes": [], "outlines": False, "straighten": False}
+# Each setting that is newer than the first release, with the value that behaves as if it were not there.
 _WHEN_ABSENT: dict[str, Any] = {"piecewise": False, "zoom": False} | _FINER
 _LABELLING_WHEN_ABSENT = {"method": "match"}
 # What each preset had, when this file was at version 1, for the settings that have changed since.

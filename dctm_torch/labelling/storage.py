@@ -87,7 +87,7 @@ class Saved:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The matcher's, as `DCTM` takes them. They name no file, and nothing to download."""
+        """The matcher's, as `DCTM` takes them. They name no file, and no download but a preset's."""
         with _explained(self.path):
             return _portable(self.details["settings"])
 

@@ -58,7 +58,7 @@ def align(field: Tensor, source: Tensor, target: Tensor, config: Config) -> Alig
         side = min(source.shape[-1], OWNERS_PER_CELL * max(field.shape[1], *config.fine_levels))
         source = geometry.resize(source, side)
         target = consistency.opposite(source) if config.bidirectional else geometry.resize(target, side)
-    found = plane = None
+    found = plane = one_scene = None
     for number, cells in enumerate(config.fine_levels, 1):
         if cells > field.shape[1] and config.piecewise:
             field = BrokenField(field, choose_owners(source, field.shape[1])).resized(cells)
@@ -71,16 +71,17 @@ def align(field: Tensor, source: Tensor, target: Tensor, config: Config) -> Alig
         plane = proposals.main_plane(found, plane)
         if is_last:
             plane = proposals.polished(plane, found, patches)
-        aligned = _improve(given, plane.field(given.shape[1]), found, patches, is_last, config)
+            one_scene = _one_scene(found, patches, config)
+        aligned = _improve(given, plane.field(given.shape[1]), found, patches, one_scene, config)
         if config.piecewise and not is_last:
             aligned = _with_plane_spread(aligned, plane, found, patches)
         field = aligned + (field - given) if field.requires_grad else aligned
     evidence = None if found is None else (field.detach(), target, found.same_scene)
     owners = choose_owners(source, field.shape[1], evidence) if config.piecewise else None
-    if found is None:
+    if found is None or one_scene is None:
         nothing = torch.zeros_like(source[:, :1, :1, :1])
         return Aligned(field, owners, nothing, nothing.flatten())
-    return Aligned(field, owners, found.verified, _one_scene(found, patches, config))
+    return Aligned(field, owners, found.verified, one_scene)
 
 
 def _with_plane_spread(field: Tensor, plane: Plane, found: Correlation, patches: Patches) -> Tensor:
@@ -98,9 +99,15 @@ def _one_scene(found: Correlation, patches: Patches, config: Config) -> Tensor:
 
 
 def _improve(
-    given: Tensor, plane: Tensor, found: Correlation, patches: Patches, is_last: bool, config: Config
+    given: Tensor,
+    plane: Tensor,
+    found: Correlation,
+    patches: Patches,
+    one_scene: Tensor | None,
+    config: Config,
 ) -> Tensor:
-    finest, may_tear = given.shape[1], config.piecewise and is_last
+    """`one_scene` is known on the last lattice alone, and only there may the field tear."""
+    finest, may_tear = given.shape[1], config.piecewise and one_scene is not None
     local = geometry.nearest_cells(proposals.local_fit(found), finest)
     others = [local]
     if may_tear:
@@ -112,8 +119,8 @@ def _improve(
     choice = _Choice(fields, differences.movedim(3, 1), 2 / patches.cells, may_tear)
     if may_tear and config.bidirectional:
         choice.put_unseen_on_plane()
-    if may_tear:
-        choice.undo_large_moves(unless=_one_scene(found, patches, config) > 0)
+    if may_tear and one_scene is not None:
+        choice.undo_large_moves(unless=one_scene > 0)
     same_scene = geometry.resize(found.same_scene, finest)
     if config.piecewise:
         return choice.field.where(same_scene[:, 0, :, :, None, None] > 0.5, given)

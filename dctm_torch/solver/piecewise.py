@@ -39,6 +39,7 @@ class PiecewiseLevel:
     ) -> None:
         self.config, self.tuning, self.cells = config, tuning, guide.shape[-1]
         self.unit = 2 / self.cells
+        self._values: dict[Ends, Tensor] = {}
         self.smooth = geometry.resize_field(smooth, self.cells)
         self.centres = geometry.centres(self.cells, guide.device)
         self.places = geometry.centres(min(self.cells, MOST_TARGET_CELLS), guide.device)
@@ -180,7 +181,9 @@ class PiecewiseLevel:
 
     def _for_pair(self, ends: Ends) -> Tensor:
         loose, rigid = ends
-        return loose * (rigid / loose) ** self.rigidity
+        if ends not in self._values:
+            self._values[ends] = loose * (rigid / loose) ** self.rigidity
+        return self._values[ends]
 
     def _weights(self, reach: Value) -> Tensor:
         return self.affinity * (-self.neighbours.distance / reach).exp()
