@@ -53,7 +53,7 @@ def measures_of(field: Tensor, cosines: Cosines, verified: Tensor, textures: tup
         geometry.sample(textures[1], positions),
         verified,
         positions.abs().amax(3)[:, None].clamp(max=1.5),
-        torch.full_like(a, float(has_keypoint_head)),
+        torch.zeros_like(a) if cosines.say is None else cosines.say.view(-1, 1, 1, 1).expand_as(a),
     ]
     of_field = [_logarithm(distortion), miss, 2 * torch.cat(plain, 1) - 1]
     return torch.cat([by_features[0], by_features[-1], *of_field], 1)

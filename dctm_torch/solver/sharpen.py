@@ -133,10 +133,8 @@ def _straightened(target: Tensor, field: Tensor) -> Tensor:
 def _searched(source: Tensor, target: Tensor, cells: int, search: Search) -> _Move:
     """The soft maximum of the correlations, over the shifts of a straightened target."""
     ours, theirs = (_evened_detail(grey, search) for grey in (source, target))
-    side = ours.shape[-1]
-    moved = F.pad(theirs, (_REACH,) * 4)[:, 0].unfold(1, side, 1).unfold(2, side, 1)
-    products = [ours.square(), theirs.square(), ours[:, None] * moved]
-    means = torch.cat([_by_cell(values, cells) for values in products], 1)
+    energies = _by_cell(torch.cat([ours, theirs], 1).square(), cells)
+    means = torch.cat([energies, _products_by_cell(ours, theirs, cells)], 1)
     narrow = GuidedFilter(_by_cell(source, cells), search.patch_radius, _GUIDE_EPSILON)(means)
     wide = bell_mean(means, search.context_width)
     correlations = _normalised(narrow).lerp(_normalised(wide), search.context_share)
@@ -179,8 +177,26 @@ def _by_cell(values: Tensor, cells: int) -> Tensor:
     pixels, rest = divmod(values.shape[-1], cells)
     if rest:
         return geometry.resize(values.flatten(1, -3), cells)
-    rows = values.unflatten(-2, (cells, pixels)).sum(-2).flatten(1, -3)
-    return rows.unflatten(3, (cells, pixels)) @ rows.new_full((pixels,), 1 / pixels**2)
+    return _across_cells(values.unflatten(-2, (cells, pixels)).sum(-2), pixels)
+
+
+def _products_by_cell(ours: Tensor, theirs: Tensor, cells: int) -> Tensor:
+    """The mean products (B, D, n, n) of two images (B, 1, S, S), under each shift of the second."""
+    side = ours.shape[-1]
+    ours, moved = ours[:, None], F.pad(theirs, (_REACH,) * 4)[:, 0].unfold(1, side, 1).unfold(2, side, 1)
+    pixels, rest = divmod(side, cells)
+    if rest:
+        return _by_cell(ours * moved, cells)
+    # A row of each cell at a time: all the products at once would not fit the processor's cache.
+    rows = moved.new_zeros(*moved.shape[:3], cells, side)
+    for row in range(pixels):
+        rows.addcmul_(ours[..., row::pixels, :], moved[..., row::pixels, :])
+    return _across_cells(rows, pixels)
+
+
+def _across_cells(rows: Tensor, pixels: int) -> Tensor:
+    """From sums down each cell (B, ..., n, S) to means (B, C, n, n)."""
+    return rows.flatten(1, -3).unflatten(3, (-1, pixels)) @ rows.new_full((pixels,), 1 / pixels**2)
 
 
 def _evened_detail(grey: Tensor, search: Search) -> Tensor:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +13,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import geometry
+from ..config import PRECISIONS
 from ..io.folders import find_classes
 from ..io.tensors import read_tensors, write_tensors
 from ..jobs.folder import weights_digest
@@ -41,16 +43,18 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--exclude", nargs="+", default=[], help="class folders to keep out")
     parser.add_argument("--groups", type=int, default=120, help="of 12 images and 24 pairs")
     parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--checkpoint", default="self-supervised", help="weights without a keypoint head")
+    parser.add_argument("--backbone", help="that they are for")
+    parser.add_argument("--precision", default="float32", choices=PRECISIONS)
     arguments = parser.parse_args(argv)
-    objects, recipe = (
-        load_keypoint_annotations(arguments.keypoints),
-        replace(_STAND_IN, exclude=tuple(arguments.exclude)),
-    )
+    settings = {name: getattr(arguments, name) for name in ("checkpoint", "backbone", "precision")}
+    objects = load_keypoint_annotations(arguments.keypoints)
+    recipe = replace(_STAND_IN, exclude=tuple(arguments.exclude))
     # A head is right too often on what it has seen. So another is trained, and tried on what it has not.
-    (seen, unseen), start = divided(objects), DCTM(checkpoint="self-supervised")
+    (seen, unseen), start = divided(objects), DCTM(**settings)
     stand_in = train_on_keypoints(start, seen, arguments.root, arguments.output, recipe).checkpoint
     classes = find_classes(arguments.root, arguments.exclude, per_class=30)
-    trials = solve_trials(stand_in, unseen, classes, arguments.groups, arguments.output / "cache")
+    trials = solve_trials(settings, stand_in, unseen, classes, arguments.groups, arguments.output / "cache")
     path, state = arguments.output / FILE_NAME, fit(trials, arguments.steps).state_dict()
     write_tensors(path, "confidence", FORMAT_VERSION, state, groups=arguments.groups, steps=arguments.steps)
     print(f"wrote {path}")
@@ -71,12 +75,18 @@ def divided(objects: list[Annotation]) -> tuple[list[Annotation], list[Annotatio
 
 
 def solve_trials(
-    stand_in: Path, objects: list[Annotation], classes: dict[str, list[Path]], groups: int, cache: Path
+    settings: dict[str, Any],
+    stand_in: Path,
+    objects: list[Annotation],
+    classes: dict[str, list[Path]],
+    groups: int,
+    cache: Path,
 ) -> dict[str, Tensor]:
     """Solve the groups that `cache` does not hold yet, and join them all."""
     categories = [members for members in by_kind(objects).values() if len(members) > 1]
+    with_stand_in = settings | {"checkpoint": stand_in}
     models = {
-        (preset, keypoints): DCTM(preset, checkpoint=str(stand_in) if keypoints else "self-supervised")
+        (preset, keypoints): DCTM(preset, **(with_stand_in if keypoints else settings))
         for preset, keypoints in set(_MODELS[:groups])
     }
     keys = {

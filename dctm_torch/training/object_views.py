@@ -50,14 +50,19 @@ def view_count(objects: int) -> int:
 def cached_views(one: Annotation, count: int, backbone: Backbone, seed: int, folder: Path) -> list[View]:
     """An object's views, encoded unless `folder` holds them."""
     content, box = one.image.digest(), [round(value) for value in one.box]
-    precision = str(backbone.compute_dtype)
-    key = fingerprint(content, box, count, backbone.signature, precision, VIEW_SIZE, _ASKEW_SHARE, seed)
-    generator = torch.Generator().manual_seed(int(key, 16) >> 1)
+    settings = content, box, count, backbone.signature, str(backbone.compute_dtype), VIEW_SIZE
+    key = fingerprint(*settings, _ASKEW_SHARE, seed)
+    # A run that was begun before views were askew goes on with the views that it has.
+    earlier = folder / f"{fingerprint(*settings, seed)}.views"
+    path = earlier if earlier.exists() else folder / f"{key}.views"
     image = one.image.pixels()[None]
     size = image.shape[2], image.shape[3]
-    warps = torch.stack([_random_crop(one.box, size, k % 2 == 1, generator) for k in range(count)])
-    if not (path := folder / f"{key}.views").exists():
+    if not path.exists():
+        generator = torch.Generator().manual_seed(int(key, 16) >> 1)
+        warps = torch.stack([_random_crop(one.box, size, k % 2 == 1, generator) for k in range(count)])
         write_tensors(path, "views", 1, {"warps": warps} | _encode(image, warps, backbone, generator))
+    with safe_open(path, "pt") as file:
+        warps = file.get_tensor("warps")
 
     points = geometry.apply(geometry.invert(warps)[:, None], geometry.to_unit(one.points, size))
     points = points.where(geometry.inside(points)[..., None], torch.nan)

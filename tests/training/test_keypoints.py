@@ -15,7 +15,8 @@ from dctm_torch import DCTM, Labels, geometry
 from dctm_torch.cli import main
 from dctm_torch.descriptors.backbones import Backbone
 from dctm_torch.io.images import to_pil
-from dctm_torch.io.tensors import read_tensors
+from dctm_torch.io.tensors import read_tensors, write_tensors
+from dctm_torch.jobs.resumable import fingerprint
 from dctm_torch.labels.annotation import Category, annotate
 from dctm_torch.labels.image import ImageRef
 from dctm_torch.labels.loading import load_keypoint_annotations
@@ -199,6 +200,16 @@ def test_a_views_points_lie_on_what_was_labelled(tmp_path, names):
         expected = torch.eye(2).flip(0) if mirrored and named else torch.eye(2)
         torch.testing.assert_close(seen[0, :2, 0], expected, atol=0.02, rtol=0)
         assert view.mirror_world == (mirrored and not named)
+
+
+def test_a_run_from_before_the_askew_views_keeps_its_views(tmp_path):
+    to_pil(torch.zeros(3, 20, 20)).save(tmp_path / "a.png")
+    image, backbone = ImageRef("a.png", tmp_path / "a.png"), Colours()
+    one = annotate(image, Category("dot"), [[14.5, 9.5]], box=(0, 0, 20, 20))
+    key = fingerprint(image.digest(), [0, 0, 20, 20], 1, "colours", str(backbone.compute_dtype), 280, 0)
+    write_tensors(tmp_path / f"{key}.views", "views", 1, {"warps": 2 * geometry.identity(1)})
+    [view] = cached_views(one, 1, backbone, 0, tmp_path)
+    assert (view.path.stem, view.points.tolist()) == (key, [[0.25, 0.0]])
 
 
 @pytest.mark.parametrize(
