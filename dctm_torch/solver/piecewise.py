@@ -28,6 +28,7 @@ _RINGS = 3
 EXACT_COST = 0.05  # under it the temperature falls, so that a cell stays on its exact copy
 EXPLAINED = 1.2  # cells: how near to the smooth field a nearest neighbour counts as explained by it
 STIFFNESS = 0.023  # see `Neighbours.fit`
+_OWN_PEAK_WIDTH = 1.5  # cells: so far around its match a cell last looks by itself
 GIVE_UP_OUTSIDE = 4.0  # how many times sooner a cell gives up where the smooth field leaves the target
 
 
@@ -131,13 +132,14 @@ class PiecewiseLevel:
         ]
         votes = votes * self.affinity[:, :9, parents].mT
         votes = votes / votes.sum(2, keepdim=True)
-        likelihood = _likelihood(costs.contiguous(), self.tuning.fine_temperature) * self.vacancy
+        likelihood = _likelihood(costs.contiguous(), self.tuning.fine_temperature)
         found, _ = self._best(
-            likelihood,
+            likelihood * self.vacancy,
             self._bumps(wanted, self.tuning.fine_width),
             votes * self._for_pair(self.tuning.fine_bonus),
         )
-        found = wanted[:, :, 0].lerp(found, self._kept(reliability)[:, 0, parents, None])
+        kept = self._kept(reliability)[:, 0, parents, None]
+        found = wanted[:, :, 0].lerp(found, kept)
 
         misses = wanted - found[:, :, None]
         votes = (
@@ -147,6 +149,8 @@ class PiecewiseLevel:
         total = votes.sum(2, keepdim=True)
         own = self._for_pair(self.tuning.fine_own_weight) * self.inexactness[:, parents]
         found = found + (votes[..., None] * misses).sum(2) / (total + own)
+        own_peak, _ = _centre_around(found, likelihood, self.places, _OWN_PEAK_WIDTH * 2 / len(self.places))
+        found = found.lerp(own_peak, kept * self.tuning.own_peak_share * (1 - self.rigidity))
         linear = ((votes / total)[..., None, None] * maps[..., :2]).sum(2)
         return geometry.through(linear, points, found).unflatten(1, (cells, cells))
 
@@ -213,12 +217,19 @@ def _highest_peak(
 ) -> tuple[Tensor, Tensor]:
     # A bump is a product of one along x and one along y, so their sum is one matrix product.
     prior = (bumps[..., 1, :] * bonus[..., None]).mT @ bumps[..., 0, :]
-    odds, axis = prior.add_(1).mul_(likelihood.view_as(prior)), places[0, :, 0]
-    across, down = _gaussians(places.flatten(0, 1)[odds.flatten(2).max(2).indices], axis, width).unbind(2)
+    odds = prior.add_(1).mul_(likelihood.view_as(prior)).flatten(2)
+    centre, mass = _centre_around(places.flatten(0, 1)[odds.max(2).indices], odds, places, width)
+    return centre, mass / odds.sum(2)
+
+
+def _centre_around(points: Tensor, odds: Tensor, places: Tensor, width: Value) -> tuple[Tensor, Tensor]:
+    """The centre (B, P, 2) and the mass (B, P) of the odds (B, P, M) under a Gaussian at each point."""
+    odds, axis = odds.unflatten(2, places.shape[:2]), places[0, :, 0]
+    across, down = _gaussians(points, axis, width).unbind(2)
     rows = (odds @ across[..., None])[..., 0] * down
     columns = (down[:, :, None] @ odds)[:, :, 0] * across
     mass = rows.sum(2)
-    return (torch.stack([columns, rows], 2) * axis).sum(3) / mass[..., None], mass / odds.sum((2, 3))
+    return (torch.stack([columns, rows], 2) * axis).sum(3) / mass[..., None], mass
 
 
 def _gaussians(points: Tensor, axis: Tensor, width: Value) -> Tensor:

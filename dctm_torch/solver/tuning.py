@@ -44,6 +44,7 @@ class Tuning:
     fine_width: Value
     fine_reach: Value
     fine_own_weight: Ends  # of a cell's own match, against all the votes that agree with it
+    own_peak_share: Value  # of a last move to the centre of the peak that it has landed on
 
 
 GENERAL = Tuning(
@@ -69,6 +70,7 @@ GENERAL = Tuning(
     fine_width=0.48,
     fine_reach=0.77,
     fine_own_weight=(1.1, 0.1),
+    own_peak_share=0.0,
 )
 
 # Features that were learned from keypoints are right more often by themselves, and get less help.
@@ -96,6 +98,7 @@ FROM_KEYPOINTS = Tuning(
     fine_width=1.4,
     fine_reach=0.45,
     fine_own_weight=(2.0, 0.25),
+    own_peak_share=1.0,
 )
 
 
