@@ -1,7 +1,4 @@
-"""Sums and means over windows, which are cut at the border.
-
-Each is two matrix products, which on a lattice are fewer and quicker operations than running sums.
-"""
+"""Sums and means over windows, which are cut at the border."""
 
 import torch
 from torch import Tensor
@@ -11,25 +8,30 @@ from ..runtime.constants import constant
 
 def box_sum(values: Tensor, radius: int) -> Tensor:
     """Sums over (2 radius + 1)^2 windows of (..., H, W), in time free of the radius."""
-    down, across = (_windows(length, radius, 1, values.device) for length in values.shape[-2:])
-    return down.to(values.dtype) @ (values @ across.to(values.dtype).T)
+    for dim in (-1, -2):
+        length = values.shape[dim]
+        reach = min(radius, length - 1)
+        running = values.cumsum(dim)
+        total = running.narrow(dim, length - 1, 1)
+        beyond = total.expand_as(running.narrow(dim, 0, reach))
+        values = torch.cat([running.narrow(dim, reach, length - reach), beyond], dim)
+        values.narrow(dim, reach + 1, length - reach - 1).sub_(running.narrow(dim, 0, length - reach - 1))
+    return values
 
 
 def box_mean(values: Tensor, radius: int, pooled: int = 1) -> Tensor:
-    """Means over the same windows of square (..., S, S), after blocks of `pooled` a side are averaged."""
+    """Means over the same windows of square (..., S, S), after blocks of `pooled` a side are averaged.
+
+    It is two matrix products, which on a lattice are fewer and quicker operations than `box_sum`.
+    """
     means = _means(values.shape[-1], radius, pooled, values.device)
     return means @ (values @ means.T)
 
 
 @constant
-def _windows(length: int, radius: int, pooled: int, device: torch.device) -> Tensor:
-    blocks = torch.arange(length, device=device) // pooled
-    return ((blocks[::pooled, None] - blocks).abs() <= radius).to(torch.float32)
-
-
-@constant
 def _means(length: int, radius: int, pooled: int, device: torch.device) -> Tensor:
-    counts = _windows(length, radius, pooled, device)
+    blocks = torch.arange(length, device=device) // pooled
+    counts = ((blocks[::pooled, None] - blocks).abs() <= radius).to(torch.float32)
     return counts / counts.sum(1, keepdim=True)
 
 
