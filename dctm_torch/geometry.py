@@ -163,9 +163,14 @@ def transfer(field: Tensor, points: Tensor) -> Tensor:
     """Where a field takes unit coordinates (B, N, 2). At pixel centres it agrees with `flow_from_field`."""
     cells = field.shape[1]
     moves = (positions(field) - centres(cells, field.device)).movedim(3, 1)
-    padded = 2 * F.pad(moves, (1, 1, 0, 0), "replicate") - F.pad(moves, (1, 1, 0, 0), "reflect")
-    padded = 2 * F.pad(padded, (0, 0, 1, 1), "replicate") - F.pad(padded, (0, 0, 1, 1), "reflect")
-    return points + sample(padded, points[:, None] * (cells / (cells + 2)))[:, :, 0].mT
+    return points + sample(continued(moves), points[:, None] * (cells / (cells + 2)))[:, :, 0].mT
+
+
+def continued(values: Tensor) -> Tensor:
+    """Values (B, C, H, W) with one more on each side, where their slope leads."""
+    for rim in ((1, 1, 0, 0), (0, 0, 1, 1)):
+        values = 2 * F.pad(values, rim, "replicate") - F.pad(values, rim, "reflect")
+    return values
 
 
 @constant

@@ -10,6 +10,7 @@ from torch import Tensor
 from . import geometry
 from .features import as_slice
 from .fields.sides import Sides
+from .fields.smoothing import smoothed
 from .fields.warping import as_values, pull
 from .geometry import Size
 from .io.atomic import PathLike
@@ -83,6 +84,14 @@ class Match:
     def reversed(self) -> "Match":
         """The match from the target to the source, which a bidirectional model has already solved."""
         return Match(self.sides.reversed())
+
+    def smoothed(self) -> "Match":
+        """The nearest match without tears or folds, which keeps the confident matches and fills the rest.
+
+        Its `reversed()` is its inverse. Use it for pictures, and this match for single points.
+        It carries no gradient.
+        """
+        return Match(smoothed(self.sides))
 
     def warp(
         self, x: ImageLike, mode: str | None = None, *, size: Size | None = None, fill: float = 0

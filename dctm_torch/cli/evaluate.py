@@ -88,10 +88,12 @@ def _methods(arguments: Namespace) -> dict[str, methods.Method]:
     chosen: dict[str, methods.Method] = {}
     if arguments.flows:
         chosen["flows"] = partial(methods.from_folder, arguments.flows)
-    if "dctm" in wanted or "nearest" in wanted:
+    if {"dctm", "smoothed", "nearest"} & set(wanted):
         model = _model(arguments)
         if "dctm" in wanted:
             chosen[arguments.preset] = partial(methods.with_model, model)
+        if "smoothed" in wanted:
+            chosen["smoothed"] = partial(methods.with_model, model, smoothed=True)
         if "nearest" in wanted:
             chosen["nearest"] = partial(methods.with_nearest, model)
     if "baseline" in wanted:

@@ -103,7 +103,7 @@ def _writers(arguments: Namespace, source: Tensor, target: Tensor) -> Writers:
     writers |= {
         "flow.flo": lambda path, match: write_flo(path, match.flow),
         "match.dctm": lambda path, match: match.save(path, previews=not arguments.no_previews),
-        "warped.png": lambda path, match: write_png(path, to_pil(match.warp(target)[0])),
+        "warped.png": lambda path, match: write_png(path, to_pil(match.smoothed().warp(target)[0])),
         "overview.png": lambda path, match: viz.overview(match).savefig(path, dpi=110),
         "viewer.html": lambda path, match: viz.viewer(match, path, names=names),
     }

@@ -271,7 +271,7 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--methods",
         nargs="+",
-        choices=("dctm", "nearest", "baseline", "unmatched"),
+        choices=("dctm", "smoothed", "nearest", "baseline", "unmatched"),
         help="default: dctm and baseline (nearest for kinds and canvases), or none with --flows",
     )
     sub.add_argument("--flows", type=Path, metavar="DIR", help="score another method's .flo files")

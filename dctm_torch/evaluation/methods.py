@@ -22,12 +22,12 @@ Method = Callable[[Sequence[Case]], Iterator[Prediction]]
 _CACHED_IMAGES = 256
 
 
-def with_model(model: DCTM, cases: Sequence[Case]) -> Iterator[Prediction]:
+def with_model(model: DCTM, cases: Sequence[Case], smoothed: bool = False) -> Iterator[Prediction]:
     pairs = [(case.source, case.target) for case in cases]
     for match in match_pairs(model, pairs, load=load_picture, cache_size=_CACHED_IMAGES):
         if isinstance(match, Exception):
             raise match
-        yield prediction_of(match)
+        yield prediction_of(match.smoothed() if smoothed else match)
 
 
 def prediction_of(match: Match) -> Prediction:

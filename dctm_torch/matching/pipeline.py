@@ -1,7 +1,7 @@
 """The order of the stages: the pose, Algorithm 1, the refinements, the confidence, and further attempts."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
@@ -13,7 +13,7 @@ from ..features import Features, concatenate
 from ..fields.sides import Sides
 from ..fields.solution import Solution
 from ..runtime.compiling import compiled_steps, stage
-from ..runtime.tf32 import true_float32
+from ..runtime.tf32 import true_float32, without_autocast
 from ..solver.algorithm import Observer
 from ..solver.align import Aligned, align
 from ..solver.sharpen import sharpen
@@ -44,9 +44,8 @@ class Pipeline:
     def own_modes(self) -> Iterator[None]:
         """No graph unless differentiable, and float32 under a caller's autocast and cuDNN's defaults."""
         config, device = self.encoder.config, self.encoder.device
-        has_autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
         with (
-            torch.autocast(device.type, enabled=False) if has_autocast else nullcontext(),
+            without_autocast(device),
             torch.set_grad_enabled(config.differentiable and torch.is_grad_enabled()),
             true_float32(device),
             compiled_steps(config.compile),

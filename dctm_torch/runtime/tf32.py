@@ -1,13 +1,18 @@
-"""Keeping float32 convolutions in float32."""
+"""Keeping float32 in float32."""
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
 _lock = threading.Lock()
 _holders = 0  # calls that are inside `true_float32` with cuDNN's flag turned off
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    has_autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if has_autocast else nullcontext()
 
 
 @contextmanager

@@ -23,20 +23,20 @@ _RINGS = 12  # lines of the grid, or ellipses, along the source's longer side
 
 
 def overview(match: Match) -> Figure:
-    """The source, the target, the warp, the flow with its colour key, and the confidence."""
+    """The source, the target, the smooth warp, the exact flow with its colour key, and the confidence."""
     preview = Preview.of(match.sides)
     ours, theirs = preview.sizes
     figure, axes = row_of_panels([ours, theirs, ours, ours, ours])
     show(axes[0], preview.source, ours, "source")
     show(axes[1], preview.target, theirs, "target")
     _outline_regions(axes, preview)
-    show(axes[2], preview.warped, ours, "target, warped to the source")
+    show(axes[2], preview.smoothly_warped, ours, "target, warped smoothly")
 
     points = _spread(ours, preview.size)
     flow = (_transfer(match, points) - points).movedim(2, 0) * geometry.inside(
         preview.solution.into_frame(preview.places)
     )
-    show(axes[3], _flow_colours(flow), ours, f"flow, up to {flow.norm(dim=0).max():.0f} px")
+    show(axes[3], _flow_colours(flow), ours, f"exact flow, up to {flow.norm(dim=0).max():.0f} px")
     wheel = geometry.centres(48).movedim(2, 0)
     disc = wheel.norm(dim=0, keepdim=True) <= 1
     key = axes[3].inset_axes((0.76, 0.02, 0.22, 0.22), anchor="SE")

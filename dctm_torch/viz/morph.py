@@ -11,7 +11,7 @@ from ..io.images import encode_image, to_pil
 from ..match import Match
 from .previews import Preview
 
-_INVERSION_ROUNDS = 12
+_INVERSION_ROUNDS = 24
 
 
 @torch.no_grad()
@@ -19,10 +19,9 @@ def morph(match: Match, path: PathLike, *, frames: int = 16, size: int = 320) ->
     """Write a GIF, `size` pixels on its longer side, that goes from the source to the target and back."""
     if frames < 2:
         raise ValueError(f"frames must be at least 2, got {frames}")
-    preview = Preview.of(match.sides, size)
+    preview = Preview.of(match[0].smoothed().sides, size)
     canvas = geometry.to_unit(geometry.pixel_grid(preview.size), preview.size)[None]
-    # Smoothed, since a fold in the flow would flicker.
-    moves = geometry.resize(geometry.resize((preview.grid - canvas).movedim(3, 1), 16), 64, "bicubic")
+    moves = (preview.grid - canvas).movedim(3, 1)
 
     pictures = []
     for frame in range(frames):

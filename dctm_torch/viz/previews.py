@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .. import geometry
 from ..fields.sides import Sides
+from ..fields.smoothing import smoothed
 from ..fields.solution import Solution
 from ..fields.warping import pull
 from ..geometry import Size
@@ -15,8 +16,7 @@ from ..geometry import Size
 class Preview:
     """The first pair of a batch, on the CPU."""
 
-    solution: Solution
-    sizes: tuple[Size, Size]  # of the source and the target, as they were given
+    sides: Sides
     source: Tensor  # (3, H, W) in [0, 1]
     target: Tensor
     grid: Tensor  # (1, H, W, 2): where the pixels of `source` land, in unit coordinates
@@ -29,7 +29,16 @@ class Preview:
             for side in (first.source, first.target)
         )
         grid = first.forward.grid((source.shape[1], source.shape[2]))
-        return cls(first.forward, (first.source.size, first.target.size), source, target, grid)
+        return cls(first, source, target, grid)
+
+    @property
+    def solution(self) -> Solution:
+        return self.sides.forward
+
+    @property
+    def sizes(self) -> tuple[Size, Size]:
+        """Of the source and the target, as they were given."""
+        return self.sides.source.size, self.sides.target.size
 
     @property
     def size(self) -> Size:
@@ -49,7 +58,15 @@ class Preview:
     @property
     def warped(self) -> Tensor:
         """The target on the source's grid, and black outside what was matched of the source."""
-        warped = pull(self.target[None], self.grid, "bilinear", 0)[0].clamp(0, 1)
+        return self._warped_by(self.grid)
+
+    @property
+    def smoothly_warped(self) -> Tensor:
+        """The same, by the nearest field without tears."""
+        return self._warped_by(smoothed(self.sides).forward.grid(self.size))
+
+    def _warped_by(self, grid: Tensor) -> Tensor:
+        warped = pull(self.target[None], grid, "bilinear", 0)[0].clamp(0, 1)
         return warped * geometry.inside(self.solution.into_frame(self.places))
 
     @property

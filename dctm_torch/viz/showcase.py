@@ -33,7 +33,7 @@ def showcase(carried: Sequence[Match], points: Tensor) -> Figure:
     colours = colormaps["turbo"](((order.argsort().argsort() + 1) / (len(dots) + 1)).numpy())
     show(ours, preview.source, size, "Confident points of one photo")
     show(theirs, preview.target, match.target_size, "Their matches in another")
-    show(warped, preview.warped, size, "The other, warped onto the first")
+    show(warped, preview.smoothly_warped, size, "The other, warped smoothly onto the first")
     _mark(ours, dots, colours, 22)
     _mark(theirs, match.transfer(dots)[0], colours, 22)
 

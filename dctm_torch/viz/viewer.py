@@ -49,7 +49,7 @@ def _render(sides: Sides, names: tuple[str, str]) -> str:
         target_name=html.escape(names[1]),
         source=_data_url(preview.source),
         target=_data_url(preview.target),
-        warped=_data_url(preview.warped),
+        warped=_data_url(preview.smoothly_warped),
         doubt=_data_url(_tinted(preview)),
         data=json.dumps(data),
     )

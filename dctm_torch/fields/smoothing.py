@@ -1,0 +1,154 @@
+"""The nearest match without tears or folds: one affine map, and then a drift along a smooth velocity."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .. import geometry
+from ..runtime.tf32 import without_autocast
+from ..solver.boxes import bell_mean
+from ..solver.start import fit_affine
+from ..solver.velocity import drift, fit_velocity
+from .sides import Sides
+from .solution import Solution
+
+CELLS = 128  # of the smooth fields, which cover the whole images
+_READ_CELLS = 64  # along a side of the part that was matched
+_CONFIDENCE_POWER = 3
+_LEAST_WEIGHT = 1e-3  # so that a pair without any confidence still has a mean map
+_DRIFT_STEPS = 8
+_LEAST_AREA = 0.01  # of a cell after the drift, as a share of its area before
+_MOST_RELAXATIONS = 12
+_STILL_RIGHT = 0.15  # a match that moved this far, in unit coordinates, keeps half its confidence
+
+
+@dataclass(frozen=True)
+class _Matches:
+    """A solution's cells, in the coordinates of the parts that were matched."""
+
+    cells: Tensor  # (B, N, 2)
+    found: Tensor  # (B, N, 2)
+    weights: Tensor  # (B, N)
+
+    @classmethod
+    def of(cls, solution: Solution) -> "_Matches":
+        ours, theirs = _frames(solution)[:, None, None].unbind(3)
+        cells = geometry.centres(_READ_CELLS, ours.device).expand(len(solution), -1, -1, -1)
+        places = geometry.apply(ours, cells)
+        found = geometry.apply(
+            geometry.invert(theirs), solution.transfer(places.flatten(1, 2)).view_as(places)
+        )
+        confidence = (solution.confidence_at(places) * geometry.inside(found)).flatten(1)
+        relative = confidence / (confidence.amax(1, keepdim=True) + 1e-6)
+        weights = (relative**_CONFIDENCE_POWER + _LEAST_WEIGHT) * (2 / _READ_CELLS) ** 2
+        return cls(cells.flatten(1, 2), found.flatten(1, 2), weights)
+
+
+def smoothed(sides: Sides) -> Sides:
+    """Both directions, each the other's inverse, also where only one was solved."""
+    with torch.no_grad(), without_autocast(sides.forward.field.device):
+        return _smoothed(sides)
+
+
+def _smoothed(sides: Sides) -> Sides:
+    forward, backward = sides.forward, sides.backward
+    matches = _Matches.of(forward)
+    affine = _mean_map(matches)
+    sources, targets, weights = matches.cells, matches.found, matches.weights
+    if backward is not None:
+        others = _Matches.of(backward)
+        sources = torch.cat([sources, others.found], 1)
+        targets = torch.cat([targets, others.cells], 1)
+        weights = torch.cat([weights, others.weights], 1)
+    velocity = fit_velocity(geometry.apply(affine[:, None], sources), targets, weights)
+
+    source_frame, target_frame = _frames(forward).unbind(1)
+    into_velocity = geometry.compose(affine, geometry.invert(source_frame)), geometry.invert(target_frame)
+    there, back = _drifted_without_folds(torch.cat(into_velocity), velocity).chunk(2)
+    there = geometry.apply(target_frame[:, None, None], there)
+    back = geometry.apply(geometry.invert(into_velocity[0])[:, None, None], back)
+
+    smooth = _solution(there, forward)
+    if backward is not None:
+        return replace(sides, forward=smooth, backward=_solution(back, backward))
+    confidence = geometry.sample(smooth.confidence, back, "zeros")
+    return replace(sides, forward=smooth, backward=Solution(_field(back), confidence, score=forward.score))
+
+
+def _frames(solution: Solution) -> Tensor:
+    """(B, 2, 2, 3), also where all of both images was matched."""
+    if solution.frames is not None:
+        return solution.frames
+    return geometry.identity(1, solution.field.device).expand(len(solution), 2, 2, 3)
+
+
+def _mean_map(matches: _Matches) -> Tensor:
+    """(B, 2, 3). It is a mirror image if most of the confident area is."""
+    lattice = (_READ_CELLS, _READ_CELLS)
+    areas = _corner_areas(matches.found.unflatten(1, lattice)).mean(1)
+    votes = areas.sign() * matches.weights.unflatten(1, lattice)[:, 1:, 1:]
+    handedness = torch.where(votes.sum((1, 2)) < 0, -1.0, 1.0)
+    prior = _similarity(matches, handedness)
+    return fit_affine(matches.cells[0], matches.found, matches.weights, prior)
+
+
+def _similarity(matches: _Matches, handedness: Tensor) -> Tensor:
+    """The turn and scale (B, 2, 3) that fit best, after x is multiplied by `handedness` (B,)."""
+    shares = (matches.weights / matches.weights.sum(1, keepdim=True))[..., None]
+    our_centre, their_centre = (shares * matches.cells).sum(1), (shares * matches.found).sum(1)
+    x, y = ((matches.cells - our_centre[:, None]) * shares.sqrt()).unbind(2)
+    u, v = ((matches.found - their_centre[:, None]) * shares.sqrt()).unbind(2)
+    x = x * handedness[:, None]
+    angle = torch.atan2((x * v - y * u).sum(1), (x * u + y * v).sum(1))
+    scale = (((u * u + v * v).sum(1) + 1e-4) / ((x * x + y * y).sum(1) + 1e-4)).sqrt()
+    cos, sin = scale * angle.cos(), scale * angle.sin()
+    linear = torch.stack([cos * handedness, -sin, sin * handedness, cos], 1).view(-1, 2, 2)
+    return geometry.through(linear, our_centre, their_centre)
+
+
+def _drifted_without_folds(starts: Tensor, velocity: Tensor) -> Tensor:
+    """The cells (2B, n, n, 2) of the sources, then the targets, from where `starts` (2B, 2, 3) put them.
+
+    The drift cannot fold, but a lattice can be too coarse to follow it. That pair's velocity is blurred.
+    """
+    cells = geometry.apply(starts[:, None, None], geometry.centres(CELLS, starts.device))
+    areas = _corner_areas(cells[:, :2, :2])[:, :1]
+    for _ in range(_MOST_RELAXATIONS):
+        drifted = drift(cells, torch.cat([velocity, -velocity]), _DRIFT_STEPS)
+        least = (_corner_areas(_with_rim(drifted)) / areas).amin((1, 2, 3))
+        folds = (least < _LEAST_AREA).view(2, -1, 1, 1, 1).any(0)
+        if not folds.any():
+            return drifted
+        velocity = bell_mean(velocity, 1.5).where(folds, velocity)
+    return cells.where(torch.cat([folds, folds]), drifted)
+
+
+def _corner_areas(positions: Tensor) -> Tensor:
+    """The signed areas (B, 4, n - 1, n - 1) at each corner of each quad of a lattice (B, n, n, 2)."""
+    across, down = positions.diff(dim=2), positions.diff(dim=1)
+    across = torch.stack([across[:, :-1], across[:, 1:]], 1)[:, :, None]
+    down = torch.stack([down[:, :, :-1], down[:, :, 1:]], 1)[:, None]
+    return (across[..., 0] * down[..., 1] - across[..., 1] * down[..., 0]).flatten(1, 2)
+
+
+def _with_rim(positions: Tensor) -> Tensor:
+    """With one more cell on each side, as a field is continued to the image's edge."""
+    return geometry.continued(positions.movedim(3, 1)).movedim(1, 3)
+
+
+def _field(positions: Tensor) -> Tensor:
+    down, across = torch.gradient(positions, spacing=2 / CELLS, dim=(1, 2))
+    return geometry.through(
+        torch.stack([across, down], 4), geometry.centres(CELLS, positions.device), positions
+    )
+
+
+def _solution(positions: Tensor, exact: Solution) -> Solution:
+    """It keeps the confidence of `exact` where it keeps its matches."""
+    cells = geometry.centres(CELLS, positions.device).expand_as(positions)
+    moves = positions - exact.transfer(cells.flatten(1, 2)).view_as(positions)
+    moves = moves / _frames(exact)[:, None, None, 1].diagonal(dim1=3, dim2=4)
+    confidence = exact.confidence_at(cells) * 0.5 ** (moves.square().sum(3) / _STILL_RIGHT**2)
+    whole = None if exact.frames is None else _frames(replace(exact, frames=None))
+    return replace(exact, field=_field(positions), confidence=confidence[:, None], owners=None, frames=whole)
