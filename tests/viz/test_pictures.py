@@ -20,7 +20,7 @@ def known():
 def test_the_overview_has_its_five_panels(match, astronaut):
     figure = viz.overview(match)
     titles = [axes.get_title().split(",")[0] for axes in figure.axes]
-    assert titles == ["source", "target", "target", "flow", "confidence"]
+    assert titles == ["source", "target", "target", "exact flow", "confidence"]
     shown = torch.tensor(figure.axes[0].images[0].get_array()).movedim(2, 0)[None]
     assert (geometry.resize(shown, (240, 320)) - astronaut).abs().mean() < 0.02
     assert figure._repr_jpeg_().startswith(b"\xff\xd8")
