@@ -48,6 +48,7 @@ class Features:
     weights: Tensor | None = None  # a sample of the descriptor's, where the features leave the model
     # (B, 1, S, S) float16, by their side: sharper copies than `images`. Blank for a photo that is too small.
     greys: Mapping[int, Tensor] = field(default_factory=dict)
+    is_from_earlier_release: bool = False  # in which the shipped weights were others
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -83,7 +84,8 @@ class Features:
                 values.shape[-1]: values for name, values in tensors.items() if name.startswith("greys.")
             }
             encoder = str(details["encoder"])
-            loaded = cls(tensors["images"], maps, sizes, encoder, cutouts, tensors["weights"], greys)
+            weights, is_earlier = tensors["weights"], details["version"] == 1
+            loaded = cls(tensors["images"], maps, sizes, encoder, cutouts, weights, greys, is_earlier)
             _check(loaded)
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise ValueError(f"{path}: the features file is damaged ({error})") from error

@@ -120,7 +120,7 @@ class DCTM(nn.Module):
         encoder = self.pipeline.encoder
         with self.pipeline.own_modes():
             [features] = encoder.complete([take_in(encoder, image, region, "image")])
-        return replace(features, weights=encoder.sample_weights())
+        return replace(features, weights=encoder.sample_weights(), is_from_earlier_release=False)
 
     @eager
     def trace(self, src: Images, tgt: Images) -> list[Step]:

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 import torch
-from helpers import RELEASED, SECOND_RELEASE, missing_outputs, released, shared_model
+from helpers import RELEASED, SECOND_RELEASE, SMALL, missing_outputs, released, shared_model
 from safetensors.torch import load_file
 from surface import describe_commands, describe_name, describe_settings
 from torch import nn
@@ -14,6 +14,7 @@ from torch import nn
 from dctm_torch import DCTM, Config, Features, Match
 from dctm_torch.cli import main
 from dctm_torch.io import read_flo
+from dctm_torch.io.tensors import read_tensors, write_tensors
 from dctm_torch.jobs.folder import claimed, inherited_settings
 from dctm_torch.labelling.references import read_references
 from dctm_torch.matching import confidence
@@ -120,7 +121,7 @@ def test_a_saved_match_gives_what_it_gave():
 
 
 def with_a_keypoint_head(**options):
-    return DCTM(device="cpu", **THEN | {"piecewise": True}, **options)
+    return DCTM(device="cpu", **THEN | {"piecewise": True, "own_peaks": False}, **options)
 
 
 def test_a_keypoint_checkpoint_and_its_saved_features_give_the_flows_that_they_gave():
@@ -236,6 +237,27 @@ def test_features_of_the_earlier_accurate_preset_are_encoded_again():
     earlier = shared_model(extra_sizes=(448,), mirrored_sizes=(336,)).encode(PAIR[0])
     model = shared_model("accurate")
     assert (model(earlier, PAIR[1]) - model(*PAIR)).norm(dim=1).median() < 0.5
+
+
+@pytest.mark.parametrize("check_inputs", [True, False])
+def test_features_of_the_earlier_shipped_weights_are_encoded_again(tmp_path, check_inputs):
+    shared_model(**SMALL, checkpoint="shipped-1").encode(PAIR[0]).save(path := tmp_path / "a.features")
+    tensors, details = read_tensors(path, "features", 2)
+    write_tensors(path, "features", 1, tensors, sizes=details["sizes"], encoder=details["encoder"])
+    model = shared_model(**SMALL, check_inputs=check_inputs)
+    assert (model(Features.load(path), PAIR[1]) - model(*PAIR)).norm(dim=1).median() < 0.01
+
+
+def test_a_folder_of_the_earlier_shipped_weights_takes_todays_but_no_others(tmp_path):
+    with claimed(tmp_path, shared_model(**SMALL, checkpoint="shipped-1", seed=3), "*.dctm"):
+        (tmp_path / "a.dctm").touch()
+    with claimed(tmp_path, shared_model(**SMALL, seed=3), "*.dctm"):
+        pass
+    with (
+        pytest.raises(ValueError, match="weights or seed"),
+        claimed(tmp_path, shared_model(**SMALL), "*.dctm"),
+    ):
+        pass
 
 
 def test_a_folder_of_the_earlier_accurate_preset_resumes_with_its_settings(tmp_path):

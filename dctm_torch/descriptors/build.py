@@ -9,15 +9,7 @@ from torch import nn
 from ..config import Config
 from .backbones import DINOV2, DINOv2, load_backbone
 from .base import Descriptor, ModuleDescriptor
-from .checkpoint import (
-    LARGE_FILE,
-    SHIPPED_BACKBONE,
-    SHIPPED_NAMES,
-    Trainable,
-    load_checkpoint,
-    shipped_folder,
-    shipped_path,
-)
+from .checkpoint import SHIPPED, SHIPPED_BACKBONE, Trainable, load_checkpoint, shipped_path
 from .pretrained import PlainFeatures, SelfSimilarity
 from .tokens import Tokens
 
@@ -43,7 +35,7 @@ def build_descriptor(config: Config, seed: int, custom: nn.Module | None = None)
 
     if isinstance(descriptor, Trainable):
         _load_weights(descriptor, config)
-    elif config.checkpoint not in (*SHIPPED_NAMES, "large", None):
+    elif config.checkpoint not in (*SHIPPED, None):
         raise ValueError(f"checkpoint: the {config.descriptor} descriptor has nothing to load it into")
 
     tunable = list(descriptor.tunable_parameters()) if config.differentiable else []
@@ -56,11 +48,9 @@ def build_descriptor(config: Config, seed: int, custom: nn.Module | None = None)
 def _load_weights(descriptor: Trainable, config: Config) -> None:
     if config.checkpoint is None:
         return
-    if config.checkpoint == "large":
-        load_checkpoint(shipped_folder() / LARGE_FILE, descriptor)
-    elif config.checkpoint not in SHIPPED_NAMES:
+    if config.checkpoint not in SHIPPED:
         load_checkpoint(config.checkpoint, descriptor)
-    elif descriptor.backbone.signature == SHIPPED_BACKBONE:
+    elif config.checkpoint == "large" or descriptor.backbone.signature == SHIPPED_BACKBONE:
         load_checkpoint(shipped_path(descriptor, config.checkpoint), descriptor)
     else:
         instead = "the descriptor starts from random weights"

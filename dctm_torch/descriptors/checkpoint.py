@@ -4,17 +4,25 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..io.atomic import PathLike
 from ..io.tensors import read_tensors, write_tensors
+from .base import Descriptor
 from .pretrained import SelfSimilarity
 from .tokens import Tokens
 
 FORMAT_VERSION = 3  # 1 has no keypoint head, and 2 no examples of what it learned from
 MAX_BYTES = 2**30
-SHIPPED_BACKBONE = "dinov2-384x12"
-SHIPPED_NAMES = ("shipped", "self-supervised")  # of the weights for that one
-KEYPOINTS_FILE, LARGE_FILE = "dinov2-keypoints.safetensors", "dinov2-base-keypoints.safetensors"
+SHIPPED_BACKBONE, LARGE_BACKBONE = "dinov2-384x12", "dinov2-768x12"
+KEYPOINTS_FILE = "dinov2-keypoints.safetensors"
+# The file behind each name that `checkpoint` takes. None stands for the descriptor's own `file_name`.
+SHIPPED = {
+    "shipped": KEYPOINTS_FILE,
+    "shipped-1": "dinov2-keypoints-1.safetensors",  # what "shipped" was in an earlier release
+    "self-supervised": None,
+    "large": "dinov2-base-keypoints.safetensors",
+}
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 Trainable = SelfSimilarity | Tokens
@@ -27,8 +35,17 @@ def shipped_folder() -> Path:
 
 
 def shipped_path(descriptor: Trainable, name: str = "shipped") -> Path:
-    has_keypoints = isinstance(descriptor, Tokens) and name == "shipped"
-    return shipped_folder() / (KEYPOINTS_FILE if has_keypoints else file_name(descriptor))
+    named = SHIPPED[name] if isinstance(descriptor, Tokens) or name == "large" else None
+    return shipped_folder() / (named or file_name(descriptor))
+
+
+def earlier_head(descriptor: Descriptor, checkpoint: str | None) -> dict[str, Tensor]:
+    """The entries of its `state_dict` that an earlier release shipped with other values, if any."""
+    has_head = isinstance(descriptor, Tokens) and descriptor.keypoints is not None
+    if checkpoint != "shipped" or not has_head:
+        return {}
+    state, _ = read_tensors(shipped_folder() / str(SHIPPED["shipped-1"]), "checkpoint", FORMAT_VERSION)
+    return {name: values for name, values in state.items() if name.startswith("keypoints.")}
 
 
 def file_name(descriptor: Trainable) -> str:

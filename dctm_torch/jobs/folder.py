@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from ..config import PRESETS, Config
+from ..descriptors.checkpoint import earlier_head
 from ..descriptors.familiarity import without_examples
 from ..io.atomic import sweeping, write_bytes
 from ..io.text import parse_json, read_text
@@ -29,7 +30,7 @@ _NO_EFFECT_ON_RESULTS = (
     "checkpoint",
 )
 # The settings that came with the fine levels. An older folder may be finished with or without them.
-_FINER: dict[str, Any] = {"patch_sizes": [], "outlines": False, "straighten": False}
+_FINER: dict[str, Any] = {"patch_sizes": [], "outlines": False, "straighten": False, "own_peaks": False}
 # Each setting that is newer than the first release, with the value that behaves as if it were not there.
 _WHEN_ABSENT: dict[str, Any] = {"piecewise": False, "zoom": False} | _FINER
 _LABELLING_WHEN_ABSENT = {"method": "match"}
@@ -115,6 +116,8 @@ def _check_same(folder: Path, model: DCTM, ours: dict[str, Any], stored: dict[st
     state = model.state_dict()
     changed = [key for key in ours if (_WHEN_ABSENT | _LABELLING_WHEN_ABSENT | stored).get(key) != ours[key]]
     changed = [key for key in changed if not _is_an_upgrade(key, model.config, stored)]
+    if changed == [_WEIGHTS] and stored.get(_WEIGHTS) == earlier_digest(model):
+        return
     if changed == [_WEIGHTS] and model.config.checkpoint == "shipped":
         # The shipped weights are the self-supervised ones, and a keypoint head beside them.
         earlier = {key: value for key, value in state.items() if not key.startswith("descriptor.keypoints.")}
@@ -145,6 +148,14 @@ def weights_digest(state: Mapping[str, Tensor]) -> str:
     for value in without_examples(state):
         weights.update(value.float().cpu().contiguous().numpy().tobytes())
     return weights.hexdigest()
+
+
+def earlier_digest(model: DCTM) -> str:
+    """Its `weights_digest` in the release before the shipped keypoint head was replaced."""
+    head = earlier_head(model.descriptor, model.config.checkpoint)
+    return weights_digest(
+        model.state_dict() | {f"descriptor.{name}": values for name, values in head.items()}
+    )
 
 
 def _read(folder: Path) -> dict[str, Any] | None:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..config import PRESETS, Config
-from ..descriptors.checkpoint import SHIPPED_NAMES
+from ..descriptors.checkpoint import SHIPPED
 from ..io.atomic import is_file
 from ..io.tensors import read_tensors, write_tensors
 from ..jobs.folder import weights_digest
@@ -166,7 +166,7 @@ def _portable(settings: dict[str, Any]) -> dict[str, Any]:
     kept = {name: value for name, value in settings.items() if name in known}
     if kept.get("checkpoint") == "large":
         kept["backbone"] = PRESETS["large"].backbone
-    elif kept.get("checkpoint") not in (None, *SHIPPED_NAMES):
+    elif kept.get("checkpoint") not in (None, *SHIPPED):
         del kept["checkpoint"]
     return kept
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import geometry
 from ..config import Config
 from ..descriptors import Descriptor
+from ..descriptors.checkpoint import earlier_head
 from ..descriptors.familiarity import without_examples
 from ..features import PREVIEW_SIZE, Cutouts, Features, concatenate
 from ..io.inputs import to_rgb
@@ -49,10 +50,14 @@ class Encoder:
         """Whether these were the `settings` of the same preset in an earlier release."""
         return settings.replace(*_ACCURATE_THEN_AND_NOW) == self.settings != settings
 
-    def sample_weights(self) -> Tensor:
-        """A few values of each tensor, enough to tell weights apart. Sorted, as the keys' order may vary."""
-        tensors = (values.detach().flatten() for values in _tensors_of(self.descriptor))
-        samples = [values[:: max(1, len(values) // _SAMPLED_VALUES)] for values in tensors]
+    def sample_weights(self, earlier: bool = False) -> Tensor:
+        """A few values of each tensor, enough to tell weights apart. Sorted, as the keys' order may vary.
+
+        With `earlier`, the shipped weights are taken as an earlier release had them.
+        """
+        replaced = earlier_head(self.descriptor, self.config.checkpoint) if earlier else {}
+        tensors = (values.detach().flatten() for values in _tensors_of(self.descriptor, replaced))
+        samples = [values[:: max(1, len(values) // _SAMPLED_VALUES)].to(self.device) for values in tensors]
         return torch.cat([torch.zeros(1, device=self.device), *samples]).to(torch.float32).sort().values
 
     def squares(self, batch: Tensor, region: Region | None = None, *, sharp: bool = True) -> Features:
@@ -129,7 +134,7 @@ def _square(images: Tensor, cutouts: Cutouts | None, side: int) -> Tensor:
     return geometry.crop(images, cutouts.frames, side).clamp(0, 1)
 
 
-def _tensors_of(descriptor: Descriptor) -> list[Tensor]:
+def _tensors_of(descriptor: Descriptor, replaced: dict[str, Tensor]) -> list[Tensor]:
     """Those of its `state_dict`. A replica under `DataParallel` holds its parameters as plain attributes."""
     replicated = (getattr(module, "_former_parameters", {}).values() for module in descriptor.modules())
-    return [*without_examples(descriptor.state_dict()), *chain.from_iterable(replicated)]
+    return [*without_examples(descriptor.state_dict() | replaced), *chain.from_iterable(replicated)]

@@ -134,10 +134,13 @@ def _accepted(encoder: Encoder, features: Features, name: str) -> Features:
     # A model that is being trained may go on with features from before its last step.
     if features.weights is not None and not encoder.config.differentiable:
         ours, theirs = encoder.sample_weights(), features.weights
-        if ours.shape != theirs.shape or (
-            encoder.config.check_inputs and not torch.equal(ours.cpu(), theirs.cpu())
-        ):
-            raise ValueError(f"{name}: these features come from a model with other weights; encode it again")
+        reads_values = encoder.config.check_inputs or features.is_from_earlier_release
+        if ours.shape != theirs.shape or (reads_values and not torch.equal(ours.cpu(), theirs.cpu())):
+            if not torch.equal(encoder.sample_weights(earlier=True).cpu(), theirs.cpu()):
+                raise ValueError(
+                    f"{name}: these features come from a model with other weights; encode it again"
+                )
+            features = replace(features, maps=())
     features = features.to(encoder.device)
     return replace(features, images=geometry.resize(features.images, encoder.stored_size))
 

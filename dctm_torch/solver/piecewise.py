@@ -149,8 +149,9 @@ class PiecewiseLevel:
         total = votes.sum(2, keepdim=True)
         own = self._for_pair(self.tuning.fine_own_weight) * self.inexactness[:, parents]
         found = found + (votes[..., None] * misses).sum(2) / (total + own)
-        own_peak, _ = _centre_around(found, likelihood, self.places, _OWN_PEAK_WIDTH * 2 / len(self.places))
-        found = found.lerp(own_peak, kept * self.tuning.own_peak_share * (1 - self.rigidity))
+        if self.config.own_peaks and self.tuning is not GENERAL:
+            peak, _ = _centre_around(found, likelihood, self.places, _OWN_PEAK_WIDTH * 2 / len(self.places))
+            found = found.lerp(peak, kept * self.tuning.own_peak_share * (1 - self.rigidity))
         linear = ((votes / total)[..., None, None] * maps[..., :2]).sum(2)
         return geometry.through(linear, points, found).unflatten(1, (cells, cells))
 

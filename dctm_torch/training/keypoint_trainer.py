@@ -16,7 +16,7 @@ from ..descriptors.checkpoint import KEYPOINTS_FILE, save_checkpoint
 from ..descriptors.keypoint_head import KeypointHead
 from ..descriptors.tokens import Tokens
 from ..jobs import distributed
-from ..jobs.folder import weights_digest
+from ..jobs.folder import earlier_digest, weights_digest
 from ..jobs.resumable import fingerprint
 from ..labels.annotation import Annotation, Category, by_kind, numbered
 from ..labels.scores import share_a_point
@@ -26,7 +26,7 @@ from .held_out import Pair, mean_pck
 from .keypoint_learner import KeypointLearner
 from .muon import Muon
 from .object_views import VIEW_SIZE, cached_views, view_count
-from .progress import Progress
+from .progress import Progress, was_begun_with
 from .samples import Classes
 from .trainer import Recipe, prepare_classes, step_seeds
 
@@ -82,9 +82,13 @@ def train_on_keypoints(
         (its_views[0].path.name, _as_recorded(one.kind), one.points.tolist())
         for one, its_views in zip(training, views, strict=True)
     ]
-    settings = fingerprint(labels, unlabelled_key, weights_digest(model.state_dict()), recipe)
+    settings, earlier = (
+        fingerprint(labels, unlabelled_key, weights, recipe)
+        for weights in (weights_digest(model.state_dict()), earlier_digest(model))
+    )
+    resume = cache / "keypoints.resume"
     learner = KeypointLearner(head, list(categories.values()), unlabelled, descriptor.backbone.is_in_half)
-    _fit(learner, recipe, cache / "keypoints.resume", settings)
+    _fit(learner, recipe, resume, earlier if was_begun_with(resume, earlier) else settings)
 
     before = mean_pck(model, held_pairs, "before")
     descriptor.keypoints = head.requires_grad_(False)

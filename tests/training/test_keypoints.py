@@ -21,7 +21,7 @@ from dctm_torch.labels.annotation import Category, annotate
 from dctm_torch.labels.image import ImageRef
 from dctm_torch.labels.loading import load_keypoint_annotations
 from dctm_torch.labels.names import mirrored_order
-from dctm_torch.training import keypoint_learner, keypoint_trainer
+from dctm_torch.training import keypoint_learner, keypoint_trainer, object_views
 from dctm_torch.training.muon import orthogonalised
 from dctm_torch.training.object_views import View, cached_views
 from dctm_torch.training.progress import Progress
@@ -125,6 +125,16 @@ def test_the_shipped_weights_are_the_start_and_are_kept_if_they_were_better(
     assert "starting weights were better" in capsys.readouterr().out
     kept = read_tensors(tmp_path / CHECKPOINT, "checkpoint", 3)[0]
     torch.testing.assert_close(kept, shared_model(**SMALL).descriptor.learned_state(), atol=0, rtol=0)
+
+
+def test_a_run_that_began_from_the_earlier_shipped_weights_resumes(labels, tmp_path, monkeypatch):
+    for module in (keypoint_trainer, object_views):
+        monkeypatch.setattr(module, "VIEW_SIZE", 56)
+    flags = ["train", "--keypoints", str(labels), "-o", str(tmp_path), "--steps", "1", *SMALL_FLAGS]
+    assert main([*flags, "--set", "checkpoint=shipped-1"]) == 0
+    before = learned(tmp_path)
+    assert main(flags) == 0
+    assert torch.equal(learned(tmp_path), before)
 
 
 def test_a_stopped_run_ends_where_a_whole_one_does(labels, tiny, trained, tmp_path, monkeypatch, capsys):
