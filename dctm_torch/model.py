@@ -76,7 +76,7 @@ class DCTM(nn.Module):
         self.descriptor = build_descriptor(self.config, seed, custom)
         self.seed = seed
         self.register_buffer("_noise", noise_table(seed))
-        self._judge = shipped_judge()
+        self._judge = shipped_judge(self.descriptor)
         self.to(device)
 
     @property

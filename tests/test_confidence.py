@@ -18,6 +18,7 @@ from dctm_torch.labels.image import ImageRef
 from dctm_torch.labels.loading import load_keypoint_annotations
 from dctm_torch.matching.confidence import measures
 from dctm_torch.matching.evidence import BEST_COSINE, CELLS, CHANNELS
+from dctm_torch.samples import portraits
 from dctm_torch.training.confidence_trainer import divided, fit, loss_of
 from dctm_torch.training.trials import Shot, _labels, solve_group
 
@@ -49,6 +50,13 @@ def test_a_blank_area_has_no_confidence_even_in_a_copy(options):
     confidence = shared_model(**SMALL | options).match(image, image).confidence[0, 0]
     assert confidence[:25].max() < 0.01
     assert confidence[90:150, 110:210].mean() > 0.5
+
+
+def test_the_wall_behind_a_portrait_has_no_confidence_and_the_face_has(model):
+    confidence = geometry.resize(model.match(*portraits()).confidence, 100)[0, 0]
+    assert confidence[:30, 20:27].max() < 0.5
+    assert confidence[:30, 63:70].max() < 0.5
+    assert confidence[17:30, 38:50].min() > 0.5
 
 
 def test_an_image_and_itself_score_high(small, astronaut):

@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import geometry
-from ..descriptors.checkpoint import shipped_folder
+from ..descriptors import Descriptor
+from ..descriptors.checkpoint import LARGE_BACKBONE, shipped_folder
 from ..descriptors.tokens import Tokens
 from ..io.tensors import read_tensors
 from ..solver import consistency
@@ -18,9 +19,38 @@ from .pair import Pair
 FILE_NAME, FORMAT_VERSION = "confidence.safetensors", 1
 _WIDTH = 32
 _DILATIONS = (1, 2, 4)
-# The weights of the network's log-odds and of the best cosine's measure, and a shift: without and with a
-# keypoint head. They were fitted on the tuning sets, as the network learned with a weaker head.
-CALIBRATION = {False: (0.91, 0.0, 0.4), True: (0.64, 0.84, -1.28)}
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The weights of four terms of the log-odds that a match is right.
+
+    They were fitted on the tuning sets, as the network learned with a weaker keypoint head.
+    """
+
+    network: float
+    best_cosine: float
+    shared: float  # on the log of the chance that the cell shows the thing that both images have
+    shift: float
+
+    def odds(self, cells: Tensor, measures: Tensor) -> Tensor:
+        """(B, 1, n, n), from the network's output and its input."""
+        right, shared = cells.split(1, 1)
+        odds = self.network * right + self.best_cosine * measures[:, BEST_COSINE, None]
+        return odds + self.shared * (shared.sigmoid() + 1e-6).log() + self.shift
+
+
+@dataclass(frozen=True)
+class Shipped:
+    """A network's file, and its calibrations where the keypoint head has no say, and all of it."""
+
+    file: str
+    general: Calibration
+    keypoints: Calibration
+
+
+_SMALL = Shipped(FILE_NAME, Calibration(0.79, 0.57, 0.21, -0.13), Calibration(0.65, 0.93, 0.71, -1.15))
+_LARGE = _SMALL
 
 
 @dataclass(frozen=True)
@@ -55,11 +85,17 @@ class Judge(nn.Module):
         return self.cell(hidden + overall[..., None, None]), self.pair(overall)[:, 0]
 
 
-def shipped_judge() -> Judge:
+def _shipped_for(descriptor: Descriptor) -> Shipped:
+    is_large = isinstance(descriptor, Tokens) and descriptor.backbone.signature == LARGE_BACKBONE
+    return _LARGE if is_large else _SMALL
+
+
+def shipped_judge(descriptor: Descriptor) -> Judge:
     """With its weights as buffers that move with a model, and that no optimiser or `state_dict` sees."""
     with torch.device("meta"):
         network = Judge()
-    for name, value in read_tensors(shipped_folder() / FILE_NAME, "confidence", FORMAT_VERSION)[0].items():
+    weights, _ = read_tensors(shipped_folder() / _shipped_for(descriptor).file, "confidence", FORMAT_VERSION)
+    for name, value in weights.items():
         path, _, leaf = name.rpartition(".")
         delattr(network.get_submodule(path), leaf)
         network.get_submodule(path).register_buffer(leaf, value, persistent=False)
@@ -77,10 +113,12 @@ def judged(aligned: Aligned, pair: Pair, network: Judge) -> Verdict:
     cells, whole = (odds.to(values.dtype) for odds in network(values.to(network.embed.weight.dtype)))
     if pair.config.bidirectional:
         whole = (whole + consistency.opposite(whole)) / 2
-    slope, by_cosine, shift = CALIBRATION[descriptor.keypoints is not None]
     # The network has seen few near copies of one image. There the pixels speak for themselves.
     score = whole.sigmoid().maximum(aligned.one_scene)
-    odds = slope * cells[:, :1] + by_cosine * values[:, BEST_COSINE, None] + shift
+    shipped = _shipped_for(descriptor)
+    odds = shipped.general.odds(cells, values)
+    if pair.cosines.say is not None:
+        odds = odds.lerp(shipped.keypoints.odds(cells, values), pair.cosines.say.view(-1, 1, 1, 1))
     learned = odds.sigmoid() * (2 * score).clamp(max=1).view(-1, 1, 1, 1)
     confidence = learned.maximum((1.5 * verified).clamp(max=1) * aligned.one_scene.view(-1, 1, 1, 1))
     return Verdict(confidence * not_blank, cells[:, 1:].sigmoid() * not_blank, score)
