@@ -49,7 +49,7 @@ class Shipped:
     keypoints: Calibration
 
 
-_SMALL = Shipped(FILE_NAME, Calibration(0.79, 0.57, 0.21, -0.13), Calibration(0.65, 0.93, 0.71, -1.15))
+_SMALL = Shipped(FILE_NAME, Calibration(1.24, 0.11, 0.05, 0.66), Calibration(0.6, 1.03, 0.65, -1.28))
 _LARGE = _SMALL
 
 

@@ -4,6 +4,7 @@ import argparse
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +26,12 @@ from ..matching.evidence import CELLS
 from ..model import DCTM
 from .keypoint_trainer import train_on_keypoints
 from .trainer import Recipe
-from .trials import solve_group
+from .trials import solve_canvases, solve_group
 
 # The groups take these in turn, so that one network serves them all: a preset, and whether it has keypoints.
 _MODELS = (("default", True), ("fast", True), ("default", False), ("default", True), ("default", True))
 _STAND_IN = Recipe(steps=600, images_per_class=4)
+_CANVASES_EVERY = 3  # groups
 _MOST_SEEN = 150  # objects of a category
 _BATCH, _RATE, _WEIGHT_DECAY = 32, 6e-3, 0.1
 _SCORE_WEIGHT, _SHARED_WEIGHT = 3.0, 10.0  # against one keypoint
@@ -92,15 +94,17 @@ def solve_trials(
     keys = {
         kind: fingerprint(model.config, weights_digest(model.state_dict())) for kind, model in models.items()
     }
+    photos, ids = list(classes.values()), [one.id for one in objects]
     parts = []
     for seed in tqdm(range(groups), "solving", unit="group"):
         kind = _MODELS[seed % len(_MODELS)]
-        path = cache / f"{fingerprint(keys[kind], [one.id for one in objects], list(classes), seed)}.trials"
-        if not path.exists():
-            write_tensors(
-                path, "trials", 1, solve_group(models[kind], categories, list(classes.values()), seed)
-            )
-        parts.append(read_tensors(path, "trials", 1)[0])
+        solvers = {"trials": partial(solve_group, models[kind], categories, photos, seed)}
+        if seed % _CANVASES_EVERY == 0:
+            solvers["canvases"] = partial(solve_canvases, models[kind], photos, seed)
+        for suffix, solve in solvers.items():
+            if not (path := cache / f"{fingerprint(keys[kind], ids, list(classes), seed)}.{suffix}").exists():
+                write_tensors(path, "trials", 1, solve())
+            parts.append(read_tensors(path, "trials", 1)[0])
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, cycle
+from itertools import chain, combinations, cycle, pairwise
 from pathlib import Path
 
 import torch
@@ -23,6 +23,7 @@ from .views import random_warp
 
 MOST_POINTS = 32
 _OBJECTS, _PHOTOS = 6, 3  # in a group: labelled objects of one category, and photos of one class
+_CANVAS_CLASSES = 3
 _PLACINGS = 10  # tries to put two objects apart
 _TOLERANCE = 0.1  # of the object's size
 _WARP_TOLERANCE = 0.08  # in unit coordinates: a tenth of an object that spans two fifths of the image
@@ -72,16 +73,34 @@ def solve_group(
 
     pairs = [*combinations(objects, 2), *combinations(photos, 2), *((stranger, one) for one in photos[:2])]
     pairs += [*zip(objects, photos[1:], strict=False), *((copy, original) for copy in copies)]
-    encoded = {shot: model.encode(shot.image) for shot in (*objects, *photos, stranger, *copies)}
+    warps = {(copy, original): warp for copy, warp in copies.items()}
+    warps |= {(original, copy): geometry.invert(warp) for copy, warp in copies.items()}
+    return _solved(model, pairs, warps)
+
+
+def solve_canvases(model: DCTM, classes: Sequence[Sequence[Path]], seed: int) -> dict[str, Tensor]:
+    """As `solve_group`, for photos of a few classes on one blank colour, which is alike in every pair."""
+    draw = random.Random(seed)
+    grey, share = draw.choice([0.0, 1.0, draw.random()]), draw.uniform(0.35, 1.0)
+    shots = [
+        Shot(Scene.of(path, None, grey, share, draw).render()[None], path.parent)
+        for photos in draw.sample(classes, min(len(classes), _CANVAS_CLASSES))
+        for path in draw.sample(photos, min(len(photos), 2))
+    ]
+    return _solved(model, [*pairwise(shots), *zip(shots, shots[2:], strict=False)], {})
+
+
+def _solved(
+    model: DCTM, pairs: list[tuple[Shot, Shot]], warps: dict[tuple[Shot, Shot], Tensor]
+) -> dict[str, Tensor]:
+    encoded = {shot: model.encode(shot.image) for shot in dict.fromkeys(chain.from_iterable(pairs))}
     sources, targets = (concatenate([encoded[shot] for shot in side]) for side in zip(*pairs, strict=True))
     with model.pipeline.own_modes():
         aligned, pair = model.pipeline.find_field(sources, targets)
         values = measures(aligned, pair)[0].cpu()
     solution = Solution(aligned.field, aligned.verified, aligned.owners).map(Tensor.cpu)
-    truths = {(copy, original): warp for copy, warp in copies.items()}
-    truths |= {(original, copy): geometry.invert(warp) for copy, warp in copies.items()}
     directed = [*pairs, *((target, source) for source, target in pairs)]
-    rows = [_labels(solution[k : k + 1], *both, truths.get(both)) for k, both in enumerate(directed)]
+    rows = [_labels(solution[k : k + 1], *both, warps.get(both)) for k, both in enumerate(directed)]
     return {"measures": values.half()} | {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
 
