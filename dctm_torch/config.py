@@ -174,6 +174,7 @@ PRESETS = {
     ),
     "accurate": Config(
         image_size=448,
+        extra_sizes=(336,),
         levels=(12, 20, 32),
         refine_levels=(32,),
         fine_levels=(16, 24, 32, 64),

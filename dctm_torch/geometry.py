@@ -82,6 +82,18 @@ def invert(maps: Tensor) -> Tensor:
     return torch.cat([linear, -apply_linear(linear, maps[..., 2])[..., None]], -1)
 
 
+def determinant(maps: Tensor) -> Tensor:
+    """How maps (..., 2, >=2) scale areas. It is negative for a mirroring."""
+    return maps[..., 0, 0] * maps[..., 1, 1] - maps[..., 0, 1] * maps[..., 1, 0]
+
+
+def field_of(positions: Tensor) -> Tensor:
+    """The field that takes its cells to `positions` (B, n, n, 2), with their slopes as its linear parts."""
+    cells = positions.shape[1]
+    down, across = torch.gradient(positions, spacing=2 / cells, dim=(1, 2))
+    return through(torch.stack([across, down], 4), centres(cells, positions.device), positions)
+
+
 def positions(field: Tensor) -> Tensor:
     """Where a field takes its own cells, as (B, n, n, 2)."""
     return apply(field, centres(field.shape[1], field.device))

@@ -86,12 +86,14 @@ class Match:
         return Match(self.sides.reversed())
 
     def smoothed(self) -> "Match":
-        """The nearest match without tears or folds, which keeps the confident matches and fills the rest.
+        """The nearest match without tears or folds, which keeps the confident matches and the pins.
 
         Its `reversed()` is its inverse. Use it for pictures, and this match for single points.
         It carries no gradient.
         """
-        return Match(smoothed(self.sides))
+        sides = smoothed(self.sides)
+        sides.warn_of_missed_pins("the smoothed match would have to fold to reach it")
+        return Match(sides)
 
     def warp(
         self, x: ImageLike, mode: str | None = None, *, size: Size | None = None, fill: float = 0

@@ -19,6 +19,7 @@ from .matching.confidence import shipped_judge
 from .matching.encoder import Encoder
 from .matching.intake import EncodedPair, Feed, Images, Regions, check_pair, paired, take_in
 from .matching.memory import check_fits
+from .matching.pinning import take_pins
 from .matching.pipeline import Pipeline
 from .runtime.compiling import eager
 from .solver.algorithm import Observed
@@ -91,11 +92,26 @@ class DCTM(nn.Module):
 
     @eager
     def match(
-        self, src: Images, tgt: Images, *, src_region: Regions = None, tgt_region: Regions = None
+        self,
+        src: Images,
+        tgt: Images,
+        *,
+        src_region: Regions = None,
+        tgt_region: Regions = None,
+        src_points: Tensor | None = None,
+        tgt_points: Tensor | None = None,
     ) -> Match:
-        """The flow with all that goes with it: affine maps, confidence, warping and point transfer."""
+        """The flow with all that goes with it: affine maps, confidence, warping and point transfer.
+
+        `src_points` and `tgt_points` are *pins*: pairs that are known to match, as (B, N, 2) or (N, 2) in
+        pixels. The flow passes through them. A pair with a NaN is ignored.
+        """
         with self.pipeline.own_modes():
-            [sides] = self.pipeline.match_each([self._encode_pair(src, tgt, src_region, tgt_region)])
+            pair = self._encode_pair(src, tgt, src_region, tgt_region)
+            pins = take_pins(src_points, tgt_points, *pair, self.config.check_inputs)
+            [sides] = self.pipeline.match_each([pair], pins)
+        if self.config.check_inputs:
+            sides.warn_of_missed_pins("pins that lie very close together disagree")
         return Match(sides)
 
     def match_pairs(

@@ -45,17 +45,18 @@ def run(arguments: Namespace, more: Callable[[DCTM], Writers] | None = None) -> 
         "src_region": _region(arguments, "src", source),
         "tgt_region": _region(arguments, "tgt", target),
     }
+    pins = _pins(arguments)
     writers = _writers(arguments, source, target)
     # What an earlier run left would be taken for this one's.
     stale = [output / name for name in _OPTIONAL if name not in writers and is_file(output / "match.dctm")]
-    files = ("source", "target", "keypoints", "mask", "src_region", "tgt_region")
+    files = ("source", "target", "keypoints", "mask", "src_region", "tgt_region", "src_points", "tgt_points")
     refuse_to_replace(
         filter(None, (getattr(arguments, name) for name in files)),
         [*(output / name for name in writers), *stale],
     )
 
     with sweeping(output):
-        match = (model := build_model(arguments)).match(source, target, **regions)
+        match = (model := build_model(arguments)).match(source, target, **regions, **pins)
         writers |= more(model) if more else {}
         with staging(output) as stage:
             for name, write in writers.items():
@@ -93,6 +94,18 @@ def _region(arguments: Namespace, side: str, image: Tensor) -> Tensor | None:
         box or mask, (image.shape[1], image.shape[2]), f"--{side}-{'box' if box else 'region'}", True
     )
     return region.boxes[0] if region.masks is None else region.masks
+
+
+def _pins(arguments: Namespace) -> dict[str, Tensor]:
+    files = arguments.src_points, arguments.tgt_points
+    if not any(files):
+        return {}
+    if not all(files):
+        raise ValueError("--src-points and --tgt-points go together: a pin is a point in each image")
+    from ..labels.keypoints import paired_keypoints  # plain matching loads nothing of the labelling half
+
+    ours, theirs = paired_keypoints(files, (arguments.source, arguments.target))
+    return {"src_points": ours, "tgt_points": theirs}
 
 
 def _writers(arguments: Namespace, source: Tensor, target: Tensor) -> Writers:

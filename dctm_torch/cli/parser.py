@@ -153,6 +153,12 @@ def _match(sub: argparse.ArgumentParser) -> None:
         region.add_argument(
             f"--{side}-region", type=Path, metavar="IMAGE", help="the same, where this mask is not black"
         )
+        sub.add_argument(
+            f"--{side}-points",
+            type=Path,
+            metavar="FILE",
+            help=f"labels of {side.upper()}, to pin the match at",
+        )
     sub.add_argument("--kitti", action="store_true", help="also write the flow as a KITTI PNG")
     sub.add_argument("--morph", action="store_true", help="also write a GIF from one to the other")
     _previews(sub)

@@ -16,6 +16,7 @@ _BEST_EXAMPLES, FAMILIAR = 6, (0.6, 0.72)
 # The same for the mean of the cells' best cosines with the other image. The general features are the more
 # exact where they find nearly every cell again.
 EASY = (0.78, 0.92)
+LIKE_AN_EXAMPLE = (0.45, 0.6)  # the same for one place's cosine with any of them
 
 
 def say_of_keypoints(general: Cosines, examples: Tensor | None) -> Tensor:
@@ -34,6 +35,13 @@ def familiarity(vectors: Tensor, examples: Tensor) -> Tensor:
     """(B,), of images with general features (B, C, n, n) of unit length."""
     shown = (examples.to(vectors.dtype) @ vectors.flatten(2)).amax(2)
     return shown.topk(min(_BEST_EXAMPLES, len(examples))).values.mean(1)
+
+
+def known_places(general: Cosines, examples: Tensor) -> Tensor:
+    """(B, 1, n, n) in [0, 1]: where the source looks like a point that the head has learned."""
+    vectors = general.vectors(min(general.source.shape[-1], CELLS)).detach()
+    likeness = (examples.to(vectors.dtype) @ vectors.flatten(2)).amax(1)
+    return ramp(likeness, LIKE_AN_EXAMPLE).view_as(vectors[:, :1])
 
 
 def without_examples(state: Mapping[str, Tensor]) -> list[Tensor]:

@@ -1,5 +1,6 @@
 """All that a match holds, and its file."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -12,9 +13,11 @@ from ..geometry import Size
 from ..io.atomic import PathLike
 from ..io.tensors import check_tensor, checked_sizes, read_tensors, write_tensors
 from ..solver.breaks import OWNERS_PER_CELL
+from ..solver.pins import Pins
 from .solution import Solution
 
-FORMAT_VERSION = 2  # 1 has only fields and their confidence
+_PIN_TOLERANCE = 0.5  # in the target's pixels
+FORMAT_VERSION = 3  # 1 has only fields and their confidence, and 2 no pins
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +76,21 @@ class Sides:
         backward = None if self.backward is None else self.backward.map(change)
         return type(self)(source, target, self.forward.map(change), backward)
 
+    def warn_of_missed_pins(self, cause: str) -> None:
+        """If the forward field leaves any more than half a pixel from its place. This reads values."""
+        if (solution := self.forward).pins is None:
+            return
+        pins = Pins.unpacked(solution.pins)
+        pins = pins if solution.frames is None else pins.moved(*solution.frames.unbind(1))
+        halves = pins.theirs.new_tensor([size[::-1] for size in self.target.sizes]) / 2
+        misses = ((solution.transfer(pins.ours).detach() - pins.theirs) * halves[:, None]).norm(
+            dim=2
+        ) * pins.present
+        if (worst := float(misses.max())) > _PIN_TOLERANCE:
+            pair, point = divmod(int(misses.argmax()), misses.shape[1])
+            name = f"pin {point}" + f" of pair {pair}" * (len(misses) > 1)
+            warnings.warn(f"{name} is missed by {worst:.1f} px: {cause}", stacklevel=3)
+
     def without_previews(self) -> Self:
         source, target = (
             Side(side.sizes, torch.full_like(side.preview[..., :1, :1], 128))
@@ -126,6 +144,8 @@ def _check(solution: Solution, batch: int) -> None:
         )
     if solution.score is not None:
         check_tensor("a score", solution.score, torch.float32, batch, most=1)
+    if solution.pins is not None:
+        check_tensor("a pin", solution.pins, torch.float32, batch, None, 5)
     if solution.frames is not None:
         check_frames(solution.frames, batch, 2)
     if (

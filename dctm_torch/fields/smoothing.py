@@ -8,8 +8,9 @@ from torch import Tensor
 from .. import geometry
 from ..runtime.tf32 import without_autocast
 from ..solver.boxes import bell_mean
-from ..solver.start import fit_affine
-from ..solver.velocity import drift, fit_velocity
+from ..solver.pins import Pins
+from ..solver.start import fit_affine, fit_similarity
+from ..solver.velocity import drift, fit_velocity, pinned
 from .sides import Sides
 from .solution import Solution
 
@@ -62,6 +63,9 @@ def _smoothed(sides: Sides) -> Sides:
         targets = torch.cat([targets, others.cells], 1)
         weights = torch.cat([weights, others.weights], 1)
     velocity = fit_velocity(geometry.apply(affine[:, None], sources), targets, weights)
+    pins = None if forward.pins is None else Pins.unpacked(forward.pins)
+    if pins is not None:
+        velocity = pinned(velocity, replace(pins, ours=geometry.apply(affine[:, None], pins.ours)))
 
     source_frame, target_frame = _frames(forward).unbind(1)
     into_velocity = geometry.compose(affine, geometry.invert(source_frame)), geometry.invert(target_frame)
@@ -69,11 +73,17 @@ def _smoothed(sides: Sides) -> Sides:
     there = geometry.apply(target_frame[:, None, None], there)
     back = geometry.apply(geometry.invert(into_velocity[0])[:, None, None], back)
 
+    if pins is not None:
+        pins = pins.moved(source_frame, target_frame).two_way()
+        there, back = _held_without_folds(torch.cat([there, back]), pins).chunk(2)
+
     smooth = _solution(there, forward)
     if backward is not None:
         return replace(sides, forward=smooth, backward=_solution(back, backward))
     confidence = geometry.sample(smooth.confidence, back, "zeros")
-    return replace(sides, forward=smooth, backward=Solution(_field(back), confidence, score=forward.score))
+    return replace(
+        sides, forward=smooth, backward=Solution(geometry.field_of(back), confidence, score=forward.score)
+    )
 
 
 def _frames(solution: Solution) -> Tensor:
@@ -89,22 +99,8 @@ def _mean_map(matches: _Matches) -> Tensor:
     areas = _corner_areas(matches.found.unflatten(1, lattice)).mean(1)
     votes = areas.sign() * matches.weights.unflatten(1, lattice)[:, 1:, 1:]
     handedness = torch.where(votes.sum((1, 2)) < 0, -1.0, 1.0)
-    prior = _similarity(matches, handedness)
-    return fit_affine(matches.cells[0], matches.found, matches.weights, prior)
-
-
-def _similarity(matches: _Matches, handedness: Tensor) -> Tensor:
-    """The turn and scale (B, 2, 3) that fit best, after x is multiplied by `handedness` (B,)."""
-    shares = (matches.weights / matches.weights.sum(1, keepdim=True))[..., None]
-    our_centre, their_centre = (shares * matches.cells).sum(1), (shares * matches.found).sum(1)
-    x, y = ((matches.cells - our_centre[:, None]) * shares.sqrt()).unbind(2)
-    u, v = ((matches.found - their_centre[:, None]) * shares.sqrt()).unbind(2)
-    x = x * handedness[:, None]
-    angle = torch.atan2((x * v - y * u).sum(1), (x * u + y * v).sum(1))
-    scale = (((u * u + v * v).sum(1) + 1e-4) / ((x * x + y * y).sum(1) + 1e-4)).sqrt()
-    cos, sin = scale * angle.cos(), scale * angle.sin()
-    linear = torch.stack([cos * handedness, -sin, sin * handedness, cos], 1).view(-1, 2, 2)
-    return geometry.through(linear, our_centre, their_centre)
+    prior = fit_similarity(matches.cells, matches.found, matches.weights, handedness)
+    return fit_affine(matches.cells, matches.found, matches.weights, prior)
 
 
 def _drifted_without_folds(starts: Tensor, velocity: Tensor) -> Tensor:
@@ -124,6 +120,13 @@ def _drifted_without_folds(starts: Tensor, velocity: Tensor) -> Tensor:
     return cells.where(torch.cat([folds, folds]), drifted)
 
 
+def _held_without_folds(positions: Tensor, pins: Pins) -> Tensor:
+    """With what is left of the pins' misses mended, in the pairs where that folds nothing."""
+    held = geometry.positions(pins.held(geometry.field_of(positions)))
+    folds = (_corner_areas(_with_rim(held)) * _corner_areas(_with_rim(positions))).amin((1, 2, 3)) <= 0
+    return positions.where(folds.view(-1, 1, 1, 1), held)
+
+
 def _corner_areas(positions: Tensor) -> Tensor:
     """The signed areas (B, 4, n - 1, n - 1) at each corner of each quad of a lattice (B, n, n, 2)."""
     across, down = positions.diff(dim=2), positions.diff(dim=1)
@@ -137,13 +140,6 @@ def _with_rim(positions: Tensor) -> Tensor:
     return geometry.continued(positions.movedim(3, 1)).movedim(1, 3)
 
 
-def _field(positions: Tensor) -> Tensor:
-    down, across = torch.gradient(positions, spacing=2 / CELLS, dim=(1, 2))
-    return geometry.through(
-        torch.stack([across, down], 4), geometry.centres(CELLS, positions.device), positions
-    )
-
-
 def _solution(positions: Tensor, exact: Solution) -> Solution:
     """It keeps the confidence of `exact` where it keeps its matches."""
     cells = geometry.centres(CELLS, positions.device).expand_as(positions)
@@ -151,4 +147,6 @@ def _solution(positions: Tensor, exact: Solution) -> Solution:
     moves = moves / _frames(exact)[:, None, None, 1].diagonal(dim1=3, dim2=4)
     confidence = exact.confidence_at(cells) * 0.5 ** (moves.square().sum(3) / _STILL_RIGHT**2)
     whole = None if exact.frames is None else _frames(replace(exact, frames=None))
-    return replace(exact, field=_field(positions), confidence=confidence[:, None], owners=None, frames=whole)
+    pins = None if exact.pins is None else Pins.unpacked(exact.pins).moved(*_frames(exact).unbind(1)).packed
+    field = geometry.field_of(positions)
+    return replace(exact, field=field, confidence=confidence[:, None], owners=None, frames=whole, pins=pins)

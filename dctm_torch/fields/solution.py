@@ -34,6 +34,7 @@ class Solution:
     region_frames: Tensor | None = None
     region_boxes: Tensor | None = None
     region_masks: Tensor | None = None
+    pins: Tensor | None = None  # as `Pins.packed`, in the field's own coordinates
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:

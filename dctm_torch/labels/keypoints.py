@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from ..io.atomic import PathLike, is_file
@@ -51,6 +52,27 @@ def read_keypoints(path: PathLike, image: PathLike | None = None) -> Keypoints:
     one = from_file(one, origin_as_released(format))
     checks.check_not_normalised(f"{path}", one.points)
     return Keypoints(one.points, list(one.point_names) or None)
+
+
+def paired_keypoints(paths: tuple[Path, Path], images: tuple[Path, Path]) -> tuple[Tensor, Tensor]:
+    """Two images' points (N, 2), in the first's order: paired by name if both have names, or else by number.
+
+    A point that the second lacks is NaN there.
+    """
+    ours, theirs = map(read_keypoints, paths, images)
+    found = theirs.points
+    if ours.names and theirs.names and ours.names != theirs.names:
+        by_name = dict(zip(theirs.names, theirs.points, strict=True))
+        if len(by_name) < len(theirs.names) or len(set(ours.names)) < len(ours.names):
+            raise ValueError(f"{paths[0]} and {paths[1]} repeat a name, so their points cannot be paired")
+        found = torch.stack([by_name.get(name, found.new_full((2,), torch.nan)) for name in ours.names])
+    if len(found) != len(ours.points):
+        raise ValueError(
+            f"{paths[0]} has {len(ours.points)} points and {paths[1]} has {len(found)}. Name them"
+        )
+    if not (ours.points + found).isfinite().all(1).any():
+        raise ValueError(f"{paths[0]} and {paths[1]} have no labelled point in common")
+    return ours.points, found
 
 
 def _on_image(annotations: list[Annotation], image: PathLike, file: LabelFile) -> list[Annotation]:

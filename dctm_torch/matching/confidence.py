@@ -50,7 +50,9 @@ class Shipped:
 
 
 _SMALL = Shipped(FILE_NAME, Calibration(1.24, 0.11, 0.05, 0.66), Calibration(0.6, 1.03, 0.65, -1.28))
-_LARGE = _SMALL
+_LARGE = Shipped(
+    "confidence-base.safetensors", Calibration(0.74, 1.1, 0.0, 0.45), Calibration(0.75, 0.64, 0.33, -0.75)
+)
 
 
 @dataclass(frozen=True)

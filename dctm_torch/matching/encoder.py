@@ -23,7 +23,7 @@ from .memory import images_at_once, largest_pass
 _SETTINGS = ("descriptor", "image_size", "extra_sizes", "mirrored_sizes")
 _ACCURATE_THEN_AND_NOW = (
     "image_size=336, extra_sizes=(448,), mirrored_sizes=(336,)",
-    "image_size=448, extra_sizes=(), mirrored_sizes=()",
+    "image_size=448, extra_sizes=(336,), mirrored_sizes=()",
 )
 _LEAST_FILLED = 0.75  # of a fine level's side, by a photo's longer one
 _SAMPLED_VALUES = 8  # of each of the descriptor's tensors

@@ -8,24 +8,37 @@ from torch import Tensor
 from .. import geometry
 from ..config import Config
 from ..descriptors import Cost, Descriptor
+from ..descriptors.familiarity import known_places
 from ..descriptors.subspace import principal_components, shared_components
 from ..features import Features
 from ..solver import algorithm, consistency, tuning
 from ..solver.algorithm import Observer
+from ..solver.align import Aligned
+from ..solver.linalg import ramp
 from ..solver.noise import Noise
 from ..solver.outlines import follow_outlines
 from ..solver.piecewise import PiecewiseLevel
+from ..solver.pins import Pins
 from ..solver.refine import refine
 from .memory import cost_budget
 
 _GUIDE_CHANNELS, _OUTLINE_CHANNELS = 3, 8
+_UNLIKE_PIXELS = (0.3, 0.1)  # the share of the texture that correlates: from two wings to two cars
 _MOST_CELLS = 24  # along a side, of the features that outlines are judged by
 
 
 class Pair:
     """A batch of problems. If both directions are solved, the backward ones follow the forward ones."""
 
-    def __init__(self, descriptor: Descriptor, config: Config, source: Features, target: Features) -> None:
+    def __init__(
+        self,
+        descriptor: Descriptor,
+        config: Config,
+        source: Features,
+        target: Features,
+        pins: Pins | None = None,
+    ) -> None:
+        self.pins = pins.two_way() if pins is not None and config.bidirectional else pins
         self.descriptor, self.config, self.sides = descriptor, config, (source, target)
         ours: Sequence[Tensor] = (source.images, *source.maps)
         theirs: Sequence[Tensor] = (target.images, *target.maps)
@@ -54,7 +67,7 @@ class Pair:
             algorithm.Problem(self.pricing.search(cells), geometry.resize(self.guide, cells), iterations)
             for cells, iterations in schedule
         ]
-        field = algorithm.solve(problems, pose, config, Noise(noise_table), observe)
+        field = algorithm.solve(problems, pose, config, Noise(noise_table), observe, self.pins)
         self.cosines.forget_graphless()
         return field
 
@@ -62,11 +75,11 @@ class Pair:
         """The last level and the refinement, in which parts may break away from the `smooth` field."""
         config = self.config
         constants = tuning.for_pairs(self.cosines.say)
-        level = PiecewiseLevel(*self._cost_and_guide(config.levels[-1]), smooth, config, constants)
+        level = PiecewiseLevel(*self._cost_and_guide(config.levels[-1]), smooth, config, constants, self.pins)
         field, reliability = level.solve(config.iterations[-1], observe=observe)
         for cells in config.refine_levels:
             if cells != level.cells:
-                level = PiecewiseLevel(*self._cost_and_guide(cells), smooth, config, constants)
+                level = PiecewiseLevel(*self._cost_and_guide(cells), smooth, config, constants, self.pins)
                 field, reliability = level.solve(1, (field, reliability))
         return level.refine(field, reliability) if config.refine_levels else field
 
@@ -87,6 +100,18 @@ class Pair:
             alike = geometry.sample(rows, matches.reshape(-1, 1, 1, 2)).view(-1, 1, side, side)
         images = self.source_images.detach(), self.target_images.detach()
         return follow_outlines(field, features, images, geometry.resize(alike, field.shape[1]), 1 - one_scene)
+
+    def with_known_points(self, fine: Tensor, aligned: Aligned) -> Tensor:
+        """The `fine` field, but the `aligned` one at points that the keypoint head knows.
+
+        There the head is more exact than colours and patches, unless the two objects' pixels correlate.
+        """
+        examples, say = getattr(self.descriptor, "examples", None), self.cosines.say
+        if examples is None or say is None:
+            return fine
+        known = geometry.resize(known_places(self.cosines.general, examples), fine.shape[1])
+        share = say * ramp(aligned.agreement, _UNLIKE_PIXELS)
+        return fine.lerp(aligned.field, known[:, 0, :, :, None, None] * share.view(-1, 1, 1, 1, 1))
 
     def greys(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The sources and the targets (B, 1, S, S), at each of `patch_sizes` that both have."""

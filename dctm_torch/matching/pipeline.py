@@ -16,12 +16,14 @@ from ..runtime.compiling import compiled_steps, stage
 from ..runtime.tf32 import true_float32, without_autocast
 from ..solver.algorithm import Observer
 from ..solver.align import Aligned, align
+from ..solver.pins import Pins
 from ..solver.sharpen import sharpen
 from . import zoom
 from .confidence import Judge, judged
 from .encoder import Encoder
 from .memory import pairs_at_once
 from .pair import Pair
+from .pinning import Pinned, is_unusual, more_alike, sure_at
 from .poses import find_pose, in_pose, pose_of
 
 _STRAIGHTENING_GAIN = 0.01  # the share of the image whose pixels must come to correlate
@@ -52,16 +54,18 @@ class Pipeline:
         ):
             yield
 
-    def match_each(self, pairs: Sequence[tuple[Features, Features]]) -> list[Sides]:
-        """Pairs of batches of any sizes, solved together in chunks that fit the memory budget."""
+    def match_each(self, pairs: Sequence[tuple[Features, Features]], pins: Pins | None = None) -> list[Sides]:
+        """Pairs of batches of any sizes, solved together in chunks that fit the memory budget.
+
+        `pins` has a row for each pair of each batch.
+        """
         source, target = (
             concatenate([replace(one, cutouts=None) for one in side]) for side in zip(*pairs, strict=True)
         )
-        chunk = pairs_at_once(self.encoder.config)
-        parts = [
-            self._solve_best(source[start : start + chunk], target[start : start + chunk])
-            for start in range(0, len(source), chunk)
-        ]
+        pinned = None if pins is None else Pinned.of(pins, pairs)
+        size = pairs_at_once(self.encoder.config)
+        chunks = (slice(start, start + size) for start in range(0, len(source), size))
+        parts = [self._solve_best(source[chunk], target[chunk], pinned and pinned[chunk]) for chunk in chunks]
         directions = [Solution.joined(column) for column in zip(*parts, strict=True)]
         ends = pairwise(accumulate((len(ours) for ours, _ in pairs), initial=0))
         return [
@@ -70,25 +74,34 @@ class Pipeline:
         ]
 
     def solve(
-        self, source: Features, target: Features, observe: Observer | None = None, pose: Tensor | None = None
+        self,
+        source: Features,
+        target: Features,
+        observe: Observer | None = None,
+        pose: Tensor | None = None,
+        pinned: Pinned | None = None,
     ) -> tuple[Attempt, Pair]:
         """Once. `pose` (B, 2, 3) is the one that the target was encoded in, if it is known."""
-        aligned, pair = self.find_field(source, target, observe, pose)
+        aligned, pair = self.find_field(source, target, observe, pose, pinned)
         with torch.no_grad(), stage("confidence"):
             verdict = judged(aligned, pair, self.judge)
         both = Solution(aligned.field, verdict.confidence, aligned.owners, verdict.score)
+        if pair.pins is not None:
+            both = replace(both, confidence=sure_at(pair.pins, both.confidence), pins=pair.pins.packed)
         return Attempt(both.split(len(source)), aligned, verdict.shared), pair
 
     def find_field(
-        self, source: Features, target: Features, observe: Observer | None = None, pose: Tensor | None = None
+        self,
+        source: Features,
+        target: Features,
+        observe: Observer | None = None,
+        pose: Tensor | None = None,
+        pinned: Pinned | None = None,
     ) -> tuple[Aligned, Pair]:
         config = self.encoder.config
-        if pose is None and config.poses != "upright":
-            with stage("poses"):
-                pose, target = find_pose(self.encoder, self.noise_table, source, target)
         if pose is None:
-            pose = geometry.identity(len(source), source.images.device)
-        pair = Pair(self.encoder.descriptor, config, source, target)
+            pose, target = self._posed(source, target, pinned)
+        pair = Pair(self.encoder.descriptor, config, source, target, pinned.pins if pinned else None)
         if config.bidirectional:
             pose = torch.cat([pose, geometry.invert(pose)])
 
@@ -106,21 +119,40 @@ class Pipeline:
                 field = aligned.field
                 if config.outlines and config.piecewise:
                     field = pair.with_outlines(field, aligned.one_scene)
-                field = sharpen(field, pair.greys(), aligned.one_scene, config.memory_budget * 2**20 // 2)
-            aligned = replace(aligned, field=field)
+                field = sharpen(field, pair.greys(), aligned.near_copy, config.memory_budget * 2**20 // 2)
+                aligned = replace(aligned, field=pair.with_known_points(field, aligned))
+        if pair.pins is not None:
+            aligned = replace(
+                aligned, field=pair.pins.finished(aligned.field, aligned.owners, pose), owners=None
+            )
         return aligned, pair
 
-    def _solve_best(self, source: Features, target: Features) -> list[Solution]:
+    def _posed(self, source: Features, target: Features, pinned: Pinned | None) -> tuple[Tensor, Features]:
+        """Maps (B, 2, 3) that roughly relate the objects, and the target as it is best seen."""
+        pose = geometry.identity(len(source), source.images.device)
+        if self.encoder.config.poses != "upright":
+            with stage("poses"):
+                pose, target = find_pose(self.encoder, self.noise_table, source, target)
+        if pinned is None:
+            return pose, target
+        by_pins = pinned.pose(pose)
+        if self._may_be_any(differs := is_unusual(by_pins, pose)):
+            target = more_alike(pinned.pins, source, target, in_pose(self.encoder, target, by_pins), differs)
+        return by_pins, target
+
+    def _solve_best(self, source: Features, target: Features, pinned: Pinned | None) -> list[Solution]:
         config, batch = self.encoder.config, len(source)
-        first, pair = self.solve(source, target)
+        first, pair = self.solve(source, target, pinned=pinned)
         with stage("zoom"):
             frames = zoom.find_frames(pair.cosines, first.shared) if config.zoom else None
+        if pinned is not None:
+            frames = pinned.frames(frames)
         del pair  # its tables would stay through the later attempts
 
         best = first.solutions
         if config.straighten and self._may_be_any(is_one_scene := first.aligned.one_scene[:batch] > 0):
             pose = pose_of(first.aligned, batch)
-            again, _ = self.solve(source, in_pose(self.encoder, target, pose), pose=pose)
+            again, _ = self.solve(source, in_pose(self.encoder, target, pose), pose=pose, pinned=pinned)
             gain = (again.aligned.verified - first.aligned.verified).view(len(best), batch, -1).mean((0, 2))
             is_better = is_one_scene & (gain > _STRAIGHTENING_GAIN)
             best = [new.where(is_better, old) for new, old in zip(again.solutions, best, strict=True)]
@@ -128,7 +160,8 @@ class Pipeline:
             return best
         if not self._may_be_any(zoom.is_close(frames)):
             return zoom.unzoomed(best)
-        close, _ = self.solve(*zoom.close_ups(self.encoder, source, target, frames))
+        close_ups = zoom.close_ups(self.encoder, source, target, frames)
+        close, _ = self.solve(*close_ups, pinned=pinned and pinned.into(frames))
         return zoom.keep_better(best, close.solutions, frames)
 
     def _may_be_any(self, pairs: Tensor) -> bool:

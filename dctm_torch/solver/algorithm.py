@@ -15,6 +15,7 @@ from .cost import Cost, DataTerm
 from .discrete import LabelSearch
 from .guided_filter import GuidedFilter
 from .noise import Noise
+from .pins import SMOOTH_REACH, Pins
 from .segments import patches, seed_step, slic
 from .start import fit_affine
 from .windows import Windows
@@ -45,7 +46,12 @@ Observer = Callable[[Observed, int, str, Tensor], None]
 
 
 def solve(
-    problems: Sequence[Problem], pose: Tensor, config: Config, noise: Noise, observe: Observer | None = None
+    problems: Sequence[Problem],
+    pose: Tensor,
+    config: Config,
+    noise: Noise,
+    observe: Observer | None = None,
+    pins: Pins | None = None,
 ) -> Tensor:
     """The affine field (B, n, n, 2, 3) on the last lattice, for objects related by about `pose` (B, 2, 3)."""
     neighbours = [problem.cost.nearest() if config.start == "nearest" else None for problem in problems]
@@ -56,6 +62,8 @@ def solve(
     field = start[:, None, None]
     for problem, nearest in zip(problems, neighbours, strict=True):
         field = geometry.resize_field(field, problem.guide.shape[-1])  # line 4
+        if pins is not None:
+            field = pins.pulled(field, SMOOTH_REACH)
         if not problem.iterations:
             continue
         level, settled = Level(problem, config), None  # lines 1 and 3
@@ -71,6 +79,8 @@ def solve(
             )  # lines 6 to 8
             search.search_randomly(level.search_reach, noise)  # lines 9 and 10
             labels, smooth = search.field, level.regularise(search.field, smoother, coupling)  # line 11
+            if pins is not None:
+                smooth = pins.pulled(smooth, SMOOTH_REACH)
             if settled is not None:
                 labels, smooth = field.where(settled, labels), field.where(settled, smooth)
 

@@ -31,8 +31,8 @@ LARGE_MOVE_FACTOR = 1.3
 KEEPING_FACTOR = 1.1  # on the given field's difference. It is a factor, so that an exact field stays
 
 # The share of the texture whose pixels correlate, from where that starts to count to where it decides. Two
-# canvases with the same border stay under it, and so do two wings.
-ONE_SCENE = (0.45, 0.65)
+# canvases with the same border stay under the first. Two specimens can pass it, but not the second.
+ONE_SCENE, NEAR_COPY = (0.45, 0.65), (0.75, 0.85)
 
 PLANE_GAIN = 0.4  # how much more of a neighbourhood must correlate under the plane, for it to take over
 
@@ -45,7 +45,17 @@ class Aligned:
     field: Tensor  # on the finest lattice so far
     owners: Tensor | None  # of a piecewise field
     verified: Tensor  # (B, 1, m, m): the share of the texture around each cell that matched
-    one_scene: Tensor  # (B,) in [0, 1]: whether both images show the very same things
+    agreement: Tensor  # (B,): the same for all the texture
+
+    @property
+    def one_scene(self) -> Tensor:
+        """(B,) in [0, 1]: whether both images show the very same things."""
+        return ramp(self.agreement, ONE_SCENE)
+
+    @property
+    def near_copy(self) -> Tensor:
+        """(B,) in [0, 1]: whether they are so alike that the field is within a pixel already."""
+        return ramp(self.agreement, NEAR_COPY)
 
 
 def align(field: Tensor, source: Tensor, target: Tensor, config: Config) -> Aligned:
@@ -58,7 +68,7 @@ def align(field: Tensor, source: Tensor, target: Tensor, config: Config) -> Alig
         side = min(source.shape[-1], OWNERS_PER_CELL * max(field.shape[1], *config.fine_levels))
         source = geometry.resize(source, side)
         target = consistency.opposite(source) if config.bidirectional else geometry.resize(target, side)
-    found = plane = one_scene = None
+    found = plane = agreement = one_scene = None
     for number, cells in enumerate(config.fine_levels, 1):
         if cells > field.shape[1] and config.piecewise:
             field = BrokenField(field, choose_owners(source, field.shape[1])).resized(cells)
@@ -71,17 +81,18 @@ def align(field: Tensor, source: Tensor, target: Tensor, config: Config) -> Alig
         plane = proposals.main_plane(found, plane)
         if is_last:
             plane = proposals.polished(plane, found, patches)
-            one_scene = _one_scene(found, patches, config)
+            agreement = _agreement(found, patches, config)
+            one_scene = ramp(agreement, ONE_SCENE)
         aligned = _improve(given, plane.field(given.shape[1]), found, patches, one_scene, config)
         if config.piecewise and not is_last:
             aligned = _with_plane_spread(aligned, plane, found, patches)
         field = aligned + (field - given) if field.requires_grad else aligned
     evidence = None if found is None else (field.detach(), target, found.same_scene)
     owners = choose_owners(source, field.shape[1], evidence) if config.piecewise else None
-    if found is None or one_scene is None:
+    if found is None or agreement is None:
         nothing = torch.zeros_like(source[:, :1, :1, :1])
         return Aligned(field, owners, nothing, nothing.flatten())
-    return Aligned(field, owners, found.verified, one_scene)
+    return Aligned(field, owners, found.verified, agreement)
 
 
 def _with_plane_spread(field: Tensor, plane: Plane, found: Correlation, patches: Patches) -> Tensor:
@@ -92,10 +103,10 @@ def _with_plane_spread(field: Tensor, plane: Plane, found: Correlation, patches:
     return plane.field(field.shape[1]).where(takes_over[..., None, None], field)
 
 
-def _one_scene(found: Correlation, patches: Patches, config: Config) -> Tensor:
+def _agreement(found: Correlation, patches: Patches, config: Config) -> Tensor:
     share = found.verified.mean((1, 2, 3)) / (patches.texture.mean((1, 2, 3)) + 0.02)
     # One image may show much more than the other, and only the other can then correlate everywhere.
-    return ramp(share.maximum(consistency.opposite(share)) if config.bidirectional else share, ONE_SCENE)
+    return share.maximum(consistency.opposite(share)) if config.bidirectional else share
 
 
 def _improve(

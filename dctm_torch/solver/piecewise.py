@@ -21,14 +21,13 @@ from .cost import Cost
 from .discrete import plausible
 from .linalg import ramp
 from .neighbours import neighbours_of, planar
+from .pins import PIECEWISE_REACH, Pins
 from .tuning import GENERAL, Ends, Tuning, Value
 
 MOST_TARGET_CELLS = 48  # along a side: the table of costs has this many squared for each cell
 _RINGS = 3
 EXACT_COST = 0.05  # under it the temperature falls, so that a cell stays on its exact copy
-EXPLAINED = 1.2  # cells: how near to the smooth field a nearest neighbour counts as explained by it
 STIFFNESS = 0.023  # see `Neighbours.fit`
-_OWN_PEAK_WIDTH = 1.5  # cells: so far around its match a cell last looks by itself
 GIVE_UP_OUTSIDE = 4.0  # how many times sooner a cell gives up where the smooth field leaves the target
 
 
@@ -36,12 +35,20 @@ class PiecewiseLevel:
     """One lattice, given its guide (B, G, n, n) and the smooth field of the coarser levels."""
 
     def __init__(
-        self, cost: Cost, guide: Tensor, smooth: Tensor, config: Config, tuning: Tuning = GENERAL
+        self,
+        cost: Cost,
+        guide: Tensor,
+        smooth: Tensor,
+        config: Config,
+        tuning: Tuning = GENERAL,
+        pins: Pins | None = None,
     ) -> None:
-        self.config, self.tuning, self.cells = config, tuning, guide.shape[-1]
+        self.config, self.cells = config, guide.shape[-1]
+        self.tuning = tuning.for_lattice(self.cells)
         self.unit = 2 / self.cells
         self._values: dict[Ends, Tensor] = {}
-        self.smooth = geometry.resize_field(smooth, self.cells)
+        self.pins = pins
+        self.smooth = self._pulled(geometry.resize_field(smooth, self.cells))
         self.centres = geometry.centres(self.cells, guide.device)
         self.places = geometry.centres(min(self.cells, MOST_TARGET_CELLS), guide.device)
         self.anchor = geometry.positions(self.smooth).flatten(1, 2)
@@ -50,6 +57,8 @@ class PiecewiseLevel:
             -self.tuning.guide_weight * self.neighbours.unlikeness(guide)
         ).exp() * self.neighbours.exists
         self.costs = cost.table(self.centres, self.places, smooth[..., :2].mean((1, 2)))  # (B, N, M)
+        if pins is not None:
+            self.costs = self.costs + pins.surcharge(geometry.positions(self.smooth), self.places)
 
         least, nearest = self.costs.min(2, keepdim=True)
         self.inexactness = (least.detach() / EXACT_COST).clamp(0.02, 1.0)
@@ -78,7 +87,7 @@ class PiecewiseLevel:
             ]
         for iteration in range(iterations):
             labels, reliability = self.search(field, reliability)
-            field = self.regularise(labels, reliability)
+            field = self._pulled(self.regularise(labels, reliability))
             if observe is not None:
                 observe(self, iteration, "discrete", labels)
                 observe(self, iteration, "continuous", field)
@@ -149,11 +158,12 @@ class PiecewiseLevel:
         total = votes.sum(2, keepdim=True)
         own = self._for_pair(self.tuning.fine_own_weight) * self.inexactness[:, parents]
         found = found + (votes[..., None] * misses).sum(2) / (total + own)
-        if self.config.own_peaks and self.tuning is not GENERAL:
-            peak, _ = _centre_around(found, likelihood, self.places, _OWN_PEAK_WIDTH * 2 / len(self.places))
+        if self.config.own_peaks and isinstance(self.tuning.own_peak_share, Tensor):  # a head has a say
+            width = self.tuning.own_peak_width * 2 / len(self.places)
+            peak, _ = _centre_around(found, likelihood, self.places, width)
             found = found.lerp(peak, kept * self.tuning.own_peak_share * (1 - self.rigidity))
         linear = ((votes / total)[..., None, None] * maps[..., :2]).sum(2)
-        return geometry.through(linear, points, found).unflatten(1, (cells, cells))
+        return self._pulled(geometry.through(linear, points, found).unflatten(1, (cells, cells)))
 
     @property
     def segment_labels(self) -> Tensor:
@@ -176,10 +186,15 @@ class PiecewiseLevel:
         price = self.own_cost(field)[:, None] + self.tuning.temperature * roughness[:, None]
         return self.config.data_weight * price.mean((1, 2))
 
+    def _pulled(self, field: Tensor) -> Tensor:
+        return field if self.pins is None else self.pins.pulled(field, PIECEWISE_REACH)
+
     def _rigidity(self, nearest: Tensor, weights: Tensor) -> Tensor:
         """(B, 1, 1) in [0, 1]: how well the smooth field explains the nearest neighbours (B, N)."""
         gaps = (self.places.flatten(0, 1)[nearest] - self.anchor).square().sum(2)
-        explained = (weights / (1 + gaps / (EXPLAINED * self.unit) ** 2) ** 2).sum(1) / weights.sum(1)
+        explained = (weights / (1 + gaps / (self.tuning.explained_within * self.unit) ** 2) ** 2).sum(
+            1
+        ) / weights.sum(1)
         if self.config.bidirectional:
             explained = (explained + consistency.opposite(explained)) / 2
         return ramp(explained.detach().view(-1, 1, 1), self.tuning.explained_share)

@@ -6,7 +6,7 @@ A cell without such evidence keeps its map.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -20,15 +20,15 @@ from .linalg import ramp
 from .neighbours import neighbours_of
 from .refine import shifted, soft_minimum, stencil
 
-LARGEST_SEARCHED = 256  # on larger images the field is within a pixel, and their slopes tell the rest
+LARGEST_SEARCHED = 512  # on larger images the field is within a pixel, and their slopes tell the rest
 _REACH = 3  # of the search, in pixels each way
 _BACKGROUND = 3.0  # the width in pixels of the blur that is subtracted, to leave only detail
 _RINGS, _BREAK_AT, _STIFFNESS = 2, 3.0, 2.0  # see `Neighbours.fit`
 _GUIDE_EPSILON = 0.01
 _REGION = 1 / 5  # of the image's side: correlations so far around speak for a cell too
 _DAMPING = 0.02  # of a step along the slopes, against a patch's energy
-# Within one scene more is asked of a step, as a lower correlation there means a break in the patch.
-_SLOPES_TRUSTED, _MORE_IN_ONE_SCENE = (0.45, 0.7), 0.25
+# In a near copy more is asked of a step, as a lower correlation there means a break in the patch.
+_SLOPES_TRUSTED, _MORE_IN_A_COPY = (0.45, 0.7), 0.25
 _BYTES_PER_PIXEL, _BYTES_PER_SEARCHED_PIXEL = 80, 400
 
 
@@ -72,6 +72,7 @@ FINE = Search(
     region_share=0.55,
     trusted=(0.27, 0.42),
 )
+FINEST = replace(FINE, fit_reach=0.6, context_width=1.5)
 
 
 class _Move(NamedTuple):
@@ -80,22 +81,22 @@ class _Move(NamedTuple):
     trust: Tensor  # (B, 1, n, n), in [0, 1]
 
 
-def sharpen(field: Tensor, levels: Iterable[tuple[Tensor, Tensor]], one_scene: Tensor, budget: int) -> Tensor:
+def sharpen(field: Tensor, levels: Iterable[tuple[Tensor, Tensor]], near_copy: Tensor, budget: int) -> Tensor:
     """The field (B, n, n, 2, 3), moved to where the pixels agree. Gradients pass as if that were a constant.
 
     Args:
         levels: the grey source and target (B, 1, S, S), smallest first. A blank one moves nothing.
-        one_scene: (B,) in [0, 1]. Such a pair is within a pixel already, and a search would only blur it.
+        near_copy: (B,) in [0, 1]. Such a pair is within a pixel already, and a search would only blur it.
         budget: bytes of working memory.
     """
     given = sharp = field.detach()
     reliability = torch.ones_like(given[:, None, :, :, 0, 0])
     for source, target in levels:
         side = source.shape[-1]
-        search = FINE if side > LARGEST_SEARCHED / 2 else COARSE
+        search = COARSE if side <= 128 else FINE if side <= 256 else FINEST
         smooth = _smoothed(sharp, reliability, search.fit_reach)
         each = (_BYTES_PER_PIXEL if side > LARGEST_SEARCHED else _BYTES_PER_SEARCHED_PIXEL) * side**2
-        chunks = (values.split(max(1, budget // each)) for values in (smooth, source, target, one_scene))
+        chunks = (values.split(max(1, budget // each)) for values in (smooth, source, target, near_copy))
         moves = [
             _move(maps, ours, theirs, same, search) for maps, ours, theirs, same in zip(*chunks, strict=True)
         ]
@@ -112,15 +113,15 @@ def _smoothed(field: Tensor, reliability: Tensor, reach: float) -> Tensor:
     return neighbours.fit(field, weights * neighbours.exists, _BREAK_AT, _STIFFNESS)
 
 
-def _move(field: Tensor, source: Tensor, target: Tensor, one_scene: Tensor, search: Search) -> _Move:
+def _move(field: Tensor, source: Tensor, target: Tensor, near_copy: Tensor, search: Search) -> _Move:
     ours, theirs = source.to(field.dtype), _straightened(target.to(field.dtype), field)
-    one_scene = one_scene.view(-1, 1, 1, 1)
+    near_copy = near_copy.view(-1, 1, 1, 1)
     shift, correlation = _along_slopes(ours, theirs, field.shape[1])
-    small = _Move(shift, correlation, ramp(correlation - _MORE_IN_ONE_SCENE * one_scene, _SLOPES_TRUSTED))
+    small = _Move(shift, correlation, ramp(correlation - _MORE_IN_A_COPY * near_copy, _SLOPES_TRUSTED))
     if source.shape[-1] > LARGEST_SEARCHED:
         return small
     large = _searched(ours, theirs, field.shape[1], search)
-    return _Move(*(one.lerp(other, one_scene) for one, other in zip(large, small, strict=True)))
+    return _Move(*(one.lerp(other, near_copy) for one, other in zip(large, small, strict=True)))
 
 
 def _straightened(target: Tensor, field: Tensor) -> Tensor:

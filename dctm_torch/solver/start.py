@@ -1,4 +1,4 @@
-"""One affine map for the whole image, fitted robustly."""
+"""One affine map for the whole image, fitted to matches."""
 
 import torch
 import torch.nn.functional as F
@@ -13,12 +13,12 @@ _MIN_AREA = 0.03
 
 
 def fit_affine(points: Tensor, positions: Tensor, weights: Tensor, prior: Tensor) -> Tensor:
-    """Maps (B, 2, 3) from `points` (N, 2) to `positions` (B, N, 2) with `weights` (B, N).
+    """Maps (B, 2, 3) from `points` ([B,] N, 2) to `positions` (B, N, 2) with `weights` (B, N).
 
     Least squares, reweighted with a shrinking tolerance. A fit that collapses the image, or
     mirrors it against `prior` (B, 2, 3), gives way to the prior.
     """
-    basis = F.pad(points, (0, 1), value=1.0).T.expand(len(positions), -1, -1)  # (B, 3, N)
+    basis = F.pad(points, (0, 1), value=1.0).mT.expand(len(positions), -1, -1)  # (B, 3, N)
     wanted = (positions - geometry.apply(prior[:, None], points)).mT
     products = outer(basis, torch.cat([basis, wanted], 1))
     ridge, residual = _RIDGE * eye_like(products[:, :, :3, 0]), wanted
@@ -29,9 +29,22 @@ def fit_affine(points: Tensor, positions: Tensor, weights: Tensor, prior: Tensor
         change = solve_positive(normal + ridge, right)
         residual = wanted - (change[..., None] * basis[:, :, None]).sum(1)
     fitted = prior + change.mT
-    sound = _determinant(fitted) / _determinant(prior) > _MIN_AREA
+    sound = geometry.determinant(fitted) / geometry.determinant(prior) > _MIN_AREA
     return fitted.where(sound[:, None, None], prior)
 
 
-def _determinant(maps: Tensor) -> Tensor:
-    return maps[:, 0, 0] * maps[:, 1, 1] - maps[:, 0, 1] * maps[:, 1, 0]
+def fit_similarity(points: Tensor, positions: Tensor, weights: Tensor, handedness: Tensor) -> Tensor:
+    """Maps (B, 2, 3) that multiply x by `handedness` (B,), and then turn, scale and shift.
+
+    Both sets of points are (B, N, 2). The scale is the ratio of their spreads, so a poor fit does not shrink.
+    """
+    shares = (weights / weights.sum(1, keepdim=True))[..., None]
+    our_centre, their_centre = (shares * points).sum(1), (shares * positions).sum(1)
+    x, y = ((points - our_centre[:, None]) * shares.sqrt()).unbind(2)
+    u, v = ((positions - their_centre[:, None]) * shares.sqrt()).unbind(2)
+    x = x * handedness[:, None]
+    angle = torch.atan2((x * v - y * u).sum(1), (x * u + y * v).sum(1))
+    scale = (((u * u + v * v).sum(1) + 1e-4) / ((x * x + y * y).sum(1) + 1e-4)).sqrt()
+    cos, sin = scale * angle.cos(), scale * angle.sin()
+    linear = torch.stack([cos * handedness, -sin, sin * handedness, cos], 1).view(-1, 2, 2)
+    return geometry.through(linear, our_centre, their_centre)

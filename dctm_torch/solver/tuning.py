@@ -1,6 +1,6 @@
 """The piecewise level's constants, fitted together by gradient descent on the tuning pairs and on warps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -8,6 +8,21 @@ from torch import Tensor
 Value = float | Tensor  # one for all pairs, or (B, 1, 1)
 # For a loose pair and for a rigid one. Each pair gets a value between them, by its rigidity.
 Ends = tuple[Value, Value]
+
+
+_FITTED_CELLS = 24
+_LENGTHS = (
+    "explained_within",
+    "peak_width",
+    "smooth_width",
+    "vote_width",
+    "vote_reach",
+    "fit_reach",
+    "break_at",
+    "fine_width",
+    "fine_reach",
+    "own_peak_width",
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +60,19 @@ class Tuning:
     fine_reach: Value
     fine_own_weight: Ends  # of a cell's own match, against all the votes that agree with it
     own_peak_share: Value  # of a last move to the centre of the peak that it has landed on
+
+    own_peak_width: float = 1.5
+    explained_within: float = 1.2  # how near to the smooth field a nearest neighbour counts as explained
+
+    def for_lattice(self, cells: int) -> "Tuning":
+        """On a finer lattice than they were fitted on, lengths keep their share of the image."""
+        if cells <= _FITTED_CELLS:
+            return self
+
+        def longer(value: Any) -> Any:
+            return tuple(map(longer, value)) if isinstance(value, tuple) else value * (cells / _FITTED_CELLS)
+
+        return replace(self, **{name: longer(getattr(self, name)) for name in _LENGTHS})
 
 
 GENERAL = Tuning(
@@ -110,6 +138,6 @@ def for_pairs(say: Tensor | None) -> Tuning:
     def between(general: Any, learned: Any) -> Any:
         if isinstance(general, tuple):
             return tuple(map(between, general, learned))
-        return (say * (learned - general) + general).view(-1, 1, 1)
+        return general if general == learned else (say * (learned - general) + general).view(-1, 1, 1)
 
     return Tuning(*map(between, vars(GENERAL).values(), vars(FROM_KEYPOINTS).values()))

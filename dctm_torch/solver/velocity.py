@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .. import geometry
 from ..runtime.constants import constant
+from .pins import Pins
+from .spline import Spline
 
 CELLS, SPAN = 64, 1.1
 # In the first round and the last: how stiff the velocity is, and the miss at which a match stops pulling.
@@ -19,6 +21,7 @@ STIFFNESS = (3e-4, 1.5e-6)
 TOLERANCE = (0.6, 0.1)
 ROUNDS = 10
 STRETCH_PRICE = 10.0  # of the velocity's slope, against its curvature
+_PINNING_ROUNDS, _PINNING_REACH, _PINNING_NOISE = 8, 0.15, 2e-3
 _FITTING_STEPS, _SOLVER_STEPS = 3, 12
 
 
@@ -50,6 +53,18 @@ def fit_velocity(starts: Tensor, ends: Tensor, weights: Tensor) -> Tensor:
         wishes = F.pad(gaps, (0, 1), value=1.0) * pulls[..., None]
         wish, mass = _density(wishes, (ours + theirs) / 2).split([2, 1], 1)
         velocity = regularised(velocity, mass, wish, _between(STIFFNESS, progress))
+    return velocity
+
+
+def pinned(velocity: Tensor, pins: Pins) -> Tensor:
+    """The velocity, changed near the pins until it nearly carries them to their places."""
+    both = torch.cat([pins.ours, pins.theirs])[:, None]
+    for _ in range(_PINNING_ROUNDS):
+        ours, theirs = drift(both, torch.cat([velocity, -velocity]) / 2, _FITTING_STEPS)[:, 0].chunk(2)
+        spline = Spline((ours + theirs) / (2 * SPAN), pins.present, CELLS, _PINNING_REACH, _PINNING_NOISE)
+        gaps = theirs - ours
+        # A long step would be made where the pin no longer passes.
+        velocity = velocity + spline(gaps / (gaps.norm(dim=2, keepdim=True) / _PINNING_REACH).clamp(min=1))
     return velocity
 
 

@@ -37,8 +37,8 @@ def miss(field):
     return geometry.positions(field - TRUTH)[:, 6:-6, 6:-6].norm(dim=3).median()
 
 
-def sharpened(field, levels, one_scene=0.0, budget=2**28):
-    return sharpen(field, levels, torch.full((len(field),), one_scene), budget)
+def sharpened(field, levels, near_copy=0.0, budget=2**28):
+    return sharpen(field, levels, torch.full((len(field),), near_copy), budget)
 
 
 @given(st.floats(-0.025, 0.025))
@@ -58,9 +58,9 @@ def test_without_evidence_nothing_moves(side):
     assert (sharpened(field, [(source, noise)]) == field).float().mean() > 0.9
 
 
-def test_an_exact_field_within_one_scene_stays_exact():
+def test_an_exact_field_between_copies_stays_exact():
     still, (image, _) = geometry.identity(1).expand(1, CELLS, CELLS, 2, 3), two_wings(128)
-    torch.testing.assert_close(sharpened(still, [(image, image)], one_scene=1.0), still, atol=1e-4, rtol=0)
+    torch.testing.assert_close(sharpened(still, [(image, image)], near_copy=1.0), still, atol=1e-4, rtol=0)
 
 
 def test_the_budget_changes_no_result():
