@@ -181,8 +181,8 @@ def _check_consistent(pins: Pins, pixels: Tensor, side: str) -> None:
     if first := _first(are_present & (ours < _CELL) & (theirs > _TOO_FAR_APART * _CELL)):
         pair, one, other = first
         raise ValueError(
-            f"the pins contradict each other: {_named(pixels, pair, one)} and point {other} are about one place "
-            f"in the {side}, and far apart in the other image"
+            f"the pins contradict each other: {_named(pixels, pair, one)} and point {other} are about one "
+            f"place in the {side}, and far apart in the other image"
         )
 
 
