@@ -128,7 +128,7 @@ def test_the_confidence_at_points_is_that_of_their_pixels(match):
 )
 def test_a_file_is_not_trusted(shift, tmp_path, change, cause):
     shift.save(path := tmp_path / "a.dctm")
-    tensors, details = read_tensors(path, "match", 2)
+    tensors, details = read_tensors(path, "match", 3)
     for name, value in change.items():
         (tensors if "." in name else details)[name] = value
     write_tensors(path, "match", details.pop("version"), tensors, **details)

@@ -16,7 +16,8 @@ _POINTS = [(134, 101), (176, 103), (154, 125), (153, 146), (153, 175)]
 
 def run(arguments: Namespace) -> None:
     source, target = portraits()
-    unused = ("keypoints", "mask", "kitti", "no_previews", "src_box", "tgt_box", "src_region", "tgt_region")
+    unused = ["keypoints", "mask", "kitti", "no_previews"]
+    unused += [f"{side}_{flag}" for side in ("src", "tgt") for flag in ("box", "region", "points")]
     arguments = Namespace(
         **vars(arguments), source=source, target=target, morph=True, **dict.fromkeys(unused)
     )

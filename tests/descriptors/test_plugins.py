@@ -163,7 +163,7 @@ def test_a_users_checkpoint_loads_only_where_it_fits(small, tmp_path, astronaut,
 
 def test_shipped_checkpoints_are_small(small):
     sizes = [path.stat().st_size for path in shipped_path(small.descriptor).parent.glob("*.safetensors")]
-    assert len(sizes) == 5
+    assert len(sizes) == 7
     assert max(sizes) < 10e6
 
 
