@@ -101,7 +101,7 @@ def test_another_seed_finds_the_same_flow(data, model):
 def test_the_solver_beats_its_own_nearest_neighbours(data):
     pairs = labelled_pairs(data / "keypoints/tuning.json", data / "keypoints/tuning-pairs.csv")
     cases = [case for case in pairs if case.group in ("aeroplane", "dog")]
-    model = shared_model("fast")
+    model = shared_model()
     ours, plain = (
         evaluate(partial(way, model), cases, "")["groups"]["all"] for way in (with_model, with_nearest)
     )

@@ -23,6 +23,7 @@ CELL_PRICE = 0.33  # a cell is worth a place in a box if it is shared this much,
 TEMPERATURE = 0.05  # of the softmax over a cell's counterparts
 MARGIN = 1.0, 0.05  # in cells, and of the box's side
 LARGEST_AREA = 0.35  # of the image, in a frame
+CLOSE_BONUS = 1.25  # settles a near tie for the close-up. From 1.5, objects that fill their images lose
 SURE_POWER = 8  # on the confidence, so that a wide, half-confident background does not outweigh a sure object
 
 
@@ -70,7 +71,7 @@ def keep_better(whole: list[Solution], close: list[Solution], frames: Tensor) ->
     """For each pair, the solutions under which more of the source is matched with confidence."""
     area = frames[:, 0, 0, 0] * frames[:, 0, 1, 1]
     wide, near = (solutions[0].confidence.pow(SURE_POWER).mean((1, 2, 3)) for solutions in (whole, close))
-    is_better = is_close(frames) & (area * near > wide)
+    is_better = is_close(frames) & (CLOSE_BONUS * area * near > wide)
     return [
         replace(zoomed, frames=its_frames).where(is_better, far)
         for far, zoomed, its_frames in zip(unzoomed(whole), close, (frames, frames.flip(1)), strict=False)
