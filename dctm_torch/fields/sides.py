@@ -13,7 +13,6 @@ from ..geometry import Size
 from ..io.atomic import PathLike
 from ..io.tensors import check_tensor, checked_sizes, read_tensors, write_tensors
 from ..solver.breaks import OWNERS_PER_CELL
-from ..solver.pins import Pins
 from .solution import Solution
 
 _PIN_TOLERANCE = 0.5  # in the target's pixels
@@ -78,14 +77,11 @@ class Sides:
 
     def warn_of_missed_pins(self, cause: str) -> None:
         """If the forward field leaves any more than half a pixel from its place. This reads values."""
-        if (solution := self.forward).pins is None:
+        if (pins := self.forward.pins_in_images) is None:
             return
-        pins = Pins.unpacked(solution.pins)
-        pins = pins if solution.frames is None else pins.moved(*solution.frames.unbind(1))
         halves = pins.theirs.new_tensor([size[::-1] for size in self.target.sizes]) / 2
-        misses = ((solution.transfer(pins.ours).detach() - pins.theirs) * halves[:, None]).norm(
-            dim=2
-        ) * pins.present
+        gaps = self.forward.transfer(pins.ours).detach() - pins.theirs
+        misses = (gaps * halves[:, None]).norm(dim=2) * pins.present
         if (worst := float(misses.max())) > _PIN_TOLERANCE:
             pair, point = divmod(int(misses.argmax()), misses.shape[1])
             name = f"pin {point}" + f" of pair {pair}" * (len(misses) > 1)

@@ -34,7 +34,7 @@ class _Matches:
 
     @classmethod
     def of(cls, solution: Solution) -> "_Matches":
-        ours, theirs = _frames(solution)[:, None, None].unbind(3)
+        ours, theirs = solution.covered_frames[:, None, None].unbind(3)
         cells = geometry.centres(_READ_CELLS, ours.device).expand(len(solution), -1, -1, -1)
         places = geometry.apply(ours, cells)
         found = geometry.apply(
@@ -67,7 +67,7 @@ def _smoothed(sides: Sides) -> Sides:
     if pins is not None:
         velocity = pinned(velocity, replace(pins, ours=geometry.apply(affine[:, None], pins.ours)))
 
-    source_frame, target_frame = _frames(forward).unbind(1)
+    source_frame, target_frame = forward.covered_frames.unbind(1)
     into_velocity = geometry.compose(affine, geometry.invert(source_frame)), geometry.invert(target_frame)
     there, back = _drifted_without_folds(torch.cat(into_velocity), velocity).chunk(2)
     there = geometry.apply(target_frame[:, None, None], there)
@@ -84,13 +84,6 @@ def _smoothed(sides: Sides) -> Sides:
     return replace(
         sides, forward=smooth, backward=Solution(geometry.field_of(back), confidence, score=forward.score)
     )
-
-
-def _frames(solution: Solution) -> Tensor:
-    """(B, 2, 2, 3), also where all of both images was matched."""
-    if solution.frames is not None:
-        return solution.frames
-    return geometry.identity(1, solution.field.device).expand(len(solution), 2, 2, 3)
 
 
 def _mean_map(matches: _Matches) -> Tensor:
@@ -144,9 +137,9 @@ def _solution(positions: Tensor, exact: Solution) -> Solution:
     """It keeps the confidence of `exact` where it keeps its matches."""
     cells = geometry.centres(CELLS, positions.device).expand_as(positions)
     moves = positions - exact.transfer(cells.flatten(1, 2)).view_as(positions)
-    moves = moves / _frames(exact)[:, None, None, 1].diagonal(dim1=3, dim2=4)
+    moves = moves / exact.covered_frames[:, None, None, 1].diagonal(dim1=3, dim2=4)
     confidence = exact.confidence_at(cells) * 0.5 ** (moves.square().sum(3) / _STILL_RIGHT**2)
-    whole = None if exact.frames is None else _frames(replace(exact, frames=None))
-    pins = None if exact.pins is None else Pins.unpacked(exact.pins).moved(*_frames(exact).unbind(1)).packed
+    whole = None if exact.frames is None else exact.whole_frames
+    pins = None if (moved := exact.pins_in_images) is None else moved.packed
     field = geometry.field_of(positions)
     return replace(exact, field=field, confidence=confidence[:, None], owners=None, frames=whole, pins=pins)

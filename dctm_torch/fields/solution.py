@@ -12,6 +12,7 @@ from .. import geometry
 from ..features import Cutouts
 from ..geometry import Size
 from ..solver.breaks import BrokenField
+from ..solver.pins import Pins
 
 _PIXELS_AT_ONCE = 2**20
 _BEST_SHARE = 0.1  # of the cells: their mean confidence stands in for a score that was not learned
@@ -80,6 +81,21 @@ class Solution:
         if ours is None:
             return placed
         return replace(placed, region_frames=ours.frames, region_boxes=ours.boxes, region_masks=ours.masks)
+
+    @property
+    def whole_frames(self) -> Tensor:
+        """(B, 2, 2, 3): the frames that show all of both images."""
+        return geometry.identity(1, self.field.device).expand(len(self), 2, 2, 3)
+
+    @property
+    def covered_frames(self) -> Tensor:
+        """`frames`, or without any, the whole ones."""
+        return self.whole_frames if self.frames is None else self.frames
+
+    @property
+    def pins_in_images(self) -> Pins | None:
+        """In the whole images' coordinates."""
+        return None if self.pins is None else Pins.unpacked(self.pins).moved(*self.covered_frames.unbind(1))
 
     @property
     def pair_score(self) -> Tensor:

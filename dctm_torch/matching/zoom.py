@@ -85,8 +85,7 @@ def is_close(frames: Tensor) -> Tensor:
 
 def unzoomed(solutions: list[Solution]) -> list[Solution]:
     """With frames that show everything, so that they can share a batch with zoomed ones."""
-    whole = geometry.identity(1, solutions[0].field.device).expand(len(solutions[0]), 2, 2, 3)
-    return [replace(one, frames=whole) for one in solutions]
+    return [replace(one, frames=one.whole_frames) for one in solutions]
 
 
 def _orderliness(counterparts: Tensor, weights: Tensor) -> Tensor:

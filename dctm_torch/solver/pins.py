@@ -28,10 +28,8 @@ PRICE_REACH = 0.3  # the distance from a pin at which the price has fallen by e
 LEEWAY = (0.1, 0.5)  # at a pin, and for each unit of distance from it
 
 # Where pins lie densely, a spline through them is more exact than the features.
-_SPLINE_GAIN = (
-    0.5,
-    1.6,
-)  # the field's miss at a pin over the spline's without that pin: from ignored to followed
+# Its gain is the field's miss at a pin, over its own without that pin.
+_SPLINE_GAIN = (0.5, 1.6)  # from ignored to followed
 _FEW_PINS = 3.0  # with so many, that gain is believed to be e times smaller
 _SPLINE_REACH = (4.0, 2.0)  # from the nearest pin, in the pins' mean spacings
 _LEAST_MISS = 0.002

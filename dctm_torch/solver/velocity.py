@@ -44,10 +44,9 @@ def fit_velocity(starts: Tensor, ends: Tensor, weights: Tensor) -> Tensor:
     `weights` (B, N) are areas: a sure match of each cell's centre weighs as much as that cell is large.
     """
     velocity = starts.new_zeros(len(starts), 2, CELLS, CELLS)
-    both = torch.cat([starts, ends])[:, None]
     for number in range(ROUNDS):
         progress = number / (ROUNDS - 1)
-        ours, theirs = drift(both, torch.cat([velocity, -velocity]) / 2, _FITTING_STEPS)[:, 0].chunk(2)
+        ours, theirs = _halfway(starts, ends, velocity)
         gaps = theirs - ours
         pulls = weights * (1 + gaps.square().sum(2) / _between(TOLERANCE, progress) ** 2) ** -2
         wishes = F.pad(gaps, (0, 1), value=1.0) * pulls[..., None]
@@ -58,9 +57,8 @@ def fit_velocity(starts: Tensor, ends: Tensor, weights: Tensor) -> Tensor:
 
 def pinned(velocity: Tensor, pins: Pins) -> Tensor:
     """The velocity, changed near the pins until it nearly carries them to their places."""
-    both = torch.cat([pins.ours, pins.theirs])[:, None]
     for _ in range(_PINNING_ROUNDS):
-        ours, theirs = drift(both, torch.cat([velocity, -velocity]) / 2, _FITTING_STEPS)[:, 0].chunk(2)
+        ours, theirs = _halfway(pins.ours, pins.theirs, velocity)
         spline = Spline((ours + theirs) / (2 * SPAN), pins.present, CELLS, _PINNING_REACH, _PINNING_NOISE)
         gaps = theirs - ours
         # A long step would be made where the pin no longer passes.
@@ -68,9 +66,7 @@ def pinned(velocity: Tensor, pins: Pins) -> Tensor:
     return velocity
 
 
-def regularised(
-    velocity: Tensor, mass: Tensor, wish: Tensor, stiffness: float, steps: int = _SOLVER_STEPS
-) -> Tensor:
+def regularised(velocity: Tensor, mass: Tensor, wish: Tensor, stiffness: float) -> Tensor:
     """The velocity that is nearest to `velocity + wish / mass`, under `mass` (B, 1, n, n), and is smooth.
 
     Roughness is diagonal among the cosine waves, so conjugate gradients run on their amplitudes.
@@ -92,7 +88,7 @@ def regularised(
     residual = amplitudes(wish) - roughness * found
     direction = residual / diagonal
     size = dot(residual, direction)
-    for _ in range(steps):
+    for _ in range(_SOLVER_STEPS):
         effect = amplitudes(mass * values(direction)) + roughness * direction
         length = size / (dot(direction, effect) + 1e-30)
         found = found + length * direction
@@ -100,6 +96,12 @@ def regularised(
         size, before = dot(residual, residual / diagonal), size
         direction = residual / diagonal + size / (before + 1e-30) * direction
     return values(found)
+
+
+def _halfway(starts: Tensor, ends: Tensor, velocity: Tensor) -> tuple[Tensor, ...]:
+    """Both (B, N, 2), after drifting towards each other for half the time."""
+    both = torch.cat([starts, ends])[:, None]
+    return drift(both, torch.cat([velocity, -velocity]) / 2, _FITTING_STEPS)[:, 0].chunk(2)
 
 
 def _density(amounts: Tensor, places: Tensor) -> Tensor:
