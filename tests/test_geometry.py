@@ -50,3 +50,14 @@ def test_sampling_is_torchs_with_border_padding(height, width):
     torch.testing.assert_close(geometry.sample(values, points), expected)
     expected = torch.nn.functional.grid_sample(values, points.clamp(-1, 1), "bicubic", "border", False)
     torch.testing.assert_close(geometry.sample_bicubic(values, points), expected)
+
+
+def test_an_exported_bicubic_enlargement_is_torchs_own():
+    class Enlarge(torch.nn.Module):
+        def forward(self, values):
+            return geometry.resize(values, (11, 13), "bicubic")
+
+    values = torch.rand(2, 3, 5, 8)
+    exported = torch.export.export(Enlarge(), (values,), strict=False)
+    assert "matmul" in str(exported.graph)
+    torch.testing.assert_close(exported.module()(values), Enlarge()(values))

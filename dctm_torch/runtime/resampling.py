@@ -13,6 +13,8 @@ _INCOMPLETE_DEVICES = ("mps",)
 
 def interpolate(values: Tensor, size: tuple[int, int], mode: str, antialias: bool) -> Tensor:
     """As `F.interpolate`, without aligned corners."""
+    if mode == "bicubic" and not antialias and torch.compiler.is_exporting():
+        return _cubic_by_matrices(values, size)
     operation = partial(F.interpolate, size=size, mode=mode, antialias=antialias)
     is_missing = _may_lack(values) and _lacks_interpolate(
         mode, antialias, _needs_gradient(values), values.device
@@ -27,6 +29,17 @@ def grid_sample(values: Tensor, points: Tensor, mode: str = "bilinear", padding:
         mode, padding, _needs_gradient(values, points), values.device
     )
     return _on_the_cpu(operation, values, points) if is_missing else operation(values, points)
+
+
+def _cubic_by_matrices(values: Tensor, size: tuple[int, int]) -> Tensor:
+    """ONNX Runtime's own cubic enlargement of two images takes as long as all the rest of a match."""
+
+    def matrix(before: int, after: int) -> Tensor:
+        eye = torch.eye(before, dtype=values.dtype, device=values.device)
+        return F.interpolate(eye[None, None], (after, before), mode="bicubic")[0, 0]
+
+    down, across = map(matrix, values.shape[2:], size)
+    return down @ values @ across.T
 
 
 def _may_lack(values: Tensor) -> bool:
