@@ -155,6 +155,21 @@ def test_straightening_recovers_a_slanted_wall(data):
     )
 
 
+def test_a_target_that_many_pairs_share_is_tried_in_each_pose_once(astronaut, hopper):
+    model = shared_model(**SMALL, poses="mirror")
+    sources = model.encode([astronaut, astronaut.flip(-1), astronaut.flip(-2)])
+    target = model.encode(hopper)
+
+    def matched(targets):
+        batches = []
+        with model.descriptor.register_forward_hook(lambda _, images, __: batches.append(len(images[0]))):
+            return model(sources, targets), sum(batches)
+
+    (shared, images), (apart, images_apart) = matched(target), matched([target] * 3)
+    assert images_apart - images == 2 * 2  # in two poses, for two more pairs
+    assert (shared - apart).abs().median() < 0.01
+
+
 def test_attempts_that_are_skipped_would_not_have_been_kept(astronaut, hopper):
     options = SMALL | {"straighten": True, "zoom": True}
     skipping, trying = (shared_model(**options, check_inputs=checks) for checks in (True, False))

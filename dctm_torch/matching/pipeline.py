@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import geometry
-from ..features import Features, concatenate
+from ..features import Features, broadcast, concatenate
 from ..fields.sides import Sides
 from ..fields.solution import Solution
 from ..runtime.compiling import compiled_steps, stage
@@ -58,9 +58,7 @@ class Pipeline:
 
         `pins` has a row for each pair of each batch.
         """
-        # Regions are put back at the end: the solver sees only what was cut out.
-        source = concatenate([replace(ours, cutouts=None) for ours, _ in pairs])
-        target = concatenate([replace(theirs, cutouts=None) for _, theirs in pairs])
+        source, target = (_as_one_batch(side) for side in zip(*pairs, strict=True))
         pinned = None if pins is None else Pinned.of(pins, pairs)
 
         chunks = []
@@ -183,3 +181,10 @@ class Pipeline:
         """Whether an attempt that only these pairs (B,) can take is needed. Where no value is read, it is."""
         has_values = not (torch.compiler.is_compiling() or pairs.is_meta)
         return bool(pairs.any()) if has_values and self.encoder.config.check_inputs else True
+
+
+def _as_one_batch(parts: Sequence[Features]) -> Features:
+    """Without their regions, which are put back at the end. An image that is in every pair is not copied."""
+    bare = [replace(part, cutouts=None) for part in parts]
+    is_one_image = len(parts[0]) == 1 and all(part is parts[0] for part in parts)
+    return broadcast(bare[0], len(parts)) if is_one_image else concatenate(bare)

@@ -95,14 +95,19 @@ def _trials(encoder: Encoder, source: Tensor, target: Tensor, poses: Tensor) -> 
     """Each source against its target in each pose, as small images on one coarse level."""
     batch, count = len(source), len(poses)
     size = min(TRIAL_SIZE, encoder.config.image_size)
-    source = geometry.resize(source, size, "bicubic")
-    target = geometry.resize(target, size, "bicubic")
-
-    maps = tuple(values.repeat_interleave(count, 0) for values in encoder.describe(source, size))
     sizes = ((size, size),) * (batch * count)
-    ours = Features(source.repeat_interleave(count, 0), maps, sizes, encoder.settings)
-    views = geometry.view(target.repeat_interleave(count, 0), poses.repeat(batch, 1, 1), size)
-    theirs = replace(ours, images=views, maps=tuple(encoder.describe(views, size)))
+
+    def encoded(images: Tensor, poses: Tensor | None) -> Features:
+        """Each image `count` times. One that is broadcast over the batch is encoded only once."""
+        images = geometry.resize(images[:1] if images.stride(0) == 0 else images, size, "bicubic")
+        distinct = len(images)
+        if poses is not None:
+            images = geometry.view(images.repeat_interleave(count, 0), poses.repeat(distinct, 1, 1), size)
+        images, *maps = (
+            values.unflatten(0, (distinct, -1)).expand(batch, count, -1, -1, -1).flatten(0, 1)
+            for values in (images, *encoder.describe(images, size))
+        )
+        return Features(images, tuple(maps), sizes, encoder.settings)
 
     level = trial_level(encoder.config)
     coarsest = replace(
@@ -112,4 +117,4 @@ def _trials(encoder: Encoder, source: Tensor, target: Tensor, poses: Tensor) -> 
         bidirectional=True,
         piecewise=False,
     )
-    return Pair(encoder.descriptor, coarsest, ours, theirs)
+    return Pair(encoder.descriptor, coarsest, encoded(source, None), encoded(target, poses))
