@@ -30,12 +30,14 @@ class Cosines:
         two_way: bool = False,
         general: "Cosines | None" = None,
         say: Tensor | None = None,
+        known_places: Tensor | None = None,
     ) -> None:
         self.source = source
         self.target = target
         self.two_way = two_way
         self._general = general
         self.say = say  # (B,) in [0, 1]: how much a keypoint head counts, if there is one
+        self.known_places = known_places  # (B, 1, n, n) in [0, 1]: like points that it has learned
         self._vectors: dict[tuple[bool, int], Tensor] = {}
         self._tables: dict[tuple[int, int], Tensor] = {}
 

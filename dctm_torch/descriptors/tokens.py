@@ -111,11 +111,11 @@ class Tokens(BackboneDescriptor):
         if not handed:
             return Cosines(source, target, two_way)
         general = Cosines(source[:, :-handed].detach(), target[:, :-handed].detach(), two_way)
-        say = say_of_keypoints(general, self.examples)
+        say, known_places = say_of_keypoints(general, self.examples)
         share = LEAST_KEYPOINT_SHARE + (KEYPOINT_SHARE - LEAST_KEYPOINT_SHARE) * say[:, None, None, None]
         gain = (share / (1 - share) * (1 / KEYPOINT_SHARE - 1)).sqrt()  # `describe` gave it its whole share
         gains = F.pad(gain.expand(-1, handed, -1, -1), (0, 0, 0, 0, source.shape[1] - handed, 0), value=1.0)
-        return Cosines(source * gains, target * gains, two_way, general, say)
+        return Cosines(source * gains, target * gains, two_way, general, say, known_places)
 
     def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
         tokens = partial(CosineCost, cosines, budget=budget, balanced=True)

@@ -8,7 +8,6 @@ from torch import Tensor
 from .. import geometry
 from ..config import Config
 from ..descriptors import Cost, Descriptor
-from ..descriptors.familiarity import known_places
 from ..descriptors.subspace import principal_components, shared_components
 from ..features import Features
 from ..solver import algorithm, consistency, tuning
@@ -16,7 +15,7 @@ from ..solver.algorithm import Observer
 from ..solver.align import Aligned
 from ..solver.linalg import ramp
 from ..solver.noise import Noise
-from ..solver.outlines import follow_outlines
+from ..solver.outlines import colour_weights, follow_outlines
 from ..solver.piecewise import PiecewiseLevel
 from ..solver.pins import Pins
 from ..solver.refine import refine
@@ -101,19 +100,23 @@ class Pair:
             vectors = general.vectors(side), general.vectors(side, of_target=True)
             features = shared_components(*vectors, matches, _OUTLINE_CHANNELS)
             alike = geometry.sample_rows(self.cosines.table(side, side), matches).view(-1, 1, side, side)
-        images = self.source_images.detach(), self.target_images.detach()
-        return follow_outlines(field, features, images, geometry.resize(alike, field.shape[1]), 1 - one_scene)
+        cells = field.shape[1]
+        ours = colour_weights(self.source_images.detach(), cells)
+        if self.config.bidirectional:
+            theirs = consistency.opposite(ours)
+        else:
+            theirs = colour_weights(self.target_images.detach(), cells)
+        return follow_outlines(field, features, (ours, theirs), geometry.resize(alike, cells), 1 - one_scene)
 
     def with_known_points(self, fine: Tensor, aligned: Aligned) -> Tensor:
         """The `fine` field, but the `aligned` one at points that the keypoint head knows.
 
         There the head is more exact than colours and patches, unless the two objects' pixels correlate.
         """
-        examples = getattr(self.descriptor, "examples", None)
-        say = self.cosines.say
-        if examples is None or say is None:
+        say, known_places = self.cosines.say, self.cosines.known_places
+        if say is None or known_places is None:
             return fine
-        known = geometry.resize(known_places(self.cosines.general, examples), fine.shape[1])
+        known = geometry.resize(known_places, fine.shape[1])
         share = say * ramp(aligned.agreement, _UNLIKE_PIXELS)
         return fine.lerp(aligned.field, known[:, 0, :, :, None, None] * share.view(-1, 1, 1, 1, 1))
 

@@ -24,7 +24,7 @@ _DOUBTED = (0.68, 0.58)  # the cosine of a match: from left alone, to free to mo
 def follow_outlines(
     field: Tensor,
     features: tuple[Tensor, Tensor],
-    images: tuple[Tensor, Tensor],
+    weights: tuple[Tensor, Tensor],
     cosines: Tensor,
     share: Tensor,
 ) -> Tensor:
@@ -32,13 +32,13 @@ def follow_outlines(
 
     Args:
         features: of the source and the target (B, C, h, w), with a variance of 1 over all their channels.
-        images: the same two, (B, 3, S, S).
+        weights: the same two's `colour_weights`.
         cosines: (B, 1, n, n), how alike each cell and its match are.
         share: (B,), of the move that each pair makes.
     """
     cells = field.shape[1]
     offsets = stencil(_REACH, field.device)
-    ours, theirs = (by_colour(*both, cells) for both in zip(features, images, strict=True))
+    ours, theirs = (by_colour(*both) for both in zip(features, weights, strict=True))
     tried = geometry.positions(field.detach())[:, None] + offsets[:, None, None] * _STEP
     found = geometry.sample(theirs, tried.flatten(1, 2)).unflatten(2, (-1, cells))
     costs = found.sub_(ours[:, :, None]).square_().sum(1)
@@ -48,21 +48,27 @@ def follow_outlines(
     return field + F.pad(moves[..., None], (2, 0))
 
 
-def by_colour(features: Tensor, image: Tensor, cells: int) -> Tensor:
-    """Features (B, C, h, w) on a finer lattice, each cell taking those of the places of its colour."""
-    step = max(1, round(_STEP * cells / 2))
+def colour_weights(image: Tensor, cells: int) -> Tensor:
+    """(B, 1, rows, columns, n, n), summing to one: how like each cell's colour that of each neighbour is."""
     colours = geometry.resize(image, cells)
+    gaps = (_around(colours) - colours[:, :, None, None]).abs_().mean(1, keepdim=True)
+    return (gaps.flatten(2, 3) / -_COLOUR_WIDTH).softmax(2).view_as(gaps)
 
-    def around(values: Tensor) -> Tensor:
-        """A view (B, C, rows, columns, n, n) of each cell's neighbours."""
-        padded = F.pad(values.contiguous(), (_REACH * step,) * 4, "replicate")
-        return padded.unfold(2, cells, step).unfold(3, cells, step)
 
-    gaps = (around(colours) - colours[:, :, None, None]).abs_().mean(1, keepdim=True)
-    weights = (gaps.flatten(2, 3) / -_COLOUR_WIDTH).softmax(2).view_as(gaps)
+def by_colour(features: Tensor, weights: Tensor) -> Tensor:
+    """Features (B, C, h, w) on the lattice of `colour_weights`, as their mean under those."""
+    neighbours = _around(geometry.resize(features, weights.shape[-1]))
     # A row of neighbours at a time: all of them at once would not fit the processor's cache.
-    rows = zip(around(geometry.resize(features, cells)).unbind(2), weights.unbind(2), strict=True)
+    rows = zip(neighbours.unbind(2), weights.unbind(2), strict=True)
     total = torch.mul(*next(rows))
     for values, weight in rows:
         total.addcmul_(values, weight)
     return total.sum(2)
+
+
+def _around(values: Tensor) -> Tensor:
+    """(B, C, n, n) -> a view (B, C, rows, columns, n, n) of each cell's neighbours."""
+    cells = values.shape[-1]
+    step = max(1, round(_STEP * cells / 2))
+    padded = F.pad(values.contiguous(), (_REACH * step,) * 4, "replicate")
+    return padded.unfold(2, cells, step).unfold(3, cells, step)

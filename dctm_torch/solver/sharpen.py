@@ -165,10 +165,13 @@ def _along_slopes(source: Tensor, target: Tensor, cells: int) -> tuple[Tensor, T
     ours, theirs = _detail(source), _detail(target)
     padded = F.pad(ours, (1, 1, 1, 1), "replicate") / 2
     x, y = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2], padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
-    factors = [(x, x), (x, y), (y, y), (x, ours), (y, ours), (x, theirs), (y, theirs)]
-    factors += [(ours, ours), (theirs, theirs), (ours, theirs)]
-    means = bell_mean(torch.cat([_by_cell(one * other, cells) for one, other in factors], 1), 1.0)
-    slopes, with_ours, with_theirs, our_energy, their_energy, shared = means.split([3, 2, 2, 1, 1, 1], 1)
+    maps = torch.cat([x, y, ours, theirs], 1)
+    # Each map times itself and those after it.
+    products = [_by_cell(maps[:, k, None] * maps[:, k:], cells) for k in range(4)]
+    means = bell_mean(torch.cat(products, 1), 1.0).split(1, 1)
+    xx, xy, x_ours, x_theirs, yy, y_ours, y_theirs, our_energy, shared, their_energy = means
+    slopes = torch.cat([xx, xy, yy], 1)
+    with_ours, with_theirs = torch.cat([x_ours, y_ours], 1), torch.cat([x_theirs, y_theirs], 1)
 
     noise = 1 / 512**2  # half a step of 8 bits
     our_energy, their_energy = our_energy + noise, their_energy + noise

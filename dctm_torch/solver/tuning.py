@@ -1,9 +1,12 @@
 """The piecewise level's constants, fitted together by gradient descent on the tuning pairs and on warps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
+
+from ..runtime.constants import constant
 
 Value = float | Tensor  # one for all pairs, or (B, 1, 1)
 # For a loose pair and for a rigid one. Each pair gets a value between them, by its rigidity.
@@ -135,10 +138,25 @@ def for_pairs(say: Tensor | None) -> Tuning:
     if say is None:
         return GENERAL
 
-    def between(general: Any, learned: Any) -> Any:
-        if isinstance(general, tuple):
-            return tuple(map(between, general, learned))
-        return general if general == learned else (say * (learned - general) + general).view(-1, 1, 1)
+    general, change = _ends(say.device)
+    blends = iter((say * change + general)[..., None, None])
 
-    general, learned = vars(GENERAL), vars(FROM_KEYPOINTS)
-    return Tuning(**{name: between(general[name], learned[name]) for name in general})
+    def blended(one: Any, other: Any) -> Any:
+        if isinstance(one, tuple):
+            return tuple(map(blended, one, other))
+        return one if one == other else next(blends)
+
+    return Tuning(*map(blended, vars(GENERAL).values(), vars(FROM_KEYPOINTS).values()))
+
+
+@constant
+def _ends(device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each (K, 1), for the K numbers in which the two differ: the general one, and the way to the other."""
+
+    def numbers(tuning: Tuning) -> list[float]:
+        return [x for value in astuple(tuning) for x in (value if isinstance(value, tuple) else (value,))]
+
+    pairs = zip(numbers(GENERAL), numbers(FROM_KEYPOINTS), strict=True)
+    rows = [(one, other - one) for one, other in pairs if one != other]
+    general, change = torch.tensor(rows, dtype=torch.float32, device=device).split(1, 1)
+    return general, change

@@ -44,7 +44,7 @@ def test_a_head_from_before_the_examples_keeps_its_whole_say(model, astronaut, t
 
 def test_familiarity_is_the_mean_of_the_six_examples_that_are_shown_best():
     vectors, examples = F.normalize(torch.randn(2, 5, 3, 3), dim=1), torch.randn(9, 5)
-    for image, found in zip(vectors, familiarity(vectors, examples), strict=True):
+    for image, found in zip(vectors, familiarity(examples @ vectors.flatten(2)), strict=True):
         shown = sorted(max(float(one @ cell) for cell in image.flatten(1).T) for one in examples)
         assert found == pytest.approx(sum(shown[-6:]) / 6, abs=1e-5)
 

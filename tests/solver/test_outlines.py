@@ -24,7 +24,8 @@ def test_the_background_beside_an_object_leaves_the_other_object_unless_its_matc
 
     def followed(cosine):
         cosines, features = torch.full((1, 1, CELLS, CELLS), cosine), (our_features, their_features)
-        return outlines.follow_outlines(still, features, (source, target), cosines, torch.ones(1))
+        weights = [outlines.colour_weights(image, CELLS) for image in (source, target)]
+        return outlines.follow_outlines(still, features, weights, cosines, torch.ones(1))
 
     def wrong_cells(field):
         return (
@@ -38,7 +39,7 @@ def test_the_background_beside_an_object_leaves_the_other_object_unless_its_matc
 
 def test_features_by_colour_are_a_weighted_mean_of_the_places_around():
     features, image = torch.randn(1, 2, 6, 6), 0.1 * torch.rand(1, 3, 6, 6)
-    found = outlines.by_colour(features, image, 6)
+    found = outlines.by_colour(features, outlines.colour_weights(image, 6))
     for y, x in np.ndindex(6, 6):
         rows, columns = (
             np.clip(centre + steps.ravel() - 2, 0, 5)
