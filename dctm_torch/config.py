@@ -201,7 +201,13 @@ PRESETS = {
         straighten=True,
         zoom=True,
     ),
-    "large": Config(backbone="facebook/dinov2-base", checkpoint="large"),
+    "large": Config(
+        backbone="facebook/dinov2-base",
+        checkpoint="large",
+        image_size=448,
+        levels=(12, 20, 32),
+        refine_levels=(32,),
+    ),
     "paper": Config(
         descriptor="affine-fcss",
         guide="colour",

@@ -24,7 +24,7 @@ from .memory import cost_budget
 
 _GUIDE_CHANNELS, _OUTLINE_CHANNELS = 3, 8
 _UNLIKE_PIXELS = (0.3, 0.1)  # the share of the texture that correlates: from two wings to two cars
-_MOST_CELLS = 24  # along a side, of the features that outlines are judged by
+_MOST_CELLS = 32  # along a side, of the features that outlines are judged by
 
 
 class Pair:
