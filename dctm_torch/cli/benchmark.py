@@ -7,11 +7,13 @@ from itertools import product
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..evaluation.baseline import NearestNeighbours, baseline_is_installed
 from ..evaluation.report import format_table
 from ..evaluation.speed import Matcher, measure
 from ..export import onnx_matcher
+from ..features import Features
 from ..model import DCTM, resolve_device
 from .shared import check_output, sample_pair, settings, write_report
 
@@ -29,6 +31,8 @@ def run(arguments: Namespace) -> None:
             preset, device=device, seed=arguments.seed, **{"precision": precision} | overrides
         )
     matchers |= presets
+    if arguments.encoded:
+        matchers |= {f"{label}, encoded": _on_features(model) for label, model in presets.items()}
     if arguments.onnx is not None:
         matchers["ONNX Runtime"] = onnx_matcher(arguments.onnx)
     source, target = (image.to(device) for image in sample_pair(arguments.size))
@@ -51,6 +55,18 @@ def run(arguments: Namespace) -> None:
         write_report(
             arguments.output / "benchmark.json", {"setup": setup, "overrides": overrides, "results": results}
         )
+
+
+def _on_features(model: DCTM) -> Matcher:
+    """It encodes a batch of each size once, in the call that warms up."""
+    encoded: dict[int, tuple[Features, Features]] = {}
+
+    def matcher(source: Tensor, target: Tensor) -> Tensor:
+        if len(source) not in encoded:
+            encoded[len(source)] = model.encode(source), model.encode(target)
+        return model(*encoded[len(source)])
+
+    return matcher
 
 
 def _row(result: dict[str, Any], baseline: dict[str, Any] | None) -> dict[str, Any]:

@@ -406,6 +406,12 @@ def _train(sub: argparse.ArgumentParser) -> None:
         help="with --keypoints, keep its head beside the new one",
     )
     sub.add_argument(
+        "--teacher-size",
+        type=values.positive,
+        metavar="PIXELS",
+        help="with --keypoints, learn at image_size what the starting weights give at this larger size",
+    )
+    sub.add_argument(
         "--validate-every",
         type=values.positive,
         default=100,
@@ -424,6 +430,7 @@ def _benchmark(sub: argparse.ArgumentParser) -> None:
         default=["float32", "auto"],
         help="of the backbone; default: float32 auto",
     )
+    sub.add_argument("--encoded", action="store_true", help="also time pairs that are encoded already")
     sub.add_argument("--onnx", type=Path, metavar="FILE", help="also time this file from dctm export")
     _size(sub)
     sub.add_argument(

@@ -25,6 +25,8 @@ def run(arguments: Namespace) -> None:
         _with_keypoints(arguments, recipe)
     elif arguments.partner:
         raise ValueError("--partner is a keypoint head, and goes with --keypoints")
+    elif arguments.teacher_size:
+        raise ValueError("--teacher-size trains a keypoint head, and goes with --keypoints")
     elif arguments.root:
         _without_labels(arguments, recipe)
     else:
@@ -63,7 +65,14 @@ def _with_keypoints(arguments: Namespace, recipe: Recipe) -> None:
     with distributed.process_group(arguments.device) as device:
         model = DCTM(device=device, seed=arguments.seed, **settings(arguments))
         result = train_on_keypoints(
-            model, objects, arguments.root, arguments.output, recipe, arguments.views, arguments.partner
+            model,
+            objects,
+            arguments.root,
+            arguments.output,
+            recipe,
+            arguments.views,
+            arguments.partner,
+            arguments.teacher_size,
         )
         if distributed.rank() == 0:
             _report(result)

@@ -11,6 +11,7 @@ from .. import geometry
 from ..descriptors.head import standardised
 from ..descriptors.keypoint_head import KeypointHead
 from ..descriptors.tokens import on_one_grid
+from .imitation import imitation_loss
 from .losses import cosine_loss
 from .object_views import View
 from .samples import Classes, draw_batch
@@ -27,10 +28,16 @@ CategoryViews = Sequence[Sequence[View]]  # each object's views
 
 class KeypointLearner(nn.Module):
     def __init__(
-        self, head: KeypointHead, categories: Sequence[CategoryViews], unlabelled: Classes, in_half: bool
+        self,
+        head: KeypointHead,
+        categories: Sequence[CategoryViews],
+        unlabelled: Classes,
+        in_half: bool,
+        imitates: bool = False,
     ) -> None:
         super().__init__()
         self.in_half = in_half
+        self.imitates = imitates
         self.head = head.requires_grad_()
         self.categories = categories
         self.unlabelled = unlabelled
@@ -57,6 +64,9 @@ class KeypointLearner(nn.Module):
         with torch.autocast(device.type, torch.bfloat16, enabled=self.in_half):
             features = self.head(tokens * (kept / (1 - CHANNEL_DROPOUT)).to(device)).float()
         loss = keypoint_loss(features[:GROUP], torch.stack([view.points for view in views]).to(device))
+        if self.imitates:
+            wanted = torch.stack([view.wanted() for view in views]).to(features).movedim(3, 1)
+            loss = loss + imitation_loss(features[:GROUP], wanted)
         return loss if pair is None else loss + cosine_loss(features[GROUP:], pair)
 
 

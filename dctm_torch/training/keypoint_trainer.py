@@ -23,6 +23,7 @@ from ..labels.scores import share_a_point
 from ..model import DCTM
 from .examples import examples_of
 from .held_out import Pair, mean_pck
+from .imitation import Imitation
 from .keypoint_learner import KeypointLearner
 from .muon import Muon
 from .object_views import MOST_VIEWS, VIEW_SIZE, cached_views, view_count
@@ -53,11 +54,13 @@ def train_on_keypoints(
     recipe: Recipe,
     most_views: int = MOST_VIEWS,
     partner: Path | None = None,
+    teacher_size: int | None = None,
 ) -> TrainingResult:
     """Train `model`'s keypoint head, or resume a stopped run into `output`.
 
     `root` is a folder of unlabelled classes that keep the head's general skill. The head of the checkpoint
-    `partner` is kept beside the new one.
+    `partner` is kept beside the new one. With a `teacher_size`, the head learns at the model's own size, and
+    imitates its starting weights on images of that size.
     """
     descriptor = model.descriptor
     cache = output / "cache"
@@ -65,11 +68,16 @@ def train_on_keypoints(
         raise ValueError(f"--keypoints trains the dinov2+head descriptor, not {model.config.descriptor}")
     distributed.check_divisible(recipe.pairs_per_step, "--pairs-per-step")
     other = None if partner is None else _lone_head(partner, descriptor)
+    imitation = (
+        None if teacher_size is None else _imitation(descriptor, teacher_size, model.config.image_size)
+    )
     training, held_pairs = split(objects, recipe.seed)
     counts = {
         category: view_count(len(members), most_views) for category, members in by_kind(objects).items()
     }
-    encode = partial(cached_views, backbone=descriptor.backbone, seed=recipe.seed, folder=cache)
+    encode = partial(
+        cached_views, backbone=descriptor.backbone, seed=recipe.seed, folder=cache, imitation=imitation
+    )
     mine = tqdm(distributed.share(training), "encoding", unit="object", disable=distributed.rank() > 0)
     views = distributed.gather([encode(one, counts[one.kind]) for one in mine])
     categories: dict[object, list] = {one.kind: [] for one in training}
@@ -79,7 +87,11 @@ def train_on_keypoints(
     unlabelled_key = ""
     if root is not None:
         unlabelled, _, _, unlabelled_key = prepare_classes(
-            root, cache, descriptor.backbone, VIEW_SIZE, recipe
+            root,
+            cache,
+            descriptor.backbone,
+            VIEW_SIZE if imitation is None else imitation.student_size,
+            recipe,
         )
 
     start, known = descriptor.keypoints, descriptor.examples
@@ -101,13 +113,16 @@ def train_on_keypoints(
     if was_begun_with(resume, earlier) and earlier != settings:
         settings = earlier
         head.partner = None
-    learner = KeypointLearner(head, list(categories.values()), unlabelled, descriptor.backbone.is_in_half)
+    learner = KeypointLearner(
+        head, list(categories.values()), unlabelled, descriptor.backbone.is_in_half, imitation is not None
+    )
     _fit(learner, recipe, resume, settings)
 
     before = mean_pck(model, held_pairs, "before")
     head.partner = head.partner or other
     descriptor.keypoints = head.requires_grad_(False)
-    if start is None or known is not None:  # a head without examples goes on knowing everything
+    # A head without examples goes on knowing everything, and a student knows what its teacher knows.
+    if imitation is None and (start is None or known is not None):
         new = examples_of(descriptor, list(categories.values()), recipe.seed)
         descriptor.examples = new if known is None else torch.cat([known, new])
     after = mean_pck(model, held_pairs, "after")
@@ -119,6 +134,16 @@ def train_on_keypoints(
     return TrainingResult(
         output / KEYPOINTS_FILE, len({target.image for _, target in held_pairs}), before, after, kept_start
     )
+
+
+def _imitation(start: Tokens, teacher_size: int, student_size: int) -> Imitation:
+    if start.keypoints is None:
+        raise ValueError("--teacher-size needs starting weights with a keypoint head, and these have none")
+    if teacher_size <= student_size:
+        raise ValueError(
+            f"--teacher-size {teacher_size} must be over image_size={student_size}, at which the head learns"
+        )
+    return Imitation(start.keypoints, teacher_size, student_size)
 
 
 def _lone_head(checkpoint: Path, start: Tokens) -> KeypointHead:

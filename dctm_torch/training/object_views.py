@@ -17,6 +17,7 @@ from ..io.tensors import write_tensors
 from ..jobs.resumable import fingerprint
 from ..labels.annotation import Annotation
 from ..labels.names import mirrored_order
+from .imitation import Imitation
 
 VIEW_SIZE = 280  # a third cheaper than the default's 336, and a crop shows the object as large
 MOST_VIEWS = 8  # of an object, unless asked otherwise
@@ -39,8 +40,13 @@ class View:
     def activations(self) -> list[Tensor]:
         """(h, w, C) for each depth."""
         with safe_open(self.path, "pt") as file:
-            names = sorted(set(file.keys()) - {"warps"})
+            names = sorted(set(file.keys()) - {"warps", "wanted"})
             return [file.get_slice(name)[self.number].clone() for name in names]
+
+    def wanted(self) -> Tensor:
+        """The teacher's features (h, w, C), if the view was encoded for an imitation."""
+        with safe_open(self.path, "pt") as file:
+            return file.get_slice("wanted")[self.number].clone()
 
 
 def view_count(objects: int, most: int) -> int:
@@ -48,11 +54,19 @@ def view_count(objects: int, most: int) -> int:
     return max(2, 2 * round(most * min(1, _FEW_OBJECTS / objects) / 2))
 
 
-def cached_views(one: Annotation, count: int, backbone: Backbone, seed: int, folder: Path) -> list[View]:
+def cached_views(
+    one: Annotation,
+    count: int,
+    backbone: Backbone,
+    seed: int,
+    folder: Path,
+    imitation: Imitation | None = None,
+) -> list[View]:
     """An object's views, encoded unless `folder` holds them."""
     content = one.image.digest()
     box = [round(value) for value in one.box]
-    settings = content, box, count, backbone.signature, str(backbone.compute_dtype), VIEW_SIZE
+    seen_as = VIEW_SIZE if imitation is None else imitation.settings
+    settings = content, box, count, backbone.signature, str(backbone.compute_dtype), seen_as
     key = fingerprint(*settings, _ASKEW_SHARE, seed)
     # A run that was begun before views were askew goes on with the views that it has.
     earlier = folder / f"{fingerprint(*settings, seed)}.views"
@@ -62,7 +76,10 @@ def cached_views(one: Annotation, count: int, backbone: Backbone, seed: int, fol
     if not path.exists():
         generator = torch.Generator().manual_seed(int(key, 16) >> 1)
         warps = torch.stack([_random_crop(one.box, size, k % 2 == 1, generator) for k in range(count)])
-        write_tensors(path, "views", 1, {"warps": warps} | _encode(image, warps, backbone, generator))
+        pictures = _pictures(
+            image, warps, VIEW_SIZE if imitation is None else imitation.teacher_size, generator
+        )
+        write_tensors(path, "views", 1, {"warps": warps} | _encode(pictures, backbone, imitation))
     with safe_open(path, "pt") as file:
         warps = file.get_tensor("warps").clone()
 
@@ -75,20 +92,29 @@ def cached_views(one: Annotation, count: int, backbone: Backbone, seed: int, fol
     ]
 
 
-@torch.no_grad()
-def _encode(
-    image: Tensor, warps: Tensor, backbone: Backbone, generator: torch.Generator
-) -> dict[str, Tensor]:
+def _pictures(image: Tensor, warps: Tensor, size: int, generator: torch.Generator) -> Tensor:
+    """The image under each warp, recoloured: (views, 3, size, size)."""
     image = to_rgb(image, torch.device("cpu"))
     views = []
     for warp in warps:
         # Shrinking first keeps the sampling from aliasing.
         spans = zip(image.shape[2:], warp[:, :2].norm(dim=1).flip(0).tolist(), strict=True)
-        height, width = (min(side, math.ceil(VIEW_SIZE / span)) for side, span in spans)
-        views.append(geometry.view(geometry.resize(image, (height, width)), warp[None], VIEW_SIZE))
+        height, width = (min(side, math.ceil(size / span)) for side, span in spans)
+        views.append(geometry.view(geometry.resize(image, (height, width)), warp[None], size))
     gamma = torch.empty(len(warps), 3, 1, 1).uniform_(-0.2, 0.2, generator=generator).exp()
-    depths = backbone((torch.cat(views).clamp(0, 1) ** gamma).to(backbone.mean.device))
-    return {f"depth{k}": depth.movedim(1, 3).half().cpu() for k, depth in enumerate(depths)}
+    return torch.cat(views).clamp(0, 1) ** gamma
+
+
+@torch.no_grad()
+def _encode(pictures: Tensor, backbone: Backbone, imitation: Imitation | None) -> dict[str, Tensor]:
+    pictures = pictures.to(backbone.mean.device)
+    maps = {}
+    if imitation is None:
+        depths = backbone(pictures)
+    else:
+        depths, maps["wanted"] = imitation.encode(backbone, pictures)
+    maps |= {f"depth{k}": depth for k, depth in enumerate(depths)}
+    return {name: values.movedim(1, 3).half().cpu() for name, values in maps.items()}
 
 
 def _random_crop(box: Box, size: Size, mirrored: bool, generator: torch.Generator) -> Tensor:

@@ -178,9 +178,11 @@ def test_benchmark_reports_every_figure(tmp_path, capsys, monkeypatch):
         "2",
         *QUICK_FLAGS,
     ]
-    assert main(["benchmark", *options, "-o", str(tmp_path)]) == 0
+    assert main(["benchmark", *options, "--encoded", "-o", str(tmp_path)]) == 0
     assert not missing_outputs("benchmark", tmp_path)
     assert "of baseline" in capsys.readouterr().out
-    fast = json.loads((tmp_path / "benchmark.json").read_text())["results"]["fast"]
+    results = json.loads((tmp_path / "benchmark.json").read_text())["results"]
+    fast, encoded = results["fast"], results["fast, encoded"]
+    assert encoded["stage_shares"]["descriptor"] == 0 < fast["stage_shares"]["descriptor"]
     assert set(fast["pairs_per_second"]) == {"1", "2"}
     assert min(fast["operations"], fast["peak_mib"], fast["stage_shares"]["solver"]) > 0

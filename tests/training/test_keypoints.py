@@ -145,6 +145,34 @@ def test_a_partner_is_kept_beside_the_new_head(labels, tiny, tmp_path, monkeypat
     assert "needs a checkpoint with one keypoint head" in capsys.readouterr().err
 
 
+def test_a_student_comes_to_give_at_its_size_what_its_teacher_gives_at_a_larger_one(
+    labels, tmp_path, monkeypatch, astronaut
+):
+    monkeypatch.setattr(keypoint_trainer, "mean_pck", lambda *_: {})
+    flags = ["--teacher-size", "168", "--steps", "24", "--pairs-per-step", "1", "--views", "4", *SMALL_FLAGS]
+    assert main(["train", "--keypoints", str(labels), "-o", str(tmp_path), *flags]) == 0
+    start, student = shared_model(**SMALL), DCTM(device="cpu", checkpoint=tmp_path / CHECKPOINT, **SMALL)
+    teacher = shared_model(**SMALL | {"image_size": 168})
+    wanted, before, after = (
+        geometry.resize(model.encode(astronaut).maps[0][:, -256:], 8) for model in (teacher, start, student)
+    )
+    gap_before, gap_after = (1 - F.cosine_similarity(one, wanted).mean() for one in (before, after))
+    assert gap_after < 0.8 * gap_before
+    assert torch.equal(student.descriptor.examples, start.descriptor.examples)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--teacher-size", "112"], "must be over image_size=112"),
+        (["--teacher-size", "168", "--set", "checkpoint=self-supervised"], "these have none"),
+    ],
+)
+def test_a_teacher_with_nothing_to_teach_is_refused(labels, tmp_path, capsys, flags, message):
+    assert main(["train", "--keypoints", str(labels), "-o", str(tmp_path), *SMALL_FLAGS, *flags]) == 1
+    assert message in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("objects", "most", "count"), [(3, 8, 8), (60, 8, 4), (900, 8, 2), (3, 32, 32), (60, 32, 14), (3, 1, 2)]
 )
