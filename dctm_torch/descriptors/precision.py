@@ -16,7 +16,13 @@ def resolved(precision: str, device: torch.device) -> str:
         return precision
     if device.type in ("cuda", "mps"):
         return "float16"  # DINOv2 was trained in it, and it has three more bits than bfloat16
-    features: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
-    if device.type == "cpu" and (features.get("avx512_bf16") or features.get("amx_bf16")):
+    if device.type == "cpu" and _is_quick_in_bfloat16():
         return "bfloat16"
     return "int8" if can_int8 else "float32"
+
+
+def _is_quick_in_bfloat16() -> bool:
+    features: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
+    # Intel's AVX-512 has the instructions too, but they are slower than its float32 ones.
+    is_intel = "Intel" in str(features.get("cpu_name"))
+    return bool(features.get("amx_bf16") or (features.get("avx512_bf16") and not is_intel))

@@ -85,9 +85,12 @@ def test_int8_follows_the_weights_and_ignores_the_batch(astronaut):
 
 def test_auto_takes_what_the_device_does_well(monkeypatch):
     assert [resolved("auto", torch.device(name)) for name in ("cuda", "mps")] == ["float16"] * 2
+    otherwise = "int8" if has_int8() else "float32"
     for features, expected in (
-        ({"avx512_bf16": True}, "bfloat16"),
-        ({}, "int8" if has_int8() else "float32"),
+        ({"cpu_name": "AMD EPYC", "avx512_bf16": True}, "bfloat16"),
+        ({"cpu_name": "Intel Xeon", "avx512_bf16": True, "amx_bf16": True}, "bfloat16"),
+        ({"cpu_name": "Intel Xeon", "avx512_bf16": True}, otherwise),
+        ({}, otherwise),
     ):
         monkeypatch.setattr(torch.cpu, "get_capabilities", features.copy, raising=False)
         assert resolved("auto", torch.device("cpu")) == expected
