@@ -22,7 +22,7 @@ def bumps_at(points: Tensor, places: Tensor, width: Value) -> Tensor:
 
     A Gaussian is the product of one along x and one along y. Only these factors (B, P, ..., 2, m) are made.
     """
-    gaps = points[..., None] - places[0, :, 0]
+    gaps = points.contiguous()[..., None] - places[0, :, 0]  # or `flatten` would copy the far larger result
     exponents = (gaps * gaps).flatten(2).mul_(-0.5 / width**2)
     return exponents.clamp_(min=-20).exp_().view_as(gaps)
 
