@@ -51,7 +51,7 @@ def _load_weights(descriptor: Trainable, config: Config) -> None:
     if config.checkpoint not in SHIPPED:
         load_checkpoint(config.checkpoint, descriptor)
     elif config.checkpoint == "large" or descriptor.backbone.signature == SHIPPED_BACKBONE:
-        load_checkpoint(shipped_path(descriptor, config.checkpoint), descriptor)
+        load_checkpoint(shipped_path(descriptor, config.checkpoint, config.image_size), descriptor)
     else:
         instead = "the descriptor starts from random weights"
         if isinstance(descriptor, Tokens) and not config.differentiable:

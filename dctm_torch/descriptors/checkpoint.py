@@ -23,6 +23,8 @@ SHIPPED = {
     "self-supervised": None,
     "large": "dinov2-base-keypoints.safetensors",
 }
+# What "shipped" is for images of up to this size: the same heads, trained on for so few tokens.
+SMALL_SIZE, SMALL_FILE = 210, "dinov2-keypoints-210.safetensors"
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 Trainable = SelfSimilarity | Tokens
@@ -34,8 +36,10 @@ def shipped_folder() -> Path:
     return package / "checkpoints" if (package / "checkpoints").is_dir() else package.parent / "checkpoints"
 
 
-def shipped_path(descriptor: Trainable, name: str = "shipped") -> Path:
+def shipped_path(descriptor: Trainable, name: str, image_size: int) -> Path:
     named = SHIPPED[name] if isinstance(descriptor, Tokens) or name == "large" else None
+    if named == KEYPOINTS_FILE and image_size <= SMALL_SIZE:
+        named = SMALL_FILE
     return shipped_folder() / (named or file_name(descriptor))
 
 

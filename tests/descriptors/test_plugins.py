@@ -17,7 +17,7 @@ from transformers import Dinov2Config, Dinov2Model, Dinov2WithRegistersConfig, D
 
 from dctm_torch import DCTM, Descriptor, geometry
 from dctm_torch.descriptors import weights
-from dctm_torch.descriptors.checkpoint import save_checkpoint, shipped_path
+from dctm_torch.descriptors.checkpoint import save_checkpoint, shipped_folder
 from dctm_torch.descriptors.daisy import Daisy
 from dctm_torch.matching.pair import Pair
 
@@ -161,10 +161,16 @@ def test_a_users_checkpoint_loads_only_where_it_fits(small, tmp_path, astronaut,
         DCTM("paper", device="cpu", checkpoint=path)
 
 
-def test_shipped_checkpoints_are_small(small):
-    sizes = [path.stat().st_size for path in shipped_path(small.descriptor).parent.glob("*.safetensors")]
-    assert len(sizes) == 7
+def test_shipped_checkpoints_are_small():
+    sizes = [path.stat().st_size for path in shipped_folder().glob("*.safetensors")]
+    assert len(sizes) == 8
     assert max(sizes) < 10e6
+
+
+def test_fast_has_its_own_keypoint_heads_and_all_else_of_default():
+    fast, default = (shared_model(preset).descriptor.state_dict() for preset in ("fast", "default"))
+    assert fast.keys() == default.keys()
+    assert {key.split(".")[0] for key in fast if not torch.equal(fast[key], default[key])} == {"keypoints"}
 
 
 @pytest.fixture
