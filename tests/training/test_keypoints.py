@@ -14,6 +14,7 @@ from transformers import Dinov2Config, Dinov2Model
 from dctm_torch import DCTM, Labels, geometry
 from dctm_torch.cli import main
 from dctm_torch.descriptors.backbones import Backbone
+from dctm_torch.descriptors.checkpoint import shipped_folder
 from dctm_torch.io.images import to_pil
 from dctm_torch.io.tensors import read_tensors, write_tensors
 from dctm_torch.jobs.resumable import fingerprint
@@ -113,7 +114,7 @@ def test_the_shipped_weights_are_the_start_and_are_kept_if_they_were_better(
 ):
     def worsen(learner, *_):
         head = learner.head
-        torch.testing.assert_close(head.state_dict(), shared_model(**SMALL).descriptor.keypoints.state_dict())
+        torch.testing.assert_close(head.state_dict(), shared_model().descriptor.keypoints.state_dict())
         head.project.weight.data.zero_()
 
     monkeypatch.setattr(keypoint_trainer, "cached_views", lambda *_, **__: [View(tmp_path, 0, None, False)])
@@ -125,7 +126,7 @@ def test_the_shipped_weights_are_the_start_and_are_kept_if_they_were_better(
     assert main(["train", "--keypoints", str(labels), "-o", str(tmp_path), "--device", "cpu"]) == 0
     assert "starting weights were better" in capsys.readouterr().out
     kept = read_tensors(tmp_path / CHECKPOINT, "checkpoint", 3)[0]
-    torch.testing.assert_close(kept, shared_model(**SMALL).descriptor.learned_state(), atol=0, rtol=0)
+    torch.testing.assert_close(kept, shared_model().descriptor.learned_state(), atol=0, rtol=0)
 
 
 def test_a_partner_is_kept_beside_the_new_head(labels, tiny, tmp_path, monkeypatch, capsys, astronaut):
@@ -150,9 +151,13 @@ def test_a_student_comes_to_give_at_its_size_what_its_teacher_gives_at_a_larger_
 ):
     monkeypatch.setattr(keypoint_trainer, "mean_pck", lambda *_: {})
     flags = ["--teacher-size", "168", "--steps", "24", "--pairs-per-step", "1", "--views", "4", *SMALL_FLAGS]
+    untaught = shipped_folder() / CHECKPOINT  # at this size, "shipped" is a student already
+    flags += ["--set", f"checkpoint={untaught}"]
     assert main(["train", "--keypoints", str(labels), "-o", str(tmp_path), *flags]) == 0
-    start, student = shared_model(**SMALL), DCTM(device="cpu", checkpoint=tmp_path / CHECKPOINT, **SMALL)
-    teacher = shared_model(**SMALL | {"image_size": 168})
+    start, student = (
+        DCTM(device="cpu", checkpoint=file, **SMALL) for file in (untaught, tmp_path / CHECKPOINT)
+    )
+    teacher = DCTM(device="cpu", checkpoint=untaught, **SMALL | {"image_size": 168})
     wanted, before, after = (
         geometry.resize(model.encode(astronaut).maps[0][:, -256:], 8) for model in (teacher, start, student)
     )
