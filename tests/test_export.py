@@ -74,7 +74,7 @@ def test_the_manuals_onnx_file_runs_without_torch_and_agrees(pairs, tmp_path, ca
     assert main([*benchmark, *quick, "-o", "."]) == 0
     assert "of baseline" in capsys.readouterr().out
     results = json.loads((tmp_path / "benchmark.json").read_text())["results"]
-    assert list(results) == ["baseline", "fast, auto", "ONNX Runtime"]
+    assert list(results) == ["baseline", "fast, auto", "fast, auto, encoded", "ONNX Runtime"]
 
 
 def test_a_lower_precision_is_refused(tmp_path, capsys):
