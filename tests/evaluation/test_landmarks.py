@@ -86,12 +86,17 @@ def test_the_command_compares_with_the_matcher_alone_and_draws_the_worst(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("name", "change", "most"),
-    [("bee-wings", "mirrored", 0.75), ("grape-leaves", None, 4), ("guppies", "turned", 3.5)],
+    ("name", "change", "photos", "most"),
+    [
+        ("bee-wings", "mirrored", 5, 0.75),
+        ("grape-leaves", None, 5, 4),
+        ("guppies", "turned", 20, 3.5),  # nine points on five photos are too few to measure a share
+    ],
 )
-def test_real_specimens_are_found_and_placed(data, name, change, most):
+def test_real_specimens_are_found_and_placed(data, name, change, photos, most):
     landmarks = LandmarkSet.read(data / "landmarks" / name)
-    row = Contestant.fit(shared_model(precision="auto"), landmarks, 5, "fit").test(change, 5, seed=0).figures
+    contestant = Contestant.fit(shared_model(precision="auto"), landmarks, 5, "fit")
+    row = contestant.test(change, photos, seed=0).figures
     assert (row["found"], row["precision"]) == (1, 1)
     assert row["mean %"] < most
     assert row["in radius"] > 0.7
