@@ -109,7 +109,9 @@ def _written(
     if distributed.rank() == 0:
         if missed:
             logging.getLogger(__name__).warning(
-                "only a fold would reach all the labels of %s: are two of them swapped?", listed(missed)
+                "the warp misses some labels of %s, as only a fold would reach them: "
+                "two may be swapped, or parts may truly lie in another order",
+                listed(missed),
             )
         outputs.finish(photos, mean, spread)
     return Alignment(photos, mean, spread, job.survey.rounds)

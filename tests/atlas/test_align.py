@@ -147,7 +147,7 @@ def test_a_recentred_placement_and_its_match_still_go_both_ways(stretch, angle, 
     assert moved.handedness == hand
 
 
-def test_labels_pin_the_photos_that_have_them(tmp_path, astronaut, quickly):
+def test_labels_pin_the_photos_that_have_them(tmp_path, astronaut, quickly, caplog):
     names, kind = ("plain", "wide", "tall", "mirrored"), Category("face", tuple("abcdef"))
     points = {n: write_photo(tmp_path / "photos" / f"{n}.png", astronaut, LINEAR[n]) for n in names}
     points["wide"][3] += torch.tensor([9.0, 6])  # where the pixels would not put it
@@ -157,6 +157,19 @@ def test_labels_pin_the_photos_that_have_them(tmp_path, astronaut, quickly):
     found = dict(zip((one.path.stem for one in result.aligned), in_frame(result, points), strict=True))
     assert max((found[name] - found["plain"]).norm(dim=1).max() for name in ("wide", "mirrored")) < 0.7
     assert (found["tall"] - found["plain"]).norm(dim=1).median() < 4
+    assert "misses some labels" not in caplog.text
+
+
+def test_labels_that_only_a_fold_would_reach_are_told(tmp_path, astronaut, quickly, caplog):
+    names = ("plain", "wide", "tall")
+    kind = Category("face", tuple("abcdef"))
+    points = {n: write_photo(tmp_path / "photos" / f"{n}.png", astronaut, LINEAR[n]) for n in names}
+    points["wide"][[0, 1]] = points["wide"][[1, 0]]
+    images = {name: ImageRef(f"{name}.png", tmp_path / "photos" / f"{name}.png") for name in names}
+    labels = Labels([annotate(images[name], kind, points[name].tolist()) for name in names])
+    quickly(tmp_path / "photos", tmp_path / "out", labels=labels)
+    [warning] = [message for message in caplog.messages if "misses some labels" in message]
+    assert "wide.png" in warning
 
 
 def test_labels_that_do_not_fit_are_refused(crops, tmp_path, quickly):
