@@ -51,6 +51,13 @@ def write_photo(path, portrait, linear):
     return geometry.apply(geometry.invert(matrix), POINTS)
 
 
+def labels_of(folder, points):
+    """Of the photos that `write_photo` put there, from their points by name."""
+    kind = Category("face", tuple("abcdef"))
+    images = {name: ImageRef(f"{name}.png", folder / f"{name}.png") for name in points}
+    return Labels([annotate(images[name], kind, points[name].tolist()) for name in points])
+
+
 def in_frame(result, points):
     return [one.match.reversed().transfer(points[one.path.stem])[0] for one in result.aligned]
 
@@ -148,11 +155,10 @@ def test_a_recentred_placement_and_its_match_still_go_both_ways(stretch, angle, 
 
 
 def test_labels_pin_the_photos_that_have_them(tmp_path, astronaut, quickly, caplog):
-    names, kind = ("plain", "wide", "tall", "mirrored"), Category("face", tuple("abcdef"))
+    names = ("plain", "wide", "tall", "mirrored")
     points = {n: write_photo(tmp_path / "photos" / f"{n}.png", astronaut, LINEAR[n]) for n in names}
     points["wide"][3] += torch.tensor([9.0, 6])  # where the pixels would not put it
-    images = {name: ImageRef(f"{name}.png", tmp_path / "photos" / f"{name}.png") for name in names}
-    labels = Labels([annotate(images[name], kind, points[name].tolist()) for name in names if name != "tall"])
+    labels = labels_of(tmp_path / "photos", {name: points[name] for name in names if name != "tall"})
     result = quickly(tmp_path / "photos", tmp_path / "out", labels=labels)
     found = dict(zip((one.path.stem for one in result.aligned), in_frame(result, points), strict=True))
     assert max((found[name] - found["plain"]).norm(dim=1).max() for name in ("wide", "mirrored")) < 0.7
@@ -162,12 +168,9 @@ def test_labels_pin_the_photos_that_have_them(tmp_path, astronaut, quickly, capl
 
 def test_labels_that_only_a_fold_would_reach_are_told(tmp_path, astronaut, quickly, caplog):
     names = ("plain", "wide", "tall")
-    kind = Category("face", tuple("abcdef"))
     points = {n: write_photo(tmp_path / "photos" / f"{n}.png", astronaut, LINEAR[n]) for n in names}
     points["wide"][[0, 1]] = points["wide"][[1, 0]]
-    images = {name: ImageRef(f"{name}.png", tmp_path / "photos" / f"{name}.png") for name in names}
-    labels = Labels([annotate(images[name], kind, points[name].tolist()) for name in names])
-    quickly(tmp_path / "photos", tmp_path / "out", labels=labels)
+    quickly(tmp_path / "photos", tmp_path / "out", labels=labels_of(tmp_path / "photos", points))
     [warning] = [message for message in caplog.messages if "misses some labels" in message]
     assert "wide.png" in warning
 
