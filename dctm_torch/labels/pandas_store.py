@@ -89,10 +89,25 @@ def _read_fixed_layout(group: Any) -> Sheet:
         block = group[f"block{number}_values"]
         if block.dtype.kind not in "fiu":
             raise ValueError("its numbers are pickled, and no pickle is run: use the CSV file beside it")
-        held = block[()] if block.attrs.get("transposed", True) else block[()].T
+        held = block[()] if _is_transposed(block) else block[()].T
         values[:, [places[key] for key in _read_keys(group, f"block{number}_items")]] = held
     levels = tuple(_text(group[f"axis0_level{k}"].attrs["name"]) for k in range(len(columns[0])))
     return Sheet(levels, columns, rows, values)
+
+
+def _is_transposed(block: Any) -> bool:
+    import h5py
+
+    if "transposed" not in block.attrs:
+        return False
+    flag = block.attrs.get_id("transposed")
+    stored_as = flag.get_type()
+    if flag.shape == () and isinstance(stored_as, h5py.h5t.TypeBitfieldID) and stored_as.get_size() == 1:
+        # PyTables 3.12 stores a bool as one bit. h5py cannot convert that, so its byte is read as it is.
+        byte = np.zeros((), np.uint8)
+        flag.read(byte, mtype=stored_as)
+        return bool(byte)
+    return bool(block.attrs["transposed"])
 
 
 def _read_table_layout(group: Any) -> Sheet:

@@ -302,6 +302,21 @@ def test_both_of_pandas_layouts_are_read(tmp_path, layout):
     assert (one.points.tolist(), one.point_names, one.image.name) == (POINTS, NAMES, "labeled-data/v/é.png")
 
 
+@pytest.mark.parametrize("stored_as", ["STD_I8LE", "STD_I64LE", "STD_B8LE", "STD_B8BE"])
+@pytest.mark.parametrize("is_transposed", [True, False])
+def test_a_block_is_read_whichever_type_says_that_it_is_transposed(tmp_path, stored_as, is_transposed):
+    with h5py.File(store(tmp_path / "a.h5", "fixed"), "r+") as file:
+        values = file["df_with_missing"].pop("block0_values")[()]
+        block = file.create_dataset(
+            "df_with_missing/block0_values", data=values if is_transposed else values.T
+        )
+        kind = getattr(h5py.h5t, stored_as)
+        flag = h5py.h5a.create(block.id, b"transposed", kind, h5py.h5s.create(h5py.h5s.SCALAR))
+        flag.write(np.array(is_transposed, f"<u{kind.get_size()}"), mtype=kind)
+    [one] = Labels.load(tmp_path / "a.h5").annotations
+    assert one.points.tolist() == POINTS
+
+
 def test_a_pickle_in_an_hdf5_file_is_never_run(tmp_path):
     class Trace:
         def __reduce__(self):
