@@ -3,8 +3,9 @@ BIN := .venv/bin
 SCRIPTS := dctm_torch/labelling/page/scripts
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 FUZZ_SECONDS ?= 180
+DEVICE ?= cuda
 
-.PHONY: demo docs test test-slow test-oldest test-tools fuzz lint lint-scripts
+.PHONY: demo docs test test-slow test-gpu test-oldest test-tools fuzz lint lint-scripts
 
 demo: .venv/installed
 	$(BIN)/dctm demo -o out/demo
@@ -18,6 +19,10 @@ test: lint
 
 test-slow: .venv/installed-for-tests
 	$(PYTEST) -m slow
+
+# It installs nothing, so that it runs without a network: in .venv if there is one, and else in $(PYTHON).
+test-gpu:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) tests/gpu/run.py $(DEVICE)
 
 # The quick tests, with each package at the lowest version that pyproject.toml accepts.
 test-oldest: BIN := .venv-oldest/bin

@@ -16,7 +16,6 @@ PRECISIONS = ("float32", "auto", "bfloat16", "float16", "int8")
 _CHOICES = {
     "descriptor": (
         "dinov2+head",
-        "dinov2+fcss",
         "affine-fcss",
         "fcss",
         "dinov2",
@@ -34,12 +33,11 @@ _CHOICES = {
 _RANGES = {
     "image_size": (56, 4096),
     "extra_sizes": (56, 4096),
-    "mirrored_sizes": (56, 4096),
     "levels": (4, 1024),
     "refine_levels": (4, 1024),
     "fine_levels": (4, 1024),
     "patch_sizes": (16, 4096),
-    "iterations": (0, 1000),
+    "iterations": (1, 1000),
     "segments": (1, 10**9),
     "radius": (1, 10**9),
     "random_candidates": (1, 10**9),
@@ -69,7 +67,6 @@ class Config:
     checkpoint: str | None = "shipped"  # "self-supervised", "large", a file from `dctm train`, or None
     image_size: int = 336  # the backbone sees each image stretched to this square
     extra_sizes: tuple[int, ...] = ()  # more passes of the backbone, whose features are averaged in
-    mirrored_sizes: tuple[int, ...] = ()  # the same, on the mirror image
     precision: str = "float32"  # of the backbone alone; "auto" is the fastest that the device does well
 
     # The energy. The paper's symbols are in brackets.
@@ -83,8 +80,8 @@ class Config:
     epsilon: float = 0.01  # of the guided filter
 
     # The search.
-    levels: tuple[int, ...] = (12, 16, 24)  # cells along a side of each lattice, coarsest first [F]
-    iterations: tuple[int, ...] = (0, 1, 2)  # at most, on each level. 0 skips one, but not the last
+    levels: tuple[int, ...] = (16, 24)  # cells along a side of each lattice, coarsest first [F]
+    iterations: tuple[int, ...] = (1, 2)  # at most, on each level
     tolerance: float = 0.1  # a level has converged when its cells move fewer pixels than this, on average
     segments: int = 250  # [K] for a level of 640x480 pixels
     window_samples: int = 5  # at most, along a side of a segment's window
@@ -127,8 +124,6 @@ class Config:
             raise ValueError(
                 f"levels={self.levels} and iterations={self.iterations} must be as long, not empty"
             )
-        if not self.iterations[-1]:
-            raise ValueError(f"iterations={self.iterations}: the last level needs at least one")
         if self.cuda_graphs and self.differentiable:
             raise ValueError(
                 "cuda_graphs=True replays without gradients, and so excludes differentiable=True"
@@ -185,8 +180,8 @@ PRESETS = {
     "default": Config(),
     "fast": Config(
         image_size=210,
-        levels=(8, 10, 15),
-        iterations=(0, 1, 1),
+        levels=(10, 15),
+        iterations=(1, 1),
         refine_levels=(15,),
         fine_levels=(16, 32),
         patch_sizes=(128,),
@@ -194,7 +189,7 @@ PRESETS = {
     "accurate": Config(
         image_size=448,
         extra_sizes=(336,),
-        levels=(12, 20, 32),
+        levels=(20, 32),
         refine_levels=(32,),
         fine_levels=(16, 24, 32, 64),
         patch_sizes=(128, 256, 512, 1024, 2048),
@@ -205,7 +200,7 @@ PRESETS = {
         backbone="facebook/dinov2-base",
         checkpoint="large",
         image_size=448,
-        levels=(12, 20, 32),
+        levels=(20, 32),
         refine_levels=(32,),
     ),
     "paper": Config(

@@ -12,7 +12,7 @@ from .geometry import Size
 from .io.atomic import PathLike
 from .io.tensors import check_tensor, checked_sizes, read_tensors, write_tensors
 
-FORMAT_VERSION = 2  # 1 has no greys
+FORMAT_VERSION = 2
 PREVIEW_SIZE = 448
 MASK_SIZE = 256
 
@@ -50,7 +50,7 @@ class Features:
     weights: Tensor | None = None  # a sample of the descriptor's, where the features leave the model
     # (B, 1, S, S) float16, by their side: sharper copies than `images`. Blank for a photo that is too small.
     greys: Mapping[int, Tensor] = field(default_factory=dict)
-    is_from_earlier_release: bool = False  # in which the shipped weights were others
+    is_from_file: bool = False  # and so perhaps of any model
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -88,21 +88,19 @@ class Features:
     def load(cls, path: PathLike) -> "Features":
         """Read what `save` wrote.
 
-        Those of an earlier release's shipped weights are encoded again at each use, until you replace them
-        by `model.encode(features)`.
+        A model with other weights or sizes, such as a later release's, encodes them again at each use from
+        the picture that they hold. `model.encode(features)` does that once.
 
         Args:
             path: the file.
 
         Returns:
-            The features, on the CPU. A model with other weights or sizes refuses them.
+            The features, on the CPU.
         """
         tensors, details = read_tensors(path, "features", FORMAT_VERSION)
         try:
             loaded = cls.of_tensors(tensors, details)
-            return replace(
-                loaded, weights=tensors["weights"], is_from_earlier_release=details["version"] == 1
-            )
+            return replace(loaded, weights=tensors["weights"], is_from_file=True)
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise ValueError(f"{path}: the features file is damaged ({error})") from error
 

@@ -1,8 +1,9 @@
 """The matcher."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from operator import length_hint
 from typing import Any, Self
@@ -18,12 +19,13 @@ from .fields.sides import Sides
 from .fields.solution import Solution
 from .io.inputs import as_batch
 from .match import Match
-from .matching.confidence import shipped_judge
+from .matching.confidence import shipped_judge, shipped_weights
 from .matching.encoder import Encoder
 from .matching.intake import EncodedPair, Feed, Images, Regions, check_pair, paired, take_in
 from .matching.memory import check_fits
 from .matching.pinning import take_pins
 from .matching.pipeline import Pipeline
+from .migrations.state_dicts import add_confidence
 from .runtime.compiling import eager
 from .runtime.graphs import Graphs, can_replay
 from .solver.algorithm import Observed
@@ -96,8 +98,11 @@ class DCTM(nn.Module):
         self.descriptor = build_descriptor(self.config, seed, custom)
         self.seed = seed
         self.register_buffer("_noise", noise_table(seed))
-        self._judge = shipped_judge(self.descriptor)
+        self.confidence_head = shipped_judge(self.descriptor)
         self._graphs = Graphs()
+        if not self.config.differentiable:
+            for module in self.descriptor.modules():
+                vars(module)["_is_hf_initialized"] = True  # or transformers' `post_init` resets a user's own
         self.to(device)
 
     @property
@@ -119,7 +124,8 @@ class DCTM(nn.Module):
         Returns:
             The flow (B, 2, H, W) in pixels: source pixel p matches the target at p + flow(p), x first.
         """
-        if self.config.cuda_graphs and src_region is None and tgt_region is None and can_replay(src, tgt):
+        is_plain = src_region is None and tgt_region is None
+        if self.config.cuda_graphs and is_plain and can_replay(src, tgt) and not self._is_trainable:
             return self._replayed(src, tgt)
         return self.match(src, tgt, src_region=src_region, tgt_region=tgt_region).flow
 
@@ -207,7 +213,7 @@ class DCTM(nn.Module):
         encoder = self.pipeline.encoder
         with self.pipeline.own_modes():
             [features] = encoder.complete([take_in(encoder, image, region, "image")])
-        return replace(features, weights=encoder.sample_weights(), is_from_earlier_release=False)
+        return replace(features, weights=encoder.sample_weights(), is_from_file=False)
 
     @eager
     def trace(self, src: Images, tgt: Images) -> list[Step]:
@@ -238,15 +244,53 @@ class DCTM(nn.Module):
         return steps
 
     def train(self, mode: bool = True) -> Self:
-        """The descriptor stays in evaluation mode, so that a parent's `train()` changes no result."""
+        """Only a trainable descriptor of your own follows the mode. With any other, it changes no result."""
         super().train(mode)
-        self.descriptor.eval()
+        if not self._trains_users_module:
+            self.descriptor.eval()
+        return self
+
+    def apply(self, fn: Callable[[nn.Module], None]) -> Self:
+        """A parent's `apply(init)` reaches a trainable descriptor of your own, but no pretrained weight."""
+        if self._trains_users_module:
+            self.descriptor.apply(fn)
+        fn(self)
         return self
 
     @property
     def pipeline(self) -> Pipeline:
         """The stages behind `match`, for the rest of this package. Not a public interface."""
-        return Pipeline(Encoder(self.descriptor, self.config, self.device), self._noise, self._judge)
+        config = self.config
+        if not config.differentiable and self._is_trainable:
+            config = replace(config, differentiable=True, cuda_graphs=False)
+        return Pipeline(Encoder(self.descriptor, config, self.device), self._noise, self.confidence_head)
+
+    @property
+    def _is_trainable(self) -> bool:
+        return any(parameter.requires_grad for parameter in self.descriptor.parameters())
+
+    @property
+    def _trains_users_module(self) -> bool:
+        return self.config.descriptor == "custom" and self._is_trainable
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A cast such as `.half()` reaches only a descriptor of the user's own. `precision` is for ours.
+
+        In 16 bits, coordinates and near ties between features would move matches by tens of pixels.
+        """
+
+        def moved(values: Tensor) -> Tensor:
+            changed = fn(values)
+            return changed if changed.dtype == values.dtype else values.to(changed.device)
+
+        super()._apply(moved, recurse)
+        if self.config.descriptor == "custom" and recurse:
+            self.descriptor._apply(fn)  # noqa: SLF001
+        return self
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        add_confidence(state, prefix, partial(shipped_weights, self.descriptor))
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _replayed(self, src: Any, tgt: Any) -> Tensor:
         """The images' values are checked here, as nothing in a graph may read any."""

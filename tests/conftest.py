@@ -24,11 +24,6 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name != "test_export.py")
 
 
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
-        pytest.skip("needs a GPU")
-
-
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
@@ -37,6 +32,7 @@ def seeded():
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():
+        assert not os.environ.get("CI"), f"CI must have the benchmark data in {DATA}"
         pytest.skip(f"the benchmark data is not in {DATA}; set DCTM_DATA")
     return DATA
 

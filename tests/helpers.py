@@ -21,6 +21,18 @@ PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted(ROOT.gl
 RELEASED = ROOT / "tests" / "released"
 SECOND_RELEASE = RELEASED / "5a996a7"
 
+_MATCH = "flow.flo match.dctm warped.png overview.png viewer.html morph.gif"
+OUTPUTS = {
+    "match": f"{_MATCH} matched-keypoints.csv warped-mask.png flow-kitti.png",
+    "demo": f"{_MATCH} showcase.jpg",
+    "batch": "results.csv settings.json *.dctm *.flo",
+    "evaluate": "tss.json tss.png",
+    "train": "dinov2-fcss.safetensors",
+    "benchmark": "benchmark.json",
+    "propagate": "annotations.json keypoints.csv photos.csv mask-labels.csv masks/*.png labelme/*.json "
+    "review.html review/*.jpg records/*.json settings.json",
+}
+
 SMALL = {
     "image_size": 112,
     "levels": (6, 8),
@@ -43,10 +55,14 @@ def released(name, folder=RELEASED):
     return json.loads((folder / f"{name}.json").read_text())
 
 
+def released_examples(kind):
+    """The last release's "python" blocks or "commands" by page, or its "docstrings" by name."""
+    return released("63f05f8-examples")[kind]
+
+
 def missing_outputs(command, folder):
-    """The files that the released command wrote, and that `folder` lacks."""
-    names = released("surface", SECOND_RELEASE)["outputs"][command]
-    return [name for name in names if not any(folder.glob(name))]
+    """The files that the manual promises of a command, and that `folder` lacks."""
+    return [name for name in OUTPUTS[command].split() if not any(folder.glob(name))]
 
 
 def photo(path, size):

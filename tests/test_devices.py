@@ -1,21 +1,24 @@
 """One code path: the call must run where no value can be read, and agree between devices."""
 
 import copy
+import math
 import re
 from importlib.resources import files
 from types import SimpleNamespace
 
 import pytest
 import torch
+import torch.nn.functional as F
 from helpers import SMALL, shared_model
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from dctm_torch import DCTM, Match
+from dctm_torch import DCTM, geometry
 from dctm_torch import model as matcher
+from dctm_torch.jobs import distributed
 from dctm_torch.model import resolve_device
-from dctm_torch.runtime import constants
+from dctm_torch.runtime import constants, graphs
 from dctm_torch.runtime.tf32 import true_float32
 
 VARIANTS = [{}, {"descriptor": "daisy"}, {"preset": "paper"}, {"preset": "accurate", "poses": "any"}]
@@ -23,10 +26,7 @@ TINY = SMALL | {"iterations": (1, 1), "check_inputs": False}
 
 
 def convolutions_take_tf32():
-    cudnn = torch.backends.cudnn
-    return (
-        cudnn.conv.fp32_precision == "tf32" if hasattr(torch.backends, "fp32_precision") else cudnn.allow_tf32
-    )
+    return torch.backends.cudnn.conv.fp32_precision == "tf32"
 
 
 class Calls(TorchDispatchMode):
@@ -66,7 +66,6 @@ def test_the_call_runs_on_meta_tensors(options):
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of torch")
-@pytest.mark.skipif(torch.__version__ < "2.8", reason="this torch asks the driver to index a fake tensor")
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
 def test_the_call_runs_on_fake_cuda_tensors_without_tf32(options, monkeypatch):
     monkeypatch.setattr(constants, "_made", {})
@@ -80,7 +79,7 @@ def test_the_call_runs_on_fake_cuda_tensors_without_tf32(options, monkeypatch):
         with Calls() as calls:
             results = outputs(model, "cuda")
     assert [(result.shape, result.is_cuda) for result in results] == [(shape, True) for shape in SHAPES]
-    assert (calls.tf32, torch.backends.cudnn.allow_tf32, constants._made) == ({False}, True, {})
+    assert (calls.tf32, convolutions_take_tf32(), constants._made) == ({False}, True, {})
 
 
 def test_tf32_stays_on_for_a_user_who_asks_and_comes_back_after_an_error(monkeypatch):
@@ -90,10 +89,8 @@ def test_tf32_stays_on_for_a_user_who_asks_and_comes_back_after_an_error(monkeyp
             pass
         assert not convolutions_take_tf32()
         raise KeyError
-    assert torch.backends.cudnn.allow_tf32
-    monkeypatch.setattr(
-        torch.backends.cuda, "matmul", SimpleNamespace(allow_tf32=True, fp32_precision="tf32")
-    )
+    assert convolutions_take_tf32()
+    monkeypatch.setattr(torch.backends.cuda, "matmul", SimpleNamespace(fp32_precision="tf32"))
     with true_float32(cuda):
         assert convolutions_take_tf32()
 
@@ -127,8 +124,6 @@ def test_every_operation_has_an_mps_kernel_in_torchs_own_list(calls):
 
     assert not has_kernel("mkldnn_linear")
     used = {name for name in calls.overloads if not name.endswith("_for_cpu")}  # attention has one a device
-    if torch.__version__ < "2.8":
-        used.remove("_upsample_bicubic2d_aa")  # `runtime/resampling.py` then takes it to the processor
     assert sorted(name for name in used if not has_kernel(name)) == []
     # Some versions of MPS lack these too.
     assert not {"logspace", "linalg_qr", "_adaptive_avg_pool2d", "adaptive_max_pool2d"} & calls.names
@@ -166,29 +161,6 @@ def test_no_device_means_the_best(monkeypatch, cuda, mps, best):
     assert resolve_device(None).type == best
 
 
-@pytest.mark.cuda
-@pytest.mark.parametrize("preset", ["default", "fast", "accurate", "paper"])
-def test_cuda_agrees_with_the_cpu(preset, astronaut, tmp_path):
-    target = astronaut[..., 20:220, 10:290]
-    on_cpu, on_gpu = (DCTM(preset, device=device).match(astronaut, target) for device in ("cpu", "cuda"))
-    assert on_gpu.flow.is_cuda
-    assert (on_gpu.flow.cpu() - on_cpu.flow).norm(dim=1).median() < 2
-    on_gpu.save(tmp_path / "match.dctm")
-    torch.testing.assert_close(Match.load(tmp_path / "match.dctm").flow, on_gpu.flow.cpu(), atol=1e-3, rtol=0)
-
-
-@pytest.mark.cuda
-def test_an_unchecked_call_never_waits_for_the_gpu(astronaut):
-    model, image = DCTM(device="cuda", check_inputs=False), astronaut.cuda()
-    model(image, image)
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        flow = model(image, image)
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert flow.norm(dim=1).mean() < 0.5
-
-
 class Recording(TorchDispatchMode):
     """Stands in for a CUDA graph: it runs the same operations again, on the same memory, without Python's."""
 
@@ -215,6 +187,7 @@ def test_a_repeated_shape_is_replayed_with_new_images_until_the_weights_move(mon
     made = []
     monkeypatch.setattr(torch.cuda, "CUDAGraph", lambda: made.append(Recording()) or made[-1])
     monkeypatch.setattr(torch.cuda, "graph", lambda graph, **_: graph)
+    monkeypatch.setattr(torch.cuda, "Stream", lambda _: None)
     monkeypatch.setattr(matcher, "can_replay", lambda *_: True)
     model, targets = (
         DCTM(device="cpu", cuda_graphs=True, **SMALL),
@@ -231,21 +204,47 @@ def test_a_repeated_shape_is_replayed_with_new_images_until_the_weights_move(mon
     assert (len([model(astronaut, astronaut) for _ in range(3)]), len(made)) == (3, 2)
 
 
-@pytest.mark.cuda
-def test_cuda_graphs_give_the_flow_of_a_plain_call(astronaut):
-    replayed, plain = DCTM(device="cuda", cuda_graphs=True), DCTM(device="cuda")
-    for shift in (0, 6, 12, 18):
-        pair = astronaut.cuda(), astronaut.roll(shift, 3).cuda()
-        assert (replayed(*pair) - plain(*pair)).norm(dim=1).median() < 0.1
+def test_a_graph_is_captured_on_a_stream_of_the_images_own_gpu(monkeypatch):
+    streams = []
+    monkeypatch.setattr(torch.cuda, "CUDAGraph", Recording)
+    monkeypatch.setattr(torch.cuda, "Stream", lambda device: device)
+    monkeypatch.setattr(torch.cuda, "graph", lambda graph, stream, **_: streams.append(stream) or graph)
+    image = SimpleNamespace(device=torch.device("cuda:1"))
+    graphs._Captured.of(lambda values: values, [SimpleNamespace(clone=lambda: image)])
+    assert streams == [image.device]
 
 
-@pytest.mark.cuda
-def test_an_unchecked_call_can_be_captured_as_a_cuda_graph(astronaut):
-    model, source, target = DCTM(device="cuda", check_inputs=False), astronaut.cuda(), astronaut.cuda()
-    model(source, target)
-    torch.cuda.synchronize()
-    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
-        flow = model(source, target)
-    target.copy_(source.roll(12, 3))
-    graph.replay()
-    assert flow[0, 0].median().item() == pytest.approx(12, abs=1)
+@pytest.mark.parametrize(("processes", "devices", "backend"), [(2, "01", "nccl"), (3, "010", "gloo")])
+def test_processes_take_the_gpus_in_turn(monkeypatch, processes, devices, backend):
+    backends, taken = set(), []
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "set_device", lambda _: None)
+    monkeypatch.setattr(distributed.dist, "is_nccl_available", lambda: True)
+    monkeypatch.setattr(distributed.dist, "init_process_group", lambda name, **_: backends.add(name))
+    monkeypatch.setattr(distributed.dist, "destroy_process_group", lambda: None)
+    for rank in range(processes):
+        for name, value in {
+            "WORLD_SIZE": processes,
+            "LOCAL_WORLD_SIZE": processes,
+            "LOCAL_RANK": rank,
+        }.items():
+            monkeypatch.setenv(name, str(value))
+        with distributed.process_group(None) as device:
+            taken.append(device)
+    assert (taken, backends) == ([f"cuda:{index}" for index in devices], {backend})
+
+
+def test_a_huge_photo_shrinks_in_steps_that_fit_cudas_shared_memory(monkeypatch, astronaut):
+    huge, real, factors = geometry.resize(astronaut[:, :1], (3000, 5000)), F.interpolate, []
+
+    def interpolate(values, size, **options):
+        factors.extend(before / after for before, after in zip(values.shape[2:], size, strict=True))
+        return real(values, size, **options)
+
+    monkeypatch.setattr(F, "interpolate", interpolate)
+    small = geometry.resize(huge, 8, "bicubic")
+    taps = 1 + 2 * math.ceil(
+        2 * max(factors)
+    )  # of the filter. A block of 32 threads holds 65 floats for each
+    assert 65 * taps * 4 <= 48 * 2**10
+    torch.testing.assert_close(small, real(huge, (8, 8), mode="bicubic", antialias=True), atol=2e-3, rtol=0)

@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 
 import pytest
-from helpers import PAGES, ROOT, run
+from helpers import PAGES, ROOT, released_examples, run
 
 from dctm_torch import Config
 
@@ -22,6 +22,32 @@ EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 def test_examples_run(page):
     code = "\n".join(EXAMPLE.findall(page.read_text("utf-8")))
     exec(compile(code, str(page), "exec"), {"__name__": "example"})
+
+
+# The changelog's upgrade steps, for the last release's examples that need one.
+UPGRADES = {
+    'io.read_keypoints(labels, photos / "01.jpg").names': "Labels.load(labels).annotations[0].point_names",
+    "import io, samples": "import Labels, io, samples",
+}
+
+
+def earlier_examples():
+    """Those that do not run anyway, as they still stand on a page or in a docstring."""
+    today = ["\n".join(EXAMPLE.findall(page.read_text("utf-8"))) for page in PAGES]
+    sources = "".join(path.read_text("utf-8") for path in ROOT.glob("dctm_torch/**/*.py"))
+    shown = "".join(re.findall(r"^ +(?:>>>|\.\.\.) (.*\n)", sources, re.MULTILINE))
+    pages = {name: code for name, code in released_examples("python").items() if code not in today}
+    return pages | {name: code for name, code in released_examples("docstrings").items() if code not in shown}
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("example_files")
+@pytest.mark.parametrize("name", earlier_examples())
+def test_the_last_releases_examples_run_after_the_upgrade_steps(name):
+    code = earlier_examples()[name]
+    for old, new in UPGRADES.items():
+        code = code.replace(old, new)
+    exec(compile(code, name, "exec"), {"__name__": "example"})
 
 
 def test_links_lead_to_files_and_headings():

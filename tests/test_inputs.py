@@ -93,7 +93,8 @@ def test_bad_input_names_the_argument_and_the_cause(quick, image, message):
 def test_the_default_type_changes_nothing(astronaut, hopper, options):
     def results(model):
         match = model.match(astronaut, hopper, src_region=(20, 0, 300, 200))
-        return [match.flow, match.confidence, match.score, match.warp(hopper), match.transfer([[100.0, 50]])]
+        flows = match.flow, match.smoothed().flow
+        return [*flows, match.confidence, match.score, match.warp(hopper), match.transfer([[100.0, 50]])]
 
     expected = results(shared_model(**SMALL | options))
     torch.set_default_dtype(torch.float64)

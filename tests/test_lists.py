@@ -87,12 +87,14 @@ def test_saved_features_give_the_same_flow(small, gallery, astronaut, hopper):
     assert torch.equal(small(astronaut, loaded[1]), small(astronaut, fresh[1]))
 
 
-def test_features_of_other_weights_are_refused(gallery, hopper):
+def test_features_of_other_weights_are_encoded_again(gallery):
     tuned = DCTM(device="cpu", **SMALL)
     tuned.descriptor.keypoints.project.weight.mul_(1.001)
     for model in (tuned, shared_model(checkpoint="self-supervised", **SMALL)):
-        with pytest.raises(ValueError, match="tgt: these features come from a model with other weights"):
-            model(hopper, Features.load(gallery))
+        stored = Features.load(gallery)
+        [maps], [again] = model.encode(stored).maps[:1], model.encode(stored.images).maps[:1]
+        assert not torch.equal(maps, stored.maps[0])
+        torch.testing.assert_close(maps, again)
 
 
 @pytest.mark.parametrize(("name", "value"), [("maps.0", torch.nan), ("images", 9.0)])

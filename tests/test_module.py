@@ -92,9 +92,79 @@ def test_copies_give_the_same_flow(small, pair, flow):
 def test_other_precisions_of_inputs_and_weights(small, pair, dtype):
     source = pair[0].to(dtype)
     assert torch.equal(small(source, pair[1]), small(source.float(), pair[1]))
-    flow = copy.deepcopy(small).to(dtype)(source, source)
-    assert flow.dtype == torch.float32
-    assert (flow - small(pair[0], pair[0])).norm(dim=1).mean() < 0.3
+    cast = copy.deepcopy(Parent(small)).to(dtype)
+    match = cast.matcher.match(*pair)
+    assert torch.equal(match.flow, small(*pair))
+    assert (cast.head.weight.dtype, match.warp(source).dtype) == (dtype, dtype)
+
+
+def initialise(module):
+    if isinstance(module, nn.Conv2d | nn.Linear | nn.LayerNorm | nn.BatchNorm2d):
+        nn.init.normal_(module.weight)
+
+
+def initialise_any_weight(module):
+    if isinstance(getattr(module, "weight", None), torch.Tensor):
+        nn.init.normal_(module.weight)
+
+
+@pytest.mark.parametrize("options", [{}, {"descriptor": "resnet"}, {"differentiable": True}], ids=str)
+def test_a_parents_initialisation_passes_the_pretrained_weights_by(options):
+    parent = Parent(DCTM(device="cpu", **SMALL | options))
+    before = copy.deepcopy(parent.state_dict())
+    parent.apply(initialise_any_weight)
+    for module in parent.modules():
+        initialise(module)
+    assert [name for name, value in parent.state_dict().items() if not value.equal(before[name])] == [
+        "head.weight"
+    ]
+
+
+@pytest.mark.parametrize("options", [{}, {"descriptor": nn.Conv2d(3, 8, 8, 8)}], ids=["ours", "a user's"])
+def test_so_does_that_of_transformers(options):
+    from transformers import PretrainedConfig, PreTrainedModel
+
+    class Model(PreTrainedModel):
+        config_class = PretrainedConfig
+
+    model = Model(PretrainedConfig())
+    model.matcher = DCTM(device="cpu", **SMALL | options)
+    before = copy.deepcopy(model.state_dict())
+    model.post_init()
+    torch.testing.assert_close(model.state_dict(), before)
+
+
+@pytest.mark.parametrize("assign", [False, True])
+def test_a_model_from_the_meta_device_takes_all_that_it_needs_from_a_state_dict(small, pair, assign):
+    empty = DCTM(device="meta", **SMALL)
+    if not assign:
+        for values in (*empty.to_empty(device="cpu").parameters(), *empty.buffers()):
+            values.fill_(torch.nan)
+    empty.load_state_dict(small.state_dict(), assign=assign)
+    loaded, usual = empty.match(*pair), small.match(*pair)
+    torch.testing.assert_close([loaded.flow, loaded.confidence], [usual.flow, usual.confidence])
+
+
+@pytest.mark.filterwarnings("ignore:.*jit.trace")
+def test_tracing_is_refused(small, pair):
+    with pytest.raises(RuntimeError, match=r"use torch\.export"):
+        torch.jit.trace(small, pair)
+
+
+def test_requires_grad_on_a_parent_gives_gradients_and_can_be_taken_back(pair, flow):
+    parent = Parent(DCTM(device="cpu", **SMALL)).requires_grad_()
+    parent(*pair).square().mean().backward()
+    assert parent.matcher.descriptor.backbone.first_weight.grad.abs().sum() > 0
+    assert not parent.requires_grad_(False).matcher(*pair).requires_grad
+
+
+@pytest.mark.parametrize("differentiable", [False, True])
+def test_a_users_encoder_follows_its_parents_mode_only_if_it_is_trainable(pair, differentiable):
+    encoder = nn.Sequential(nn.Conv2d(3, 8, 8, 8), nn.BatchNorm2d(8))
+    parent = Parent(DCTM(device="cpu", descriptor=encoder, differentiable=differentiable, **SMALL))
+    parent.train()(*pair)
+    parent.eval()(*pair)
+    assert parent.matcher.descriptor.module[1].num_batches_tracked == differentiable
 
 
 def test_autocast_and_memory_layout_change_nothing(small, pair, flow):
@@ -203,7 +273,7 @@ def test_no_global_state_is_touched(pair):
         )
 
     before = state()
-    for descriptor in ("dinov2+fcss", "resnet"):
+    for descriptor in ("dinov2+head", "resnet"):
         DCTM(device="cpu", descriptor=descriptor, **SMALL)(*pair)
     assert state() == before
 
@@ -212,8 +282,8 @@ def test_features_stand_in_for_images_and_one_broadcasts(small, pair, flow):
     features = small.encode(torch.cat(pair))
     torch.testing.assert_close(small(features[0], pair[1]), flow, atol=0.02, rtol=0)
     torch.testing.assert_close(small(features, features[-1])[:1], flow, atol=0.02, rtol=0)
-    with pytest.raises(ValueError, match="src: these features come from a model with other settings"):
-        DCTM(device="cpu", descriptor="daisy")(features, pair[1])
+    other = DCTM(device="cpu", descriptor="daisy", **SMALL)
+    torch.testing.assert_close(other(features[0], pair[1]), other(*pair))
 
 
 def test_the_trace_has_every_step_and_a_falling_energy(model, astronaut, hopper):

@@ -152,7 +152,6 @@ def test_int8_needs_avx(monkeypatch, capability, has):
     assert has_int8() == (has and torch.backends.mkldnn.is_available())
 
 
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this torch has only the old flags")
 def test_every_precision_setting_is_as_it_was():
     """In a process of its own, as a setting that was never touched cannot be made so again."""
     program = """if True:

@@ -1,28 +1,28 @@
-"""Programs written against a release keep working, and what it stored still opens."""
+"""What a release stored still opens, and gives what it gave."""
 
 import json
-import re
 import shutil
+import tarfile
 
 import pytest
 import torch
-from helpers import RELEASED, SECOND_RELEASE, SMALL, missing_outputs, released, shared_model
+from helpers import RELEASED, SECOND_RELEASE, missing_outputs, released, shared_model
 from safetensors.torch import load_file
-from surface import describe_commands, describe_name, describe_settings
 from torch import nn
 
-from dctm_torch import DCTM, Config, Features, Match
+from dctm_torch import DCTM, Features, Labeller, Labels, Match
+from dctm_torch.app.opening import Inputs, open_project
 from dctm_torch.cli import main
 from dctm_torch.io import read_flo
-from dctm_torch.io.tensors import read_tensors, write_tensors
-from dctm_torch.jobs.folder import claimed, inherited_settings
 from dctm_torch.labelling.references import read_references
 from dctm_torch.matching import confidence
+from dctm_torch.migrations.settings import upgraded_settings
+from dctm_torch.release import RELEASE
 
 SECOND_RESULTS = load_file(SECOND_RELEASE / "results.safetensors")
 RESULTS = load_file(RELEASED / "results.safetensors")
 PAIR = RELEASED / "batch-1" / "a.png", RELEASED / "batch-1" / "b.png"
-# The settings that the stored flows were found with.
+# The settings that the first two releases' flows were found with.
 THEN = {
     "image_size": 112,
     "levels": (6, 8),
@@ -34,61 +34,83 @@ THEN = {
 }
 
 
-def only_adds(old, new):
-    """Whether every call that fitted the parameters `old` fits `new`, and means the same."""
-    if old is None or new is None:
-        return old == new
-    positional = [parameter for parameter in old if parameter[1].startswith("POSITIONAL")]
-    added = [parameter for parameter in new if parameter not in old]
-    return (
-        new[: len(positional)] == positional
-        and all(parameter in new for parameter in old)
-        and all(default is not None or kind.startswith("VAR") for _, kind, default in added)
-    )
+@pytest.fixture(scope="module")
+def third(tmp_path_factory):
+    """The files of 63f05f8, which a test must leave as they are."""
+    with tarfile.open(RELEASED / "63f05f8.tar.xz") as archive:
+        archive.extractall(folder := tmp_path_factory.mktemp("63f05f8"), filter="data")
+    return folder
 
 
-def test_only_additions_pass_as_compatible():
-    first, second = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
-    assert only_adds([first], [first, second])
-    for changed in ([first], [second, first], [first, [*second[:2], "2"]], [first, second, ["c", "", None]]):
-        assert not only_adds([first, second], changed)
+@pytest.fixture
+def project(third, tmp_path, monkeypatch):
+    """A copy of them, as the working folder."""
+    monkeypatch.chdir(folder := shutil.copytree(third, tmp_path / "project"))
+    return folder
 
 
-@pytest.fixture(params=[RELEASED, SECOND_RELEASE], ids=["dcdc56d", "5a996a7"])
-def surface(request):
-    return released("surface", request.param)
+def gap(flow, then):
+    return float((flow - then).norm(dim=1).mean())
 
 
-def test_public_names_keep_their_signatures(surface):
-    assert [name for name, old in surface["names"].items() if not only_adds(old, describe_name(name))] == []
+def contents(folder, pattern):
+    found = {path: path.read_bytes() for path in folder.glob(pattern)}
+    assert found
+    return found
 
 
-def test_settings_keep_their_names_and_types(surface):
-    assert surface["settings"].items() <= describe_settings().items()
+def history(folder):
+    """For each release that worked in the folder before this one, how many results it made."""
+    settings = released("settings", folder)
+    assert settings["release"] == RELEASE
+    return {entry["release"]: len(entry["results"]) for entry in settings["earlier"]}
 
 
-@pytest.mark.parametrize("preset", ["default", "fast", "accurate", "paper"])
-def test_three_levels_or_three_iterations_can_still_be_given_alone(preset):
-    assert Config.preset(preset, levels=(6, 8, 12)).levels == (6, 8, 12)
-    assert Config.preset(preset, iterations=(3, 2, 1)).iterations == (3, 2, 1)
+def described(labels):
+    def rounded(points):
+        return [[round(value, 2) for value in point] for point in points.tolist()]
 
-
-def test_commands_keep_their_flags(surface):
-    today, then = describe_commands(), surface["commands"]
-    for name, old in then.items():
-        assert today[name]["values"] == old["values"], name
-        assert today[name]["required"] <= old["required"], name
-        if today[name]["choices"] is not None:
-            assert set(old["choices"]) <= set(today[name]["choices"]), name
-    commands = {name.split()[0] for name in then}
-    added = [name for name in today.keys() - then.keys() if name.split()[0] in commands]
-    assert [name for name in added if today[name]["required"]] == []
+    return [
+        {
+            "image": one.image.name,
+            "frame": one.image.frame,
+            "category": one.category,
+            "names": list(one.point_names),
+            "points": rounded(one.points),
+            "hidden": one.hidden.nonzero()[:, 0].tolist(),
+            "mask areas": {name: int(mask.sum()) for name, mask in one.masks.items()},
+            "curves": {name: rounded(curve) for name, curve in one.curves.items()},
+            "is a model's": bool(one.labelled_by),
+            "mm_per_pixel": one.image.mm_per_pixel,
+        }
+        for one in labels.annotations
+    ]
 
 
 @pytest.mark.parametrize(("preset", "name"), [("default", "dinov2-fcss"), ("paper", "affine-fcss")])
 def test_a_checkpoint_gives_the_flow_that_it_gave(preset, name):
     model = DCTM(preset, device="cpu", checkpoint=RELEASED / f"checkpoint-1-{name}.safetensors", **THEN)
-    assert (model(*PAIR) - RESULTS[name]).norm(dim=1).mean() < 0.02
+    assert gap(model(*PAIR), RESULTS[name]) < 0.02
+
+
+def test_a_keypoint_checkpoint_and_its_saved_features_give_the_flows_that_they_gave():
+    settings = THEN | {"piecewise": True, "own_peaks": False}
+    model = DCTM(device="cpu", checkpoint=SECOND_RELEASE / "checkpoint-2.safetensors", **settings)
+    features = Features.load(SECOND_RELEASE / "features-1.features")
+    for name, source in (("checkpoint", PAIR[0]), ("features", features)):
+        assert gap(model(source, PAIR[1]), SECOND_RESULTS[name]) < 0.02
+
+
+def test_a_checkpoint_with_two_heads_gives_the_flow_that_it_gave(third):
+    model = DCTM("fast", device="cpu", checkpoint=third / "checkpoint-3.safetensors")
+    assert gap(model(*PAIR), load_file(third / "results.safetensors")["checkpoint"]) < 0.05
+
+
+@pytest.mark.parametrize("options", [{}, {"check_inputs": False}, {"checkpoint": "self-supervised"}], ids=str)
+def test_saved_features_stand_for_their_picture_under_any_weights(third, options):
+    model = shared_model("fast", **options)
+    stored = model(Features.load(third / "features-2.features"), PAIR[1])
+    assert gap(stored, model(third / "large.png", PAIR[1])) < 0.05
 
 
 @pytest.mark.parametrize("preset", ["default", "fast", "accurate", "paper"])
@@ -101,42 +123,22 @@ def test_a_networks_state_dict_loads_strictly_and_its_weights_are_used(preset):
     }
     assert {key: list(values[key].shape) for key in shapes} == shapes
 
-    matcher = DCTM(preset, device="cpu", seed=9, extra_sizes=(), mirrored_sizes=(), **THEN)
+    matcher = DCTM(preset, device="cpu", seed=9, extra_sizes=(), **THEN)
     nn.ModuleDict({"flow": matcher}).load_state_dict({f"flow.{key}": values[key] for key in shapes})
-    assert (matcher(*PAIR) - RESULTS[name]).norm(dim=1).mean() < 0.02
+    assert gap(matcher(*PAIR), RESULTS[name]) < 0.02
 
 
-def test_a_saved_match_gives_what_it_gave():
-    [path] = (RELEASED / "batch-1" / "out").glob("*.dctm")
-    match = Match.load(path)
-    torch.testing.assert_close(
-        [match.flow[0], match.affine[:, ::4, ::4], match.confidence, match.backward_flow],
-        [
-            read_flo(path.with_suffix(".flo")),
-            *(RESULTS[f"match {n}"] for n in ("affine", "confidence", "backward flow")),
-        ],
-        atol=1e-3,
-        rtol=0,
-    )
-
-
-def with_a_keypoint_head(**options):
-    return DCTM(device="cpu", **THEN | {"piecewise": True, "own_peaks": False}, **options)
-
-
-def test_a_keypoint_checkpoint_and_its_saved_features_give_the_flows_that_they_gave():
-    model = with_a_keypoint_head(checkpoint=SECOND_RELEASE / "checkpoint-2.safetensors")
-    features = Features.load(SECOND_RELEASE / "features-1.features")
-    for name, source in (("checkpoint", PAIR[0]), ("features", features)):
-        assert (model(source, PAIR[1]) - SECOND_RESULTS[name]).norm(dim=1).mean() < 0.02
-
-
+@pytest.mark.parametrize("release", ["5a996a7", "63f05f8"])
 @pytest.mark.parametrize("preset", ["default", "fast", "accurate", "paper"])
-def test_a_state_dict_of_the_second_release_loads_strictly(preset):
-    shapes = released("state-dicts", SECOND_RELEASE)
+def test_a_later_state_dict_loads_strictly_and_gets_the_shipped_confidence(preset, release, third):
+    shapes = released("state-dicts", third if release == "63f05f8" else SECOND_RELEASE)
     values = {key: torch.full(shape, 0.5) for key, shape in (shapes["every preset"] | shapes[preset]).items()}
-    (model := DCTM(preset, device="cpu")).load_state_dict(values)
-    assert [key for key in values if (model.state_dict()[key] != 0.5).any()] == []
+    (model := DCTM(preset, device="meta").to_empty(device="cpu")).load_state_dict(values)
+    state = model.state_dict()
+    assert [key for key in values if (state[key] != 0.5).any()] == []
+    torch.testing.assert_close(
+        model.confidence_head.state_dict(), shared_model(preset).confidence_head.state_dict()
+    )
 
 
 def test_the_confidences_weights_still_load():
@@ -147,37 +149,125 @@ def test_the_confidences_weights_still_load():
     torch.testing.assert_close(dict(network.state_dict()), weights)
 
 
-def test_a_match_with_regions_gives_what_it_gave():
-    match = Match.load(SECOND_RELEASE / "match-2.dctm")
-    torch.testing.assert_close(
-        [match.flow, match.affine[:, ::4, ::4], match.confidence, match.backward_flow, match.score],
-        [SECOND_RESULTS[f"match {n}"] for n in ("flow", "affine", "confidence", "backward flow", "score")],
-        atol=1e-3,
-        rtol=0,
-    )
+def assert_as_it_was(match, results):
+    then = {name.removeprefix("match "): values for name, values in results.items() if "match " in name}
+    now = {name: getattr(match, name.replace(" ", "_")) for name in then}
+    torch.testing.assert_close(now | {"affine": match.affine[:, ::4, ::4]}, then, atol=1e-3, rtol=0)
+
+
+def test_saved_matches_give_what_they_gave(third):
+    [first] = (RELEASED / "batch-1" / "out").glob("*.dctm")
+    assert_as_it_was(Match.load(first), RESULTS | {"match flow": read_flo(first.with_suffix(".flo"))[None]})
+    assert_as_it_was(Match.load(SECOND_RELEASE / "match-2.dctm"), SECOND_RESULTS)
+    assert_as_it_was(Match.load(third / "match-3.dctm"), load_file(third / "results.safetensors"))
+
+
+def downloaded_after(edits, page, review):
+    page.goto(review.as_uri())
+    page.evaluate("edits => Object.assign(localStorage, edits)", edits)
+    page.reload()
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download 1 accepted").click()
+    return json.loads(download.value.path().read_text())
+
+
+def keypoints_in(coco):
+    return [entry["keypoints"] for entry in coco["annotations"] if entry["keypoints"]]
 
 
 def test_a_stopped_labelling_resumes_and_keeps_its_labels_and_the_browsers_edits(tmp_path, monkeypatch, page):
     monkeypatch.chdir(project := shutil.copytree(SECOND_RELEASE / "propagate", tmp_path / "project"))
-    kept = {path: path.read_bytes() for path in project.glob("out/*/**/*.json")}
+    kept = contents(project, "out/*/**/*.json")
     rows = (project / "out/keypoints.csv").read_text("utf-8-sig").splitlines()
-    flags = "--preset fast --set precision=float32 --format labelme --workers 0 --device cpu"
-    assert main(f"propagate labelme labels.json photos -o out {flags}".split()) == 0
+    flags = "--preset fast --format labelme --workers 0 --device cpu"
+    for _ in range(2):
+        assert main(f"propagate labelme labels.json photos -o out {flags}".split()) == 0
     assert not missing_outputs("propagate", project / "out")
     assert {path: path.read_bytes() for path in kept} == kept
+    assert history(project / "out") == {"0.1.0": 2}
     resumed = (project / "out/keypoints.csv").read_text("utf-8-sig").splitlines()
     assert (resumed[: len(rows)], len(resumed)) == (rows, len(rows) + 4)
 
-    page.goto((project / "out/review.html").as_uri())
-    page.evaluate("edits => Object.assign(localStorage, edits)", released("browser-storage", project))
-    page.reload()
-    with page.expect_download() as download:
-        page.get_by_role("button", name="Download 1 accepted").click()
-    then, now = released("corrections", project), json.loads(download.value.path().read_text())
-    [before], [after] = (
-        [one["keypoints"] for one in data["annotations"] if one["keypoints"]] for data in (then, now)
+    now = downloaded_after(released("browser-storage", project), page, project / "out/review.html")
+    assert keypoints_in(now) == keypoints_in(released("corrections", project)) != []
+
+
+def test_a_stopped_fitted_labelling_does_too(project, page):
+    kept = contents(project, "propagate/records/*")
+    command = "propagate coco/annotations.json photos -o propagate --preset fast --workers 0 --device cpu"
+    assert main(command.split()) == 0
+    assert kept.items() < contents(project, "propagate/records/*").items()
+    assert history(project / "propagate") == {"0.2.0": 2}
+    now = downloaded_after(released("browser-storage", project), page, project / "propagate/review.html")
+    assert keypoints_in(now) == keypoints_in(released("corrections", project)) != []
+
+
+@pytest.mark.slow
+def test_a_labeller_labels_as_it_did(third):
+    [now] = described(Labeller.load(third / "badge.labeller").label(third / "photos/c.jpg"))
+    [then] = released("labels-as-read", third)["labeller"]
+    assert (torch.tensor(now["points"]) - torch.tensor(then["points"])).norm(dim=1).max() < 0.5
+    assert now["mask areas"] == pytest.approx(then["mask areas"], rel=0.03)
+    assert (now["names"], list(now["curves"])) == (then["names"], list(then["curves"]))
+
+
+@pytest.mark.slow
+def test_a_stopped_video_goes_on_after_its_last_frame(project):
+    [(record, before)] = contents(project, "video/records/*").items()
+    assert (
+        main(["propagate", "badge.labeller", "clip.mp4", "-o", "video", "--workers", "0", "--device", "cpu"])
+        == 0
     )
-    assert after == before
+    assert record.read_bytes().startswith(before)
+    assert [one.image.frame for one in Labels.load(record).annotations] == [0, 1, 2, 3, 4]
+    [entry] = released("settings", project / "video")["earlier"]
+    assert (entry["release"], entry["frames"]) == ("0.2.0", {f"records/{record.name}": 3})
+
+
+@pytest.mark.slow
+def test_a_stopped_alignment_keeps_its_frame_and_its_placements(project):
+    kept = contents(project, "align/placements/*")
+    assert (
+        main(
+            [
+                "align",
+                "photos",
+                "-o",
+                "align",
+                "--poses",
+                "upright",
+                "--size",
+                "64",
+                "--preset",
+                "fast",
+                "--device",
+                "cpu",
+            ]
+        )
+        == 0
+    )
+    assert kept.items() < contents(project, "align/placements/*").items()
+    assert len(contents(project, "align/matches/*")) == 3
+    assert history(project / "align") == {"0.2.0": 3}
+
+
+def test_a_labelling_project_has_every_edit(project):
+    then = released("labels-as-read", project)["labels.sqlite"]
+    opened = open_project(project / "label", Inputs())
+    try:
+        labels, statuses = opened.labels(range(3)), [opened.photo(k)["status"] for k in range(3)]
+    finally:
+        opened.store.close()
+    origins = [list(one.review) for one in labels.annotations]
+    assert {"statuses": statuses, "labels": described(labels), "origins": origins} == then
+
+
+def test_the_last_releases_label_files_read_as_they_did(third):
+    then = released("labels-as-read", third)
+    names = then.keys() - {"labeller", "labels.sqlite"}
+    assert len(names) == 5
+    for name in names:
+        assert described(Labels.load(third / name)) == then[name], name
 
 
 @pytest.mark.parametrize(
@@ -185,101 +275,68 @@ def test_a_stopped_labelling_resumes_and_keeps_its_labels_and_the_browsers_edits
 )
 def test_the_label_files_that_we_wrote_read_as_they_did(name):
     project, then = SECOND_RELEASE / "propagate", released("labels-as-read", SECOND_RELEASE)[name]
+    references = read_references([project / name], photos=project / "photos")
     now = {
-        one.image.path.name: {
-            "points": [[round(value, 2) for value in point] for point in one.points.tolist()],
-            "hidden": one.hidden.nonzero()[:, 0].tolist(),
-            "mask areas": {label: int(mask.sum()) for label, mask in one.masks.items()},
-        }
-        for one in read_references([project / name], photos=project / "photos").annotations
+        one.image.path.name: {key: entry[key] for key in ("points", "hidden", "mask areas")}
+        for one, entry in zip(references.annotations, described(references), strict=True)
     }
     assert now == then
 
 
-@pytest.fixture
-def stopped(tmp_path):
-    return shutil.copytree(RELEASED / "batch-1", tmp_path / "batch")
+@pytest.fixture(params=["0.1.0, first build", "0.2.0"])
+def stopped(request, third, tmp_path):
+    """A release, and its `dctm batch` that was stopped in the second of two pairs."""
+    folder = shutil.copytree(RELEASED / "batch-1", tmp_path / "batch")
+    if request.param == "0.2.0":
+        shutil.rmtree(folder / "out")
+        shutil.copytree(third / "batch", folder / "out")
+    return request.param, folder
 
 
-def resume(stopped, *flags):
+def resume(folder, *flags):
     fixed = ["--preset", "fast", "--workers", "0", "--device", "cpu"]
-    return main(["batch", str(stopped / "pairs.csv"), "-o", str(stopped / "out"), *fixed, *flags])
+    return main(["batch", str(folder / "pairs.csv"), "-o", str(folder / "out"), *fixed, *flags])
 
 
-def contents(stopped):
-    return {path: path.read_bytes() for path in (stopped / "out").iterdir() if path.suffix != ".flo"}
+def test_a_half_finished_batch_keeps_its_result_and_says_which_release_made_it(stopped):
+    release, folder = stopped
+    before = contents(folder, "out/a-b-*")
+    assert [resume(folder), resume(folder)] == [0, 0]
+    assert contents(folder, "out/a-b-*") == before
+    [entry] = released("settings", folder / "out")["earlier"]
+    assert (entry["release"], entry["results"]) == (release, ["a-b-952b87ee883b.dctm"])
+    [second] = folder.glob("out/b-a-*.dctm")
+    assert gap(Match.load(second).flow, shared_model("fast")(*PAIR[::-1])) < 0.05
 
 
-def test_a_half_finished_batch_resumes_with_the_weights_that_it_began_with(stopped, capsys):
-    before = contents(stopped)
-    assert resume(stopped) == 1
-    [flag] = re.findall(r"shipped weights have changed.* add (--set \S+);", capsys.readouterr().err)
-    assert contents(stopped) == before
-    assert resume(stopped, *flag.split()) == 0
-    assert before.items() < contents(stopped).items()
-    [second] = (stopped / "out").glob("b-a-*.dctm")
-    then = read_flo(RELEASED / "batch-1" / "out" / second.with_suffix(".flo").name)
-    assert (Match.load(second).flow[0] - then).norm(dim=0).median() < 0.5
+@pytest.mark.parametrize("flags", ["--poses mirror", "--preset default"])
+def test_it_still_refuses_other_settings(stopped, flags, capsys):
+    before = contents(stopped[1], "out/*")
+    assert resume(stopped[1], *flags.split()) == 1
+    assert "holds results of other settings" in capsys.readouterr().err
+    assert contents(stopped[1], "out/*") == before
 
 
-def test_a_setting_that_an_old_folder_lacks_cannot_be_changed_in_it(stopped, capsys):
-    assert resume(stopped, "--set", "piecewise=True") == 1
-    assert "other settings (piecewise" in capsys.readouterr().err
-
-
-def test_a_newer_folder_is_refused(stopped, capsys):
-    (stopped / "out" / "settings.json").write_text('{"version": 99}')
-    assert resume(stopped) == 1
+@pytest.mark.parametrize("settings", [{"version": 99}, {"version": 3, "release": "0.30.0"}])
+def test_a_newer_folder_is_refused(tmp_path, settings, capsys):
+    folder = shutil.copytree(RELEASED / "batch-1", tmp_path / "batch")
+    (folder / "out" / "settings.json").write_text(json.dumps(settings))
+    assert resume(folder) == 1
     assert "upgrade dctm-torch" in capsys.readouterr().err
 
 
-@pytest.mark.slow
-def test_features_of_the_earlier_accurate_preset_are_encoded_again():
-    earlier = shared_model(extra_sizes=(448,), mirrored_sizes=(336,)).encode(PAIR[0])
-    model = shared_model("accurate")
-    assert (model(earlier, PAIR[1]) - model(*PAIR)).norm(dim=1).median() < 0.5
-
-
-@pytest.mark.parametrize("check_inputs", [True, False])
-def test_features_of_the_earlier_shipped_weights_are_encoded_again(tmp_path, check_inputs):
-    shared_model(**SMALL, checkpoint="shipped-1").encode(PAIR[0]).save(path := tmp_path / "a.features")
-    tensors, details = read_tensors(path, "features", 2)
-    write_tensors(path, "features", 1, tensors, sizes=details["sizes"], encoder=details["encoder"])
-    model = shared_model(**SMALL, check_inputs=check_inputs)
-    assert (model(Features.load(path), PAIR[1]) - model(*PAIR)).norm(dim=1).median() < 0.01
-
-
-def test_a_folder_of_the_earlier_shipped_weights_takes_todays_but_no_others(tmp_path):
-    with claimed(tmp_path, shared_model(**SMALL, checkpoint="shipped-1", seed=3), "*.dctm"):
-        (tmp_path / "a.dctm").touch()
-    with claimed(tmp_path, shared_model(**SMALL, seed=3), "*.dctm"):
-        pass
-    with (
-        pytest.raises(ValueError, match="weights or seed"),
-        claimed(tmp_path, shared_model(**SMALL), "*.dctm"),
-    ):
-        pass
-
-
-def test_a_folder_of_the_earlier_accurate_preset_resumes_with_its_settings(tmp_path):
-    (tmp_path / "settings.json").write_text('{"version": 2, "piecewise": true, "zoom": true}')
-    (tmp_path / "a.dctm").touch()
-    then = Config.preset("accurate", **inherited_settings(tmp_path, "*.dctm", "accurate"))
-    assert (then.image_size, then.extra_sizes, then.iterations) == (336, (448,), (2, 2, 2))
-    assert (then.patch_sizes, then.outlines, then.straighten, then.zoom) == ((), False, False, True)
-
-
-def test_such_a_folder_also_takes_todays_accurate_model_but_no_other(tmp_path):
-    with claimed(tmp_path, shared_model("accurate"), "*.dctm"):
-        (tmp_path / "a.dctm").touch()
-    stored = json.loads((tmp_path / "settings.json").read_text())
-    stored = {
-        key: value for key, value in stored.items() if key not in ("patch_sizes", "outlines", "straighten")
+def test_stored_settings_follow_their_preset_and_keep_the_users_changes():
+    accurate = {"image_size": 336, "extra_sizes": [448], "mirrored_sizes": [336], "zoom": True}
+    today = shared_model("accurate").config
+    assert upgraded_settings(accurate | {"poses": "any"}, "0.1.0") == {
+        "image_size": today.image_size,
+        "extra_sizes": list(today.extra_sizes),
+        "zoom": True,
+        "poses": "any",
     }
-    stored |= {"image_size": 336, "extra_sizes": [448], "mirrored_sizes": [336], "iterations": [2, 2, 2]}
-    stored |= {"fine_levels": [16, 16, 16, 24, 24, 32, 32, 48, 64, 96]}
-    (tmp_path / "settings.json").write_text(json.dumps(stored))
-    with claimed(tmp_path, shared_model("accurate"), "*.dctm"):
-        pass
-    with pytest.raises(ValueError, match="other settings"), claimed(tmp_path, shared_model(), "*.dctm"):
-        pass
+    own = {"levels": [6, 8, 12], "iterations": [0, 1, 2], "checkpoint": "shipped-1"}
+    assert upgraded_settings(own, "0.2.0") == {
+        "levels": [8, 12],
+        "iterations": [1, 2],
+        "checkpoint": "shipped",
+    }

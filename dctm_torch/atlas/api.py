@@ -25,6 +25,7 @@ from .results import AlignedPhoto, Alignment
 from .rounds import Rounds, fitted_size
 
 _USUAL_SIZE = 2048  # at most, of the frame's longer side
+_RESULTS = f"{Path(SURVEY).parent}/[!.]*"  # the survey, and each photo's placement
 _LEAST_SIZE = 16
 _MISSED_PIN = 0.02  # of the object's size
 
@@ -77,7 +78,7 @@ def align(
     placer = Placer.of(model, poses)
     names = next((one.point_names for one in pins.values()), ())
     with (
-        folder.claimed(output, model, SURVEY, command="align", poses=poses, labels=names),
+        folder.claimed(output, model, _RESULTS, command="align", poses=poses, labels=names),
         placer.pipeline.own_modes(),
     ):
         survey = Rounds(placer, output / SURVEY, progress).settled(members)

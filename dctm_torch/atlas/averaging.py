@@ -89,5 +89,5 @@ def _pulled(values: Tensor, placement: Placement) -> Tensor:
     """A view's values (1, C, S, S) on the frame, times their weight, which follows as one more channel."""
     places = carried(placement.there, geometry.centres(values.shape[-1], values.device)[None])
     is_shown = geometry.inside(places) & geometry.inside(geometry.apply(placement.pose, places))
-    weights = is_shown[:, None] + _LEAST_WEIGHT
+    weights = is_shown[:, None].float() + _LEAST_WEIGHT
     return torch.cat([geometry.sample_bicubic(values, places) * weights, weights], 1)

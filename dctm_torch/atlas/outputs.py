@@ -35,7 +35,9 @@ def check_outputs(output: Path, inputs: Sequence[Path], photos: Path) -> None:
         )
     ours = [output / name for name in (*_SUMMARIES, *_FOR_EACH, folder.FILE_NAME, SURVEY)]
     refuse_to_replace(inputs, ours)
-    if (taken := [path for path in ours if path.exists()]) and folder.recorded(output, "command") != "align":
+    if (taken := [path for path in ours if path.exists()]) and folder.recorded(output).get(
+        "command"
+    ) != "align":
         raise ValueError(f"{taken[0]} is not from `dctm align`, and would be replaced: choose another folder")
 
 
@@ -54,8 +56,9 @@ class Outputs:
         match.save(match_file)
         write_flo(flow_file, match.flow)
         write_png(picture, to_pil(aligned))
-        colours = aligned.cpu().double()  # a variance from sums needs the bits
-        self._sums.add(colours, colours.square().mean(0), is_shown[0].cpu().double())
+        # Around mid-grey, a variance from sums needs no more bits than float32 has.
+        colours = (aligned - 0.5) * is_shown
+        self._sums.add(colours, colours.square().mean(0), is_shown[0].float())
 
         pose = placement.best_pose(self.size)[0, :, :2]
         x, y = geometry.linear_to_pixels(pose, self.size, placement.size)[:, 1].tolist()
@@ -68,7 +71,7 @@ class Outputs:
         colours, squares, counts = self._sums.gathered(torch.device("cpu"))
         mean = colours / counts.clamp(min=1)
         variance = squares / counts.clamp(min=1) - mean.square().mean(0)
-        return mean.float(), variance.clamp(min=0).sqrt().float()
+        return (mean + 0.5) * (counts > 0), variance.clamp(min=0).sqrt()
 
     def finish(self, photos: Sequence[AlignedPhoto], mean: Tensor, spread: Tensor) -> None:
         self._remove_all_but({photo.match_file for photo in photos})

@@ -5,18 +5,13 @@ from argparse import Namespace
 
 from ..io.pair_lists import read_pairs
 from ..jobs import distributed
-from ..jobs.batch import INDEX, RESULTS, Batch
-from ..jobs.folder import inherited_settings
+from ..jobs.batch import INDEX, Batch
 from .shared import build_model, check_output
 
 
 def run(arguments: Namespace) -> int:
     check_output(arguments.output)
     pairs = read_pairs(arguments.pairs)
-    arguments.set = [
-        *inherited_settings(arguments.output, RESULTS, arguments.preset or "default").items(),
-        *arguments.set,
-    ]
     with distributed.process_group(arguments.device) as arguments.device:
         kept = not arguments.no_flo, not arguments.no_previews
         batch = Batch(

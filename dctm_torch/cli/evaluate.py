@@ -15,7 +15,7 @@ from ..evaluation.catalogue import read_cases
 from ..evaluation.report import evaluate, format_table, select
 from ..io.atomic import atomic_path
 from ..jobs import distributed
-from ..model import DCTM, resolve_device
+from ..model import resolve_device
 from . import evaluate_labelling, evaluate_warps
 from .shared import build_model, check_output, settings, write_report
 
@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> None:
         return _by_own_protocol(arguments, config)
     with distributed.process_group(arguments.device) as arguments.device:
         if is_ablation:
-            results = ablate(arguments.root, partial(_model, arguments), config, arguments.limit)
+            results = ablate(arguments.root, partial(build_model, arguments), config, arguments.limit)
         else:
             cases = select(_cases(arguments), arguments.groups, arguments.limit, arguments.exclude)
             results = {name: evaluate(method, cases, name) for name, method in _methods(arguments).items()}
@@ -59,13 +59,8 @@ def run(arguments: Namespace) -> None:
         _write_curves(arguments.output / "tss.png", results)
 
 
-def _model(arguments: Namespace, **changes: Any) -> DCTM:
-    """In float32, so that a figure does not depend on the machine."""
-    return build_model(arguments, "float32", **changes)
-
-
 def _by_own_protocol(arguments: Namespace, config: Config) -> None:
-    results = _OWN_PROTOCOLS[arguments.benchmark](arguments, _model(arguments))
+    results = _OWN_PROTOCOLS[arguments.benchmark](arguments, build_model(arguments))
     print("\n\n".join(format_table(method, rows) for method, rows in results.items()))
     _write(arguments, config, results)
 
@@ -96,7 +91,7 @@ def _methods(arguments: Namespace) -> dict[str, methods.Method]:
     if arguments.flows:
         chosen["flows"] = partial(methods.from_folder, arguments.flows)
     if {"dctm", "smoothed", "nearest"} & set(wanted):
-        model = _model(arguments)
+        model = build_model(arguments)
         if "dctm" in wanted:
             chosen[arguments.preset] = partial(methods.with_model, model)
         if "smoothed" in wanted:

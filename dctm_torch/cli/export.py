@@ -18,7 +18,7 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"--size {width}x{height} is over the limit of {MAX_PIXELS:,} pixels")
     require("onnx", "onnxscript", "onnxruntime")
     arguments.device = arguments.device or "cpu"
-    model = build_model(arguments, "float32")
+    model = build_model(arguments)
     path = arguments.output / FILE_NAME
     logging.getLogger(__name__).info("tracing the matcher, which takes a minute or more")
     write_onnx(model, arguments.size, path)

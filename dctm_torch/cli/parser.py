@@ -1,12 +1,12 @@
 """The command line's grammar."""
 
 import argparse
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NoReturn
 
 from ..config import METHODS, MIN_SCORE, PRECISIONS, PRESETS
 from ..evaluation.catalogue import BENCHMARKS
+from ..release import RELEASE
 from . import values
 
 EXAMPLES = {
@@ -49,7 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="dctm", description="Dense semantic correspondence between photos.", allow_abbrev=False
     )
-    parser.add_argument("--version", action="version", version=f"dctm-torch {_version()}")
+    parser.add_argument("--version", action="version", version=f"dctm-torch {RELEASE}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(
@@ -124,13 +124,6 @@ def build_parser() -> argparse.ArgumentParser:
         command("benchmark", "Time the presets against the baseline.", needs_output=False, preset=False)
     )
     return parser
-
-
-def _version() -> str:
-    try:
-        return version("dctm-torch")
-    except PackageNotFoundError:
-        return "(not installed)"
 
 
 def _json(sub: argparse.ArgumentParser) -> None:
@@ -373,8 +366,8 @@ def _train(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--root", type=Path, metavar="DIR", help="a folder of class folders, without labels")
     sub.add_argument(
         "--descriptor",
-        choices=("affine-fcss", "dinov2+fcss"),
-        default="dinov2+fcss",
+        choices=("affine-fcss", "dinov2+head"),
+        default="dinov2+head",
         help="without --keypoints: the paper preset's, or by default the others'",
     )
     sub.add_argument(

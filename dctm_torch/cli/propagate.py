@@ -89,7 +89,7 @@ def _report(result: Propagation, arguments: Namespace) -> None:
 
 def _report_photos(result: Propagation, output: Path) -> None:
     failed = [photo for photo in result.photos if photo.error]
-    empty = [photo.name for photo in result.photos if photo.annotation is None and not photo.error]
+    empty = [photo.name for photo in result.photos if not (photo.annotations or photo.error)]
     for photo in failed:
         print(f"dctm: {photo.error}", file=sys.stderr)
     print(

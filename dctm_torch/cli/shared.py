@@ -22,11 +22,11 @@ def settings(arguments: Namespace) -> dict[str, Any]:
     return dict(arguments.set) | {name: value for name, value in flags.items() if value is not None}
 
 
-def build_model(arguments: Namespace, usual_precision: str = "auto", **changes: Any) -> DCTM:
-    """`--set` overrides the usual precision, and `changes` override both."""
+def build_model(arguments: Namespace, **changes: Any) -> DCTM:
+    """`changes` override the flags."""
     preset = arguments.preset or "default"
     logging.getLogger(__name__).info("loading the model (preset %s)", preset)
-    overrides = {"precision": usual_precision} | settings(arguments) | changes
+    overrides = settings(arguments) | changes
     return DCTM(preset, device=arguments.device, seed=arguments.seed, **overrides)
 
 

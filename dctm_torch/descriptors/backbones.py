@@ -7,7 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from ..runtime.constants import constant
+from ..runtime.layers import Pretrained, as_pretrained
 from . import weights
+from .linear import Weights
 from .precision import resolved
 
 DINOV2 = "facebook/dinov2-small"
@@ -19,19 +22,24 @@ class Backbone(nn.Module):
 
     channels: tuple[int, ...]
     signature: str
-    mean: Tensor
-    std: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         self.precision = "float32"
-        self.register_buffer("mean", torch.tensor([0.485, 0.456, 0.406]).view(3, 1, 1), persistent=False)
-        self.register_buffer("std", torch.tensor([0.229, 0.224, 0.225]).view(3, 1, 1), persistent=False)
+
+    @property
+    def first_weight(self) -> Tensor:
+        """It has the backbone's device and type. A replica under `DataParallel` has no `parameters()`."""
+        return next(module.weight for module in self.modules() if isinstance(module, Pretrained | Weights))
+
+    @property
+    def device(self) -> torch.device:
+        return self.first_weight.device
 
     @property
     def compute_dtype(self) -> torch.dtype | None:
         """What `precision` means on its device. None is the weights' own type."""
-        name = resolved(self.precision, self.mean.device)
+        name = resolved(self.precision, self.device)
         return None if name == "float32" else getattr(torch, name)
 
     @property
@@ -47,7 +55,7 @@ class Backbone(nn.Module):
 
     def _run(self, image: Tensor, network: Callable[[Tensor], list[Tensor]]) -> list[Tensor]:
         """On the normalised image, in its precision."""
-        image = ((image - self.mean) / self.std).to(self.mean.dtype)
+        image = normalised(image).to(self.first_weight.dtype)
         if image.is_meta or self.compute_dtype in (None, torch.int8):
             return network(image)
         with torch.autocast(image.device.type, self.compute_dtype):
@@ -130,7 +138,19 @@ def load_backbone(name: str, weights_file: str | None = None) -> Backbone:
         raise ValueError("backbone_weights is for vgg19 and the ResNets; give DINOv2's folder as backbone")
     else:
         backbone = DINOv2(name)
-    return backbone.eval().requires_grad_(False)
+    return as_pretrained(backbone).eval().requires_grad_(False)
+
+
+def normalised(images: Tensor) -> Tensor:
+    """Images (B, 3, H, W) in [0, 1], under ImageNet's mean and deviation."""
+    mean, deviation = _imagenet_statistics(images.device)
+    return (images - mean) / deviation
+
+
+@constant
+def _imagenet_statistics(device: torch.device) -> Tensor:
+    statistics = [[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]]
+    return torch.tensor(statistics, dtype=torch.float32).view(2, 3, 1, 1).to(device)
 
 
 def _run_stages(stages: nn.ModuleList, image: Tensor) -> list[Tensor]:

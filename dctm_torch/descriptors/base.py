@@ -23,11 +23,6 @@ class Descriptor(nn.Module):
     the price depend on the candidate's linear part, as affine-FCSS's does.
     """
 
-    @property
-    def handed_channels(self) -> int:
-        """How many of the first map's last channels tell left from right. Mirrored passes skip them."""
-        return 0
-
     def forward(self, image: Tensor) -> list[Tensor]:
         """Describe images.
 

@@ -17,7 +17,7 @@ _USUAL_BACKBONE = {"resnet": "resnet18", "vgg": "vgg19"}
 
 
 def build_descriptor(config: Config, seed: int, custom: nn.Module | None = None) -> Descriptor:
-    """The descriptor in evaluation mode, with nothing trainable unless the config is differentiable."""
+    """The descriptor with nothing trainable unless the config is differentiable."""
     descriptor: Descriptor
     if custom is not None:
         # Freezing the caller's own module would stop its training elsewhere.
@@ -42,7 +42,7 @@ def build_descriptor(config: Config, seed: int, custom: nn.Module | None = None)
     descriptor.requires_grad_(False)
     for parameter in tunable:
         parameter.requires_grad_(True)
-    return descriptor.eval()
+    return descriptor if custom is not None and config.differentiable else descriptor.eval()
 
 
 def _load_weights(descriptor: Trainable, config: Config) -> None:
@@ -71,8 +71,8 @@ def _on_backbone(config: Config, seed: int) -> Descriptor:
         raise ValueError(f"precision='int8' is for DINOv2, and not for backbone={name!r}: use 'auto'")
     backbone.precision = config.precision
     generator = torch.Generator().manual_seed(seed)
-    if config.descriptor in ("dinov2+head", "dinov2+fcss"):
-        return Tokens(backbone, config.descriptor == "dinov2+fcss", seed)
+    if config.descriptor == "dinov2+head":
+        return Tokens(backbone, seed)
     if config.descriptor in ("affine-fcss", "fcss"):
         return SelfSimilarity(backbone, config.descriptor == "affine-fcss", generator)
     if not backbone.signature.startswith(config.descriptor):

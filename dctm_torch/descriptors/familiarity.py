@@ -1,7 +1,5 @@
 """How much a keypoint head has to say about a pair. It misleads on things unlike those that it knows."""
 
-from collections.abc import Mapping
-
 import torch
 from torch import Tensor
 
@@ -46,8 +44,3 @@ def familiarity(likeness: Tensor) -> Tensor:
     """(B,), from the cosines (B, E, N) of each example with each cell of an image."""
     shown = likeness.amax(2)
     return shown.topk(min(_BEST_EXAMPLES, shown.shape[1])).values.mean(1)
-
-
-def without_examples(state: Mapping[str, Tensor]) -> list[Tensor]:
-    """The tensors that tell weights apart. What was stored before a head had its examples still fits it."""
-    return [values for name, values in state.items() if name.rpartition(".")[2] != "examples"]

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import geometry
+from ..runtime.layers import as_pretrained
 from ..solver.cost import Cost
 from .backbones import Backbone
 from .base import Pricing
@@ -39,9 +40,8 @@ class Tokens(BackboneDescriptor):
     keypoints: KeypointHead | None
     examples: Tensor | None
 
-    def __init__(self, backbone: Backbone, always_fcss: bool, seed: int) -> None:
+    def __init__(self, backbone: Backbone, seed: int) -> None:
         super().__init__(backbone)
-        self.always_fcss = always_fcss
         self.seed = seed
         for name in ("head", "fcss", "keypoints"):
             self.register_module(name, None)
@@ -50,7 +50,7 @@ class Tokens(BackboneDescriptor):
 
     def set_parts(self, *, general: bool, keypoints: bool, partner: bool = False) -> None:
         """Drop parts, or add untrained ones."""
-        like = self.backbone.mean  # has the device and the type
+        like = self.backbone.first_weight
         tunable = any(parameter.requires_grad for parameter in self.tunable_parameters())
         if not general:
             self.head = self.fcss = None
@@ -63,7 +63,11 @@ class Tokens(BackboneDescriptor):
             self.fcss = fcss.to(like).requires_grad_(False)
 
         def untrained() -> KeypointHead:
-            return KeypointHead(self.backbone.channels, self.seed).to(like).requires_grad_(tunable)
+            return (
+                as_pretrained(KeypointHead(self.backbone.channels, self.seed))
+                .to(like)
+                .requires_grad_(tunable)
+            )
 
         if keypoints:
             self.keypoints = self.keypoints or untrained()
@@ -81,7 +85,7 @@ class Tokens(BackboneDescriptor):
         self.set_parts(general=has("head"), keypoints=keypoints, partner=has("keypoints.partner"))
         width = sum(self.backbone.channels[-2:]) if self.head is None else WIDTH
         count = state["examples"].numel() // width if keypoints and "examples" in state else 0
-        self.examples = self.backbone.mean.new_zeros(count, width) if count else None
+        self.examples = self.backbone.first_weight.new_zeros(count, width) if count else None
 
     @property
     def handed_channels(self) -> int:
@@ -101,7 +105,7 @@ class Tokens(BackboneDescriptor):
             features = torch.cat(
                 [general * math.sqrt(1 - KEYPOINT_SHARE), learned * math.sqrt(KEYPOINT_SHARE)], 1
             )
-        if self.fcss is not None and (self.always_fcss or self.keypoints is None):
+        if self.fcss is not None and self.keypoints is None:
             return [features, *self.fcss([general.detach()])]
         return [features]
 

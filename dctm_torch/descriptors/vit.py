@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from ..runtime.resampling import interpolate
 from .linear import LinearLayers, Weights
 
-# How Hugging Face's files spell them, as did a `state_dict` of the first release under an older transformers.
+# How Hugging Face's files spell them.
 _OTHER_SPELLINGS = {
     r"attention\.attention\.(q|k|v)(?:uery|ey|alue)\.": r"attention.\1_proj.",
     r"attention\.output\.dense\.": "attention.o_proj.",

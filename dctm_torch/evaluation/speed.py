@@ -34,15 +34,40 @@ def measure(
     return results
 
 
-def inspect(matcher: Matcher, source: Tensor, target: Tensor) -> dict[str, Any]:
-    """One profiled call: the operations it launches, each stage's share, and its tensors' peak in MiB."""
-    on_gpu = source.is_cuda
-    if on_gpu:
+def pairs_per_second(matcher: Matcher, source: Tensor, target: Tensor, repeats: int) -> float:
+    """For one batch, by the median time after a call that warms up."""
+    _, *warm = (_seconds(matcher, (source, target), source.device) for _ in range(1 + repeats))
+    return len(source) / median(warm)
+
+
+def peak_mib(matcher: Matcher, source: Tensor, target: Tensor) -> int:
+    """The most that one call's tensors take at once."""
+    if source.is_cuda:
         torch.cuda.reset_peak_memory_stats(source.device)
         before = torch.cuda.memory_allocated(source.device)
-    activities = [ProfilerActivity.CPU, *[ProfilerActivity.CUDA] * on_gpu]
-    with profile(activities=activities, profile_memory=not on_gpu) as profiler:
-        _seconds(matcher, (source, target), source.device)
+        matcher(source, target)
+        return round((torch.cuda.max_memory_allocated(source.device) - before) / 2**20)
+    records = _profiled(matcher, source, target, memory=True).profiler.kineto_results.events()
+    changes = sorted((r.start_ns(), r.nbytes()) for r in records if r.name() == "[memory]")
+    return round(max(accumulate(change for _, change in changes), default=0) / 2**20)
+
+
+def dearest_kernels(
+    matcher: Matcher, source: Tensor, target: Tensor, count: int
+) -> list[tuple[str, int, float]]:
+    """The name, calls and seconds of those that one call spends most time in. On a CPU they are operators."""
+    kernels = [
+        (entry.key, entry.count, (entry.self_device_time_total or entry.self_cpu_time_total) / 1e6)
+        for entry in _profiled(matcher, source, target).key_averages()
+        if entry.device_type.name == source.device.type.upper() and entry.key not in STAGES
+    ]
+    return sorted(kernels, key=lambda kernel: -kernel[2])[:count]
+
+
+def inspect(matcher: Matcher, source: Tensor, target: Tensor) -> dict[str, Any]:
+    """For one call: the operations it launches, each stage's share, and its tensors' peak in MiB."""
+    on_gpu = source.is_cuda
+    profiler = _profiled(matcher, source, target)
     events = [event for event in profiler.events() or [] if event.device_type.name == "CPU"]
 
     outermost = [event for event in events if event.cpu_parent is None]
@@ -50,17 +75,18 @@ def inspect(matcher: Matcher, source: Tensor, target: Tensor) -> dict[str, Any]:
     shares = {
         s: sum(t for event, t in spent.items() if event.name == s) / sum(spent.values()) for s in STAGES
     }
-    if on_gpu:
-        peak = torch.cuda.max_memory_allocated(source.device) - before
-    else:
-        records = profiler.profiler.kineto_results.events()
-        changes = sorted((r.start_ns(), r.nbytes()) for r in records if r.name() == "[memory]")
-        peak = max(accumulate(change for _, change in changes), default=0)
     return {
         "operations": sum(map(_launches, events)),
         "stage_shares": shares,
-        "peak_mib": round(peak / 2**20),
+        "peak_mib": peak_mib(matcher, source, target),
     }
+
+
+def _profiled(matcher: Matcher, source: Tensor, target: Tensor, memory: bool = False) -> Any:
+    activities = [ProfilerActivity.CPU, *[ProfilerActivity.CUDA] * source.is_cuda]
+    with profile(activities=activities, profile_memory=memory) as profiler:
+        _seconds(matcher, (source, target), source.device)
+    return profiler
 
 
 def _launches(event: Any) -> bool:

@@ -12,11 +12,12 @@ from ..features import Features, check_frames, check_regions, previews_of
 from ..geometry import Size
 from ..io.atomic import PathLike
 from ..io.tensors import check_tensor, checked_sizes, read_tensors, write_tensors
+from ..migrations.tensor_files import upgraded_match
 from ..solver.breaks import OWNERS_PER_CELL
 from .solution import Solution
 
 _PIN_TOLERANCE = 0.5  # in the target's pixels
-FORMAT_VERSION = 3  # 1 has only fields and their confidence, and 2 no pins
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ class Sides:
         def side(name: str) -> Side:
             preview = tensors[f"{name}.preview"]
             check_tensor("a preview", preview, torch.uint8, len(tensors["source.field"]), 3, None, None)
-            sizes = checked_sizes(details[name] if details["version"] > 1 else [details[name]] * len(preview))
+            sizes = checked_sizes(details[name])
             if len(sizes) != len(preview):
                 raise ValueError(f"it has {len(sizes)} sizes for {len(preview)} images")
             return Side(sizes, preview)
@@ -122,6 +123,7 @@ class Sides:
             return found
 
         try:
+            details = upgraded_match(tensors, details)
             backward = solution("target") if "target.field" in tensors else None
             return cls(side("source"), side("target"), solution("source"), backward)
         except (KeyError, IndexError, TypeError, ValueError) as error:

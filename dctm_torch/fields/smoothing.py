@@ -91,7 +91,7 @@ def _mean_map(matches: _Matches) -> Tensor:
     lattice = (_READ_CELLS, _READ_CELLS)
     areas = _corner_areas(matches.found.unflatten(1, lattice)).mean(1)
     votes = areas.sign() * matches.weights.unflatten(1, lattice)[:, 1:, 1:]
-    handedness = torch.where(votes.sum((1, 2)) < 0, -1.0, 1.0)
+    handedness = 1 - 2 * (votes.sum((1, 2)) < 0).float()
     prior = fit_similarity(matches.cells, matches.found, matches.weights, handedness)
     return fit_affine(matches.cells, matches.found, matches.weights, prior)
 

@@ -15,22 +15,24 @@ Item = TypeVar("Item")
 
 @contextmanager
 def process_group(device: str | None) -> Iterator[str | None]:
-    """Join the other processes, if there are any. Yields `device`, with this process's own GPU for CUDA."""
+    """Join the other processes, if there are any. Yields `device`: for CUDA, the GPUs in turn."""
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield device
         return
-    on_gpu = device in (None, "cuda") and torch.cuda.is_available()
-    if on_gpu:
-        device = f"cuda:{os.environ.get('LOCAL_RANK', '0')}"
+    gpus = torch.cuda.device_count() if device in (None, "cuda") else 0
+    if gpus:
+        device = f"cuda:{int(os.environ.get('LOCAL_RANK', '0')) % gpus}"
         torch.cuda.set_device(device)
-    backend = "nccl" if on_gpu and dist.is_nccl_available() else "gloo"  # Windows has no NCCL
+    # NCCL refuses two processes on one GPU, and Windows lacks it.
+    each_has_a_gpu = gpus >= int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    backend = "nccl" if each_has_a_gpu and dist.is_nccl_available() else "gloo"
     # A process that finishes its share early may wait long for the others.
     dist.init_process_group(backend, timeout=timedelta(days=1))
     try:
         yield device
     finally:
-        # On torch 2.7, gloo's threads need Python's lock to free the last tensors, and this call holds it
-        # while it waits for them. The pause lets them finish first.
+        # In some versions of torch, gloo's threads need Python's lock to free the last tensors, and this call
+        # holds it while it waits for them. The pause lets them finish first.
         time.sleep(0.5)
         dist.destroy_process_group()
 

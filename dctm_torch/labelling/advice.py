@@ -92,7 +92,7 @@ def worth_labelling_next(records: Sequence[tuple[str, Record]]) -> list[str]:
     ]
     if not (doubts := [entry for entry in doubts if entry[2] > 0]):
         return []
-    # Those of an earlier release are shorter. All begin with the general features.
+    # A resumed folder may hold those of other weights, with another length.
     length = min(len(record.embedding) for _, record, _ in doubts)
     embeddings = F.normalize(torch.stack([record.embedding[:length] for _, record, _ in doubts]), dim=1)
     worth = torch.tensor([doubt * record.score for _, record, doubt in doubts]) + 1e-6

@@ -4,6 +4,7 @@ import logging
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ..config import MIN_SCORE
 from ..io.atomic import PathLike
@@ -12,6 +13,7 @@ from ..jobs import distributed, folder
 from ..labels.collection import Labels
 from ..labels.formats import writer_named
 from ..labels.image import ImageRef
+from ..migrations.folders import references_key
 from ..model import DCTM
 from ..runtime.extras import require
 from ..runtime.quiet import without_warnings
@@ -137,18 +139,17 @@ def _check_clips(clips: list[Clip], frames: Frames, output: Path | None, is_for_
 
 
 def _key_to_resume(output: Path, key: str, files: list[Path], images: Path | None, photos: Path) -> str:
-    """A folder of release 0.1 knows the same LabelMe files by their points half a pixel away."""
-    recorded = folder.recorded(output, "references")
-    if recorded in (None, key):
-        return key
-    with without_warnings():
-        return recorded if read_references(files, images, photos, as_released=True).key == recorded else key
+    def key_when(**reading: Any) -> str:
+        with without_warnings():
+            return read_references(files, images, photos, **reading).key
+
+    return references_key(folder.recorded(output), key, key_when)
 
 
 def _usual_method(start: Start, output: Path | None) -> str:
     if output is None or not any(output.glob(ALL_RECORDS)):
         return str(start.saved.contents["method"]) if start.saved else "fit"
-    if (method := folder.recorded(output, "method") or "match") == "match":
+    if (method := folder.recorded(output).get("method", "fit")) == "match":
         logging.getLogger(__name__).info(
             "%s was begun with the matcher alone, and goes on so. A new folder gets more exact labels", output
         )
@@ -170,11 +171,9 @@ def _gathered(
     for image, result in zip(images, results, strict=True):
         assert image.path is not None
         if isinstance(result, str):
-            photos.append(LabelledPhoto(image.path, image.name, None, 0.0, None, result))
+            photos.append(LabelledPhoto(image.path, image.name, None, 0.0, [], result))
             continue
         sized, found = job.learned.on_image(result, image, job.digest(image.path))
         readable.append(sized)
-        best = next(iter(found), None)
-        others = tuple(found[1:])
-        photos.append(LabelledPhoto(image.path, image.name, result.size, result.score, best, others=others))
+        photos.append(LabelledPhoto(image.path, image.name, result.size, result.score, found))
     return photos, job.learned.as_labels([one for photo in photos for one in photo.annotations], readable)

@@ -26,7 +26,7 @@ class Radii:
         is_known = ratios.isfinite()
         if not is_known.any():
             return cls(errors.new_full(errors.shape[1:], usual))
-        counts = is_known.sum(0) * (references / len(errors))
+        counts = is_known.sum(0).float() * (references / len(errors))
         offsets = (ratios.nanmean(0) - ratios.nanmean()).nan_to_num() * counts / (counts + _OWN_WEIGHT)
         scaled = errors.clamp(min=_LEAST) / (doubts + _LEAST) / offsets.exp()
         measured = scaled[is_known].quantile(COVERAGE) * _UNSEEN

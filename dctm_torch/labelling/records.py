@@ -8,8 +8,9 @@ from torch import Tensor
 from ..geometry import Size
 from ..labels.annotation import Annotation
 from ..labels.entries import annotation_from_json, annotation_to_json, floats
+from ..migrations.folders import upgraded_record
 
-RECORD_VERSION = 2  # 1 has at most one annotation, without radii
+RECORD_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +31,9 @@ class Record:
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "Record":
-        if record["version"] not in (1, RECORD_VERSION):
+        record = upgraded_record(record)
+        if record["version"] != RECORD_VERSION:
             raise ValueError("the record is of another version")
-        entries = record["annotations"] if record["version"] > 1 else filter(None, [record.get("annotation")])
         height, width = record["size"]
-        annotations = list(map(annotation_from_json, entries))
+        annotations = list(map(annotation_from_json, record["annotations"]))
         return cls((height, width), record["score"], annotations, floats(record["look"]))

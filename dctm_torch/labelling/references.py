@@ -57,11 +57,12 @@ def read_references(
     images: Path | None = None,
     photos: Path | None = None,
     *,
-    as_released: bool = False,
+    centred: Sequence[str] = (),
+    curves: bool = True,
 ) -> References:
-    """From files and folders of them, as `load_labels` takes them."""
-    labels = load_labels(paths, images, photos, as_released=as_released)
-    if as_released:  # release 0.1 knew no curves
+    """From files and folders of them, as `load_labels` takes them. `curves=False` leaves those out."""
+    labels = load_labels(paths, images, photos, centred=centred)
+    if not curves:
         labels = replace(labels, annotations=[replace(one, curves={}) for one in labels.annotations])
     return references_in(labels, ", ".join(map(str, paths)))
 

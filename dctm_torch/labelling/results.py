@@ -16,7 +16,7 @@ class LabelledPhoto:
         name: its path from the photos' folder, with forward slashes.
         size: (height, width), or None if it could not be read.
         score: in [0, 1], whether it shows the references' kind of object.
-        annotation: the likeliest object. None if there is none, or it could not be read.
+        annotations: its objects, the likeliest first.
         error: why it could not be read.
     """
 
@@ -24,14 +24,8 @@ class LabelledPhoto:
     name: str
     size: Size | None
     score: float
-    annotation: Annotation | None
+    annotations: list[Annotation]
     error: str = ""
-    others: tuple[Annotation, ...] = field(default=(), kw_only=True, repr=False)
-
-    @property
-    def annotations(self) -> list[Annotation]:
-        """All its objects, the likeliest first."""
-        return [] if self.annotation is None else [self.annotation, *self.others]
 
     @property
     def certainty(self) -> float | None:

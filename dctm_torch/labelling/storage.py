@@ -20,7 +20,9 @@ from ..jobs.folder import weights_digest
 from ..labels.annotation import Category
 from ..labels.entries import annotation_from_json, annotation_to_json
 from ..labels.image import ImageRef
+from ..migrations.tensor_files import upgraded_labeller
 from ..model import DCTM
+from ..release import RELEASE
 from .fitted.pictures import Excerpt
 from .kept import Reference
 from .kind import Kind
@@ -60,6 +62,7 @@ def save(path: Path, learned: Learned) -> None:
     }
     tensors = pack.tensors | {"contents": as_tensor(json.dumps(contents).encode())}
     details = {
+        "release": RELEASE,
         "recipe": RECIPE,
         "settings": _settings(tools.model),
         "seed": tools.model.seed,
@@ -85,7 +88,8 @@ class Saved:
         with _explained(path):
             if _checksum(tensors) != details["checksum"]:
                 raise ValueError("its checksum is wrong")
-            return cls(path, tensors, details, json.loads(tensors["contents"].numpy().tobytes()))
+            contents = json.loads(tensors["contents"].numpy().tobytes())
+            return cls(path, tensors, upgraded_labeller(details), contents)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -114,7 +118,10 @@ class Saved:
         with _explained(self.path):
             method = method or contents["method"]
             fitted_with = self.details["recipe"], self.details["backbone"], contents["method"]
-            is_usable = fitted_with == (RECIPE, _backbone(model), method)
+            has_its_weights = self.details["weights"] == weights_digest(model.descriptor.state_dict())
+            # The shipped weights change between releases, and what was fitted on them does not carry over.
+            is_outdated = not has_its_weights and self.details["release"] != RELEASE
+            is_usable = fitted_with == (RECIPE, _backbone(model), method) and not is_outdated
             unpack = Unpacker(self.tensors, _CPU)
             references = [_unpacked_reference(entry, unpack) for entry in contents["references"]]
             mask_labels = unpack(tuple[Category, ...], contents["mask_labels"])
@@ -123,7 +130,7 @@ class Saved:
             )
         if not is_usable:
             logger.info("%s is from another release, backbone or method: fitting it again", self.path)
-        elif self.details["weights"] != weights_digest(model.descriptor.state_dict()):
+        if not has_its_weights and (is_usable or "checkpoint" not in self.settings):
             logger.warning(
                 "%s was fitted with other weights of the matcher, so its labels may differ. If it was tuned, "
                 "give those weights as the setting `checkpoint`",

@@ -145,7 +145,7 @@ class Annotation:
         """The box, grown to hold every point, mask and curve."""
         points = torch.cat([self.points[self.labelled], *self.curves.values()])
         masks = [shape.corners for _, shape in self.mask_parts]
-        return box_around([torch.tensor(self.box).view(2, 2), points - 1, points + 1, *masks])
+        return box_around([points.new_tensor(self.box).view(2, 2), points - 1, points + 1, *masks])
 
     @property
     def side(self) -> float:

@@ -12,7 +12,7 @@ from . import checks
 from .annotation import Annotation
 from .attaching import Attacher
 from .collection import Labels
-from .loading import origin_as_released, read_file
+from .loading import read_file
 from .locating import name_likeness
 from .origins import from_file
 from .source import LabelFile
@@ -34,8 +34,7 @@ class Keypoints:
 def read_keypoints(path: PathLike, image: PathLike | None = None) -> Keypoints:
     """One object's points, from a table or from any file that `Labels.load` reads.
 
-    It needs no image, but for formats whose numbers depend on the image's size. LabelMe's points are given as
-    the file has them, half a pixel from those of `Labels.load`.
+    It needs no image, but for formats whose numbers depend on the image's size.
 
     Args:
         path: the file.
@@ -43,12 +42,6 @@ def read_keypoints(path: PathLike, image: PathLike | None = None) -> Keypoints:
 
     Returns:
         The points, with their names.
-
-    Examples:
-        >>> from dctm_torch import io, samples
-        >>> labels, photos = samples.coins()
-        >>> io.read_keypoints(labels, photos / "01.jpg").names
-        ['eye', 'nose', 'chin', 'ear']
     """
     labels, format = read_file(file := LabelFile(Path(path)))
     annotations = checks.without_placeholders([one for one in labels.annotations if len(one.points)], path)
@@ -65,7 +58,7 @@ def read_keypoints(path: PathLike, image: PathLike | None = None) -> Keypoints:
     [one] = annotations
     if format.origin.needs_size:
         one = _with_size(one, image, file)
-    one = from_file(one, origin_as_released(format))
+    one = from_file(one, format.origin)
     checks.check_not_normalised(f"{path}", one.points)
     return Keypoints(one.points, list(one.point_names) or None)
 

@@ -1,7 +1,7 @@
 """Reading labels: which format a file is in, its images, and the checks that all formats share."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -53,7 +53,7 @@ def load_labels(
     images: Path | None = None,
     photos: Path | None = None,
     *,
-    as_released: bool = False,
+    centred: Collection[str] = (),
 ) -> Labels:
     """From files and folders. A later one's labels of an image replace an earlier one's.
 
@@ -61,12 +61,12 @@ def load_labels(
         paths: what to read.
         images: where to look for the images first.
         photos: where the images of our own files are, and perhaps others.
-        as_released: take LabelMe's points as its files have them, as release 0.1 did.
+        centred: the formats whose points are taken to count from a pixel's centre, whatever their own origin.
     """
     if images is not None and not images.is_dir():
         raise FileNotFoundError(f"{images}: no such folder of images")
     attacher = Attacher()
-    loaded = [_load(path, attacher, images, photos, as_released) for path in paths]
+    loaded = [_load(path, attacher, images, photos, centred) for path in paths]
     attacher.warn_of_turned_photos()
     latest = {_identity(one.image): labels for labels in loaded for one in labels.annotations}
     annotations = [
@@ -113,12 +113,8 @@ def recognise(file: LabelFile) -> Format | None:
         return next((format for format in all_formats() if format.recognises(file)), None)
 
 
-def origin_as_released(format: Format) -> Origin:
-    return Origin.CENTRE if format.name == "labelme" else format.origin
-
-
 def _load(
-    path: Path, attacher: Attacher, images: Path | None, photos: Path | None, as_released: bool
+    path: Path, attacher: Attacher, images: Path | None, photos: Path | None, centred: Collection[str]
 ) -> Labels:
     """One file, or the files of one folder."""
     parts = []
@@ -136,7 +132,7 @@ def _load(
             for one in labels.annotations:
                 check_distinct(one)
                 check_numbers(one)
-        origin = origin_as_released(format) if as_released else format.origin
+        origin = Origin.CENTRE if format.name in centred else format.origin
         parts.append(_Part(replace(labels, sources=[file.path, *labels.sources]), origin))
     return _in_our_pixels(parts, path)
 

@@ -11,6 +11,7 @@ from ..descriptors import Descriptor
 from ..descriptors.checkpoint import LARGE_BACKBONE, shipped_folder
 from ..descriptors.tokens import Tokens
 from ..io.tensors import read_tensors
+from ..runtime.layers import as_pretrained
 from ..solver import consistency
 from ..solver.align import Aligned
 from ..solver.linalg import ramp
@@ -95,15 +96,19 @@ def _shipped_for(descriptor: Descriptor) -> Shipped:
     return _LARGE if is_large else _SMALL
 
 
+def shipped_weights(descriptor: Descriptor) -> dict[str, Tensor]:
+    """The `state_dict` of the network that goes with this descriptor."""
+    return read_tensors(shipped_folder() / _shipped_for(descriptor).file, "confidence", FORMAT_VERSION)[0]
+
+
 def shipped_judge(descriptor: Descriptor) -> Judge:
-    """With its weights as buffers that move with a model, and that no optimiser or `state_dict` sees."""
+    """With its weights as buffers, which no optimiser sees."""
     with torch.device("meta"):
-        network = Judge()
-    weights, _ = read_tensors(shipped_folder() / _shipped_for(descriptor).file, "confidence", FORMAT_VERSION)
-    for name, value in weights.items():
+        network = as_pretrained(Judge())
+    for name, value in shipped_weights(descriptor).items():
         path, _, leaf = name.rpartition(".")
         delattr(network.get_submodule(path), leaf)
-        network.get_submodule(path).register_buffer(leaf, value, persistent=False)
+        network.get_submodule(path).register_buffer(leaf, value)
     return network
 
 

@@ -10,8 +10,6 @@ from torch import Tensor
 from .. import geometry
 from ..config import Config
 from ..descriptors import Descriptor
-from ..descriptors.checkpoint import as_earlier
-from ..descriptors.familiarity import without_examples
 from ..features import PREVIEW_SIZE, Cutouts, Features, concatenate
 from ..io.inputs import to_rgb
 from ..io.regions import Region
@@ -20,11 +18,7 @@ from ..solver.patches import PIXELS_PER_CELL
 from .cutting import cut_out, hide
 from .memory import images_at_once, largest_pass
 
-_SETTINGS = ("descriptor", "image_size", "extra_sizes", "mirrored_sizes")
-_ACCURATE_THEN_AND_NOW = (
-    "image_size=336, extra_sizes=(448,), mirrored_sizes=(336,)",
-    "image_size=448, extra_sizes=(336,), mirrored_sizes=()",
-)
+_SETTINGS = ("descriptor", "image_size", "extra_sizes")
 _LEAST_FILLED = 0.75  # of a fine level's side, by a photo's longer one
 _SAMPLED_VALUES = 8  # of each of the descriptor's tensors
 
@@ -46,18 +40,9 @@ class Encoder:
         """What features depend on, beside the weights."""
         return ", ".join(f"{name}={getattr(self.config, name)}" for name in _SETTINGS)
 
-    def succeeds(self, settings: str) -> bool:
-        """Whether these were the `settings` of the same preset in an earlier release."""
-        return settings.replace(*_ACCURATE_THEN_AND_NOW) == self.settings != settings
-
-    def sample_weights(self, earlier: bool = False) -> Tensor:
-        """A few values of each tensor, enough to tell weights apart. Sorted, as the keys' order may vary.
-
-        With `earlier`, the shipped weights are taken as an earlier release had them.
-        """
-        state = self.descriptor.state_dict()
-        state = as_earlier(state, self.config.checkpoint) if earlier else state
-        tensors = (values.detach().flatten() for values in _tensors_of(self.descriptor, state))
+    def sample_weights(self) -> Tensor:
+        """A few values of each tensor, enough to tell weights apart. Sorted, as the keys' order may vary."""
+        tensors = (values.detach().flatten() for values in _tensors_of(self.descriptor))
         samples = [values[:: max(1, len(values) // _SAMPLED_VALUES)].to(self.device) for values in tensors]
         return torch.cat([torch.zeros(1, device=self.device), *samples]).to(torch.float32).sort().values
 
@@ -109,22 +94,11 @@ class Encoder:
     def describe(self, images: Tensor, size: int | None = None) -> list[Tensor]:
         """The descriptor's maps of square images in float32: at one `size`, or the mean of all passes."""
         sides = (size,) if size else (self.config.image_size, *self.config.extra_sizes)
-        mirrored_sides = () if size else self.config.mirrored_sizes
         with stage("descriptor"):
             passes = [self.descriptor(geometry.resize(images, side, "bicubic")) for side in sides]
-            for side in mirrored_sides:
-                mirrored = self.descriptor(geometry.resize(images, side, "bicubic").flip(3))
-                passes.append([values.flip(3) for values in mirrored])
         if len(passes) == 1:
             return [_on_largest_grid([values])[0].contiguous() for values in passes[0]]
-
-        stacks = [torch.stack(_on_largest_grid(one_map)) for one_map in zip(*passes, strict=True)]
-        means = [stack.mean(0) for stack in stacks]
-        handed = self.descriptor.handed_channels
-        if handed and mirrored_sides:  # a mirrored pass has left and right exchanged
-            unmirrored = stacks[0][: len(sides), :, -handed:].mean(0)
-            means[0] = torch.cat([means[0][:, :-handed], unmirrored], 1)
-        return means
+        return [torch.stack(_on_largest_grid(one_map)).mean(0) for one_map in zip(*passes, strict=True)]
 
 
 def _on_largest_grid(maps: Sequence[Tensor]) -> list[Tensor]:
@@ -139,7 +113,7 @@ def _square(images: Tensor, cutouts: Cutouts | None, side: int) -> Tensor:
     return geometry.crop(images, cutouts.frames, side).clamp(0, 1)
 
 
-def _tensors_of(descriptor: Descriptor, state: dict[str, Tensor]) -> list[Tensor]:
-    """Those of its `state`. A replica under `DataParallel` holds its parameters as plain attributes."""
+def _tensors_of(descriptor: Descriptor) -> list[Tensor]:
+    """Those of its `state_dict`. A replica under `DataParallel` holds its parameters as plain attributes."""
     replicated = (getattr(module, "_former_parameters", {}).values() for module in descriptor.modules())
-    return [*without_examples(state), *chain.from_iterable(replicated)]
+    return [*descriptor.state_dict().values(), *chain.from_iterable(replicated)]

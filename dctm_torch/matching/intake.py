@@ -111,7 +111,7 @@ def _one(encoder: Encoder, image: Any, region: Any, name: str, region_name: str)
     if isinstance(image, Features):
         if region is not None:
             raise ValueError(f"{region_name}: {name} is encoded already. Use model.encode(image, region=...)")
-        return _accepted(encoder, image, name)
+        return _accepted(encoder, image)
     batch = as_batch(image, name, encoder.config.check_inputs)
     if region is None:
         return encoder.squares(batch)
@@ -124,27 +124,24 @@ def _one(encoder: Encoder, image: Any, region: Any, name: str, region_name: str)
     return encoder.squares(batch, found)
 
 
-def _accepted(encoder: Encoder, features: Features, name: str) -> Features:
-    if encoder.succeeds(features.encoder):
-        features = replace(features, maps=(), encoder=encoder.settings)  # so they are encoded again
-    if features.encoder != encoder.settings:
-        raise ValueError(
-            f"{name}: these features come from a model with other settings ({features.encoder}); "
-            "encode it again"
-        )
-    # A model that is being trained may go on with features from before its last step.
-    if features.weights is not None and not encoder.config.differentiable:
-        ours = encoder.sample_weights()
-        theirs = features.weights
-        reads_values = encoder.config.check_inputs or features.is_from_earlier_release
-        if ours.shape != theirs.shape or (reads_values and not torch.equal(ours.cpu(), theirs.cpu())):
-            if not torch.equal(encoder.sample_weights(earlier=True).cpu(), theirs.cpu()):
-                raise ValueError(
-                    f"{name}: these features come from a model with other weights; encode it again"
-                )
-            features = replace(features, maps=())
+def _accepted(encoder: Encoder, features: Features) -> Features:
+    """Those of another model lose their maps, and so are encoded again from the picture that they hold."""
+    if not _are_from(encoder, features):
+        features = replace(features, maps=(), encoder=encoder.settings)
     features = features.to(encoder.device)
     return replace(features, images=geometry.resize(features.images, encoder.stored_size))
+
+
+def _are_from(encoder: Encoder, features: Features) -> bool:
+    if features.encoder != encoder.settings:
+        return False
+    # A model that is being trained may go on with features from before its last step.
+    if features.weights is None or (encoder.config.differentiable and not features.is_from_file):
+        return True
+    ours = encoder.sample_weights()
+    if encoder.config.check_inputs or features.is_from_file:
+        return torch.equal(ours.cpu(), features.weights.cpu())
+    return ours.shape == features.weights.shape
 
 
 def _is_number(value: Any) -> bool:

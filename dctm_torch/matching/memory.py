@@ -11,7 +11,7 @@ ALWAYS_ALLOWED_MIB = 4096  # for one pair. A smaller budget only sets how many g
 
 def largest_pass(config: Config) -> int:
     """The side of the largest image that the backbone sees."""
-    return max((config.image_size, *config.extra_sizes, *config.mirrored_sizes))
+    return max((config.image_size, *config.extra_sizes))
 
 
 def images_at_once(config: Config, values: int | None = None) -> int:
@@ -68,7 +68,7 @@ def _for_a_pair(config: Config) -> dict[tuple[str, ...], float]:
     candidates = 100 * config.random_candidates * (samples / step**2 + 1)
     searching = cells**2 * (candidates + 200 * samples + 8 * step**2)
     return {
-        ("image_size", "extra_sizes", "mirrored_sizes"): encoding,
+        ("image_size", "extra_sizes"): encoding,
         ("levels", "refine_levels", "fine_levels"): lattices,
         ("radius", "levels"): filtering,
         ("random_candidates", "window_samples", "segments"): searching,

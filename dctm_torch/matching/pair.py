@@ -19,7 +19,6 @@ from ..solver.outlines import colour_weights, follow_outlines
 from ..solver.piecewise import PiecewiseLevel
 from ..solver.pins import Pins
 from ..solver.refine import refine
-from .levels import smooth_levels
 from .memory import cost_budget
 
 _GUIDE_CHANNELS, _OUTLINE_CHANNELS = 3, 8
@@ -61,9 +60,10 @@ class Pair:
     def solve_smooth(self, pose: Tensor, noise_table: Tensor, observe: Observer | None = None) -> Tensor:
         """The field from Algorithm 1, for objects related by about `pose` (B, 2, 3)."""
         config = self.config
+        levels = list(zip(config.levels, config.iterations, strict=True))
         problems = [
             algorithm.Problem(self.pricing.search(cells), geometry.resize(self.guide, cells), iterations)
-            for cells, iterations in smooth_levels(config)
+            for cells, iterations in (levels[:-1] if config.piecewise else levels)
         ]
         if problems:
             field = algorithm.solve(problems, pose, config, Noise(noise_table), observe, self.pins)

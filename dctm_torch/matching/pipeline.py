@@ -1,7 +1,7 @@
 """The order of the stages: the pose, Algorithm 1, the refinements, the confidence, and further attempts."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -45,10 +45,16 @@ class Pipeline:
     def own_modes(self) -> Iterator[None]:
         """No graph unless differentiable, and float32 under a caller's autocast and cuDNN's defaults."""
         config, device = self.encoder.config, self.encoder.device
+        if torch.jit.is_tracing():
+            raise RuntimeError(
+                "torch.jit.trace would record this pair's values as constants: use torch.export.export, "
+                "or `dctm export` for ONNX"
+            )
         with (
             without_autocast(device),
             torch.set_grad_enabled(config.differentiable and torch.is_grad_enabled()),
-            true_float32(device),
+            # A descriptor of the user's own runs under their flags, and the solver has no convolution.
+            nullcontext() if config.descriptor == "custom" else true_float32(device),
             compiled_steps(config.compile),
         ):
             yield

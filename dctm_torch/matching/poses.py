@@ -11,10 +11,10 @@ from ..solver.align import Aligned
 from ..solver.start import fit_affine
 from .encoder import Encoder
 from .evidence import CELLS, plain_confidence
-from .levels import trial_level
 from .pair import Pair
 
 TRIAL_SIZE = 196  # pixels of the images that the poses are tried on
+_TRIAL_CELLS = 12  # at most, along a side of their one level
 _MOST_STRETCH = 10
 UPRIGHT_BONUS = 1.15  # a symmetric object scores about the same mirrored
 
@@ -109,11 +109,10 @@ def _trials(encoder: Encoder, source: Tensor, target: Tensor, poses: Tensor) -> 
         )
         return Features(images, tuple(maps), sizes, encoder.settings)
 
-    level = trial_level(encoder.config)
     coarsest = replace(
         encoder.config,
-        levels=(level.cells,),
-        iterations=(level.iterations,),
+        levels=(min(encoder.config.levels[0], _TRIAL_CELLS),),
+        iterations=(max(encoder.config.iterations),),
         bidirectional=True,
         piecewise=False,
     )

@@ -24,7 +24,9 @@ class _Captured:
         with torch.inference_mode(False), torch.no_grad():
             inputs = [values.clone() for values in inputs]
             graph = torch.cuda.CUDAGraph()
-            with torch.cuda.graph(graph, capture_error_mode="thread_local"):
+            # torch's own stream for captures stays on the GPU of the process's first one.
+            stream = torch.cuda.Stream(inputs[0].device)
+            with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
                 return cls(graph, inputs, function(*inputs))
 
     def __call__(self, inputs: Sequence[Tensor]) -> Tensor:

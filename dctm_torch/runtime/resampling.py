@@ -9,12 +9,18 @@ import torch.nn.functional as F
 from torch import Tensor
 
 _INCOMPLETE_DEVICES = ("mps",)
+# CUDA's antialiased kernel keeps its filter in 48 kB of shared memory, which a bicubic one fills at 47 times.
+MOST_SHRINKING = 32
 
 
 def interpolate(values: Tensor, size: tuple[int, int], mode: str, antialias: bool) -> Tensor:
     """As `F.interpolate`, without aligned corners."""
     if mode == "bicubic" and not antialias and torch.compiler.is_exporting():
         return _cubic_by_matrices(values, size)
+    sides = list(zip(values.shape[2:], size, strict=True))
+    if antialias and any(before > MOST_SHRINKING * after for before, after in sides):
+        height, width = (min(before, MOST_SHRINKING // 2 * after) for before, after in sides)
+        values = interpolate(values, (height, width), mode, antialias)
     operation = partial(F.interpolate, size=size, mode=mode, antialias=antialias)
     is_missing = _may_lack(values) and _lacks_interpolate(
         mode, antialias, _needs_gradient(values), values.device

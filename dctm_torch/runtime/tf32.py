@@ -17,7 +17,8 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
 def true_float32(device: torch.device) -> AbstractContextManager[object]:
     """Convolutions on CUDA keep all their bits, unless the user has allowed TF32 for matrix products.
 
-    torch allows TF32 in cuDNN by default, which moves some matches by many pixels.
+    torch allows TF32 in cuDNN by default, which moves some matches by many pixels. Only `fp32_precision` is
+    read or set: the older `allow_tf32` raises once the two disagree, so no user's code may run in here.
     """
     return _without_tf32_in_cudnn() if device.type == "cuda" else nullcontext()
 
@@ -26,29 +27,23 @@ def true_float32(device: torch.device) -> AbstractContextManager[object]:
 @contextmanager
 def _without_tf32_in_cudnn() -> Iterator[None]:
     cudnn: Any = torch.backends.cudnn
-    matmul: Any = torch.backends.cuda.matmul
-    if not hasattr(torch.backends, "fp32_precision"):  # before torch 2.9
-        with _changed(cudnn, "allow_tf32", cudnn.allow_tf32 and matmul.allow_tf32):
-            yield
-    elif cudnn.conv.fp32_precision != "tf32" or matmul.fp32_precision == "tf32":
+    if cudnn.conv.fp32_precision != "tf32" or torch.backends.cuda.matmul.fp32_precision == "tf32":
         yield
-    else:
-        # By the parent's setting where that works: once its own is set, it never follows the parent's again.
-        with _changed(cudnn, "fp32_precision", "ieee"), _changed(cudnn.conv, "fp32_precision", "ieee"):
-            yield
+        return
+    # By the parent's setting where that works: once its own is set, it never follows the parent's again.
+    with _in_ieee(cudnn), _in_ieee(cudnn.conv):
+        yield
 
 
 @contextmanager
-def _changed(settings: Any, name: str, value: object) -> Iterator[None]:
-    """One that has the value already is not touched."""
-    if (before := getattr(settings, name)) == value:
+def _in_ieee(backend: Any) -> Iterator[None]:
+    if (before := backend.fp32_precision) == "ieee":
         yield
         return
-    setattr(settings, name, value)
+    backend.fp32_precision = "ieee"
     try:
         yield
     finally:
-        if name == "fp32_precision":  # what was read may only have been inherited
-            setattr(settings, name, "none")
-        if getattr(settings, name) != before:
-            setattr(settings, name, before)
+        backend.fp32_precision = "none"  # what was read may only have been inherited
+        if backend.fp32_precision != before:
+            backend.fp32_precision = before

@@ -25,14 +25,15 @@ def examples_of(descriptor: Tokens, categories: Sequence[CategoryViews], seed: i
         for views in objects[:: max(1, len(objects) // _MOST_OBJECTS)]:
             for view in views[:_VIEWS_OF_EACH]:
                 depths = [
-                    depth[None].to(descriptor.backbone.mean).movedim(3, 1) for depth in view.activations()
+                    depth[None].to(descriptor.backbone.first_weight).movedim(3, 1)
+                    for depth in view.activations()
                 ]
                 points = view.points[view.points.isfinite().all(1)]
                 features.append(
                     geometry.sample(descriptor.general(depths).cpu(), points[None, None])[0, :, 0].T
                 )
         examples.append(cluster_centres(F.normalize(torch.cat(features), dim=1), PER_CATEGORY, generator))
-    return torch.cat(examples).to(descriptor.backbone.mean)
+    return torch.cat(examples).to(descriptor.backbone.first_weight)
 
 
 def cluster_centres(vectors: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -16,9 +16,9 @@ from ..descriptors.checkpoint import KEYPOINTS_FILE, load_checkpoint, save_check
 from ..descriptors.keypoint_head import KeypointHead
 from ..descriptors.tokens import Tokens
 from ..jobs import distributed
-from ..jobs.folder import earlier_digest, weights_digest
+from ..jobs.folder import weights_digest
 from ..jobs.resumable import fingerprint
-from ..labels.annotation import Annotation, Category, by_kind, numbered
+from ..labels.annotation import Annotation, by_kind
 from ..labels.scores import share_a_point
 from ..model import DCTM
 from .examples import examples_of
@@ -27,7 +27,7 @@ from .imitation import Imitation
 from .keypoint_learner import KeypointLearner
 from .muon import Muon
 from .object_views import MOST_VIEWS, VIEW_SIZE, cached_views, view_count
-from .progress import Progress, was_begun_with
+from .progress import Progress
 from .samples import Classes
 from .trainer import Recipe, prepare_classes, step_seeds
 
@@ -102,17 +102,11 @@ def train_on_keypoints(
         learning_rate=recipe.learning_rate or (_RATE_FROM_SCRATCH if start is None else _RATE_FROM_TRAINED),
     )
     labels = [
-        (its_views[0].path.name, _as_recorded(one.kind), one.points.tolist())
+        (its_views[0].path.name, one.kind, one.points.tolist())
         for one, its_views in zip(training, views, strict=True)
     ]
-    settings, earlier = (
-        fingerprint(labels, unlabelled_key, weights, recipe)
-        for weights in (weights_digest(model.state_dict()), earlier_digest(model))
-    )
+    settings = fingerprint(labels, unlabelled_key, weights_digest(model.state_dict()), recipe)
     resume = cache / "keypoints.resume"
-    if was_begun_with(resume, earlier) and earlier != settings:
-        settings = earlier
-        head.partner = None
     learner = KeypointLearner(
         head, list(categories.values()), unlabelled, descriptor.backbone.is_in_half, imitation is not None
     )
@@ -147,18 +141,13 @@ def _imitation(start: Tokens, teacher_size: int, student_size: int) -> Imitation
 
 
 def _lone_head(checkpoint: Path, start: Tokens) -> KeypointHead:
-    loaded = Tokens(start.backbone, start.always_fcss, start.seed)
+    loaded = Tokens(start.backbone, start.seed)
     load_checkpoint(checkpoint, loaded)
     if loaded.keypoints is None or loaded.keypoints.partner is not None:
         raise ValueError(f"--partner needs a checkpoint with one keypoint head, and {checkpoint} is none")
     if start.keypoints is not None and start.keypoints.partner is not None:
         raise ValueError("these weights have two heads already: add --set checkpoint=self-supervised")
     return loaded.keypoints
-
-
-def _as_recorded(kind: Category) -> Category:
-    """A stopped run's settings have no names for points that are only numbered."""
-    return replace(kind, point_names=()) if kind.point_names == numbered(len(kind.point_names)) else kind
 
 
 def split(objects: list[Annotation], seed: int) -> tuple[list[Annotation], list[Pair]]:

@@ -68,9 +68,7 @@ def cached_views(
     seen_as = VIEW_SIZE if imitation is None else imitation.settings
     settings = content, box, count, backbone.signature, str(backbone.compute_dtype), seen_as
     key = fingerprint(*settings, _ASKEW_SHARE, seed)
-    # A run that was begun before views were askew goes on with the views that it has.
-    earlier = folder / f"{fingerprint(*settings, seed)}.views"
-    path = earlier if earlier.exists() else folder / f"{key}.views"
+    path = folder / f"{key}.views"
     image = one.image.pixels()[None]
     size = image.shape[2], image.shape[3]
     if not path.exists():
@@ -107,7 +105,7 @@ def _pictures(image: Tensor, warps: Tensor, size: int, generator: torch.Generato
 
 @torch.no_grad()
 def _encode(pictures: Tensor, backbone: Backbone, imitation: Imitation | None) -> dict[str, Tensor]:
-    pictures = pictures.to(backbone.mean.device)
+    pictures = pictures.to(backbone.device)
     maps = {}
     if imitation is None:
         depths = backbone(pictures)

@@ -9,10 +9,6 @@ from torch import Tensor, nn
 from ..io.tensors import read_tensors, write_tensors
 
 
-def was_begun_with(path: Path, settings: str) -> bool:
-    return path.exists() and read_tensors(path, "training", 1)[1]["settings"] == settings
-
-
 class Progress:
     """`settings` is a fingerprint of the data and the recipe, which a later run must share."""
 

@@ -106,7 +106,7 @@ def prepare_classes(
 
     def labelled(key: str) -> tuple[ClassViews, Labels]:
         path = cache / f"{fingerprint(key, data_key)}.labels"
-        return views[key], cached_labels(views[key], whitening, path, backbone.mean.device)
+        return views[key], cached_labels(views[key], whitening, path, backbone.device)
 
     for key in tqdm(distributed.share(keys), "matching", unit="class", disable=quiet):
         labelled(key)

@@ -57,7 +57,7 @@ def _encode(path: Path, backbone: Backbone, size: int, generator: torch.Generato
     warped = geometry.view(image, warp[None], size)
     colours = torch.randperm(3, generator=generator)
     gamma = torch.empty(3, 1, 1).uniform_(-0.3, 0.3, generator=generator).exp()
-    views = torch.cat([image, warped[:, colours] ** gamma]).to(backbone.mean.device)
+    views = torch.cat([image, warped[:, colours] ** gamma]).to(backbone.device)
     return [warp, *(depth.movedim(1, 3).half().cpu() for depth in backbone(views))]
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import av
 import pytest
-from helpers import DATA, ROOT, SMALL, SMALL_FLAGS, manual_commands, needs_onnx, write_coco
+from helpers import DATA, ROOT, SMALL, SMALL_FLAGS, manual_commands, needs_onnx, released_examples, write_coco
 from PIL import Image
 
 from dctm_torch import DCTM
@@ -33,9 +33,15 @@ QUICKER = {
 KEPT_OUT = ("ant", "barrel", "camera", "dolphin", "elephant", "emu", "kangaroo", "panda")
 
 
+TODAY = manual_commands()
+# With the last release's pages that have a command which is no longer shown.
+SHOWN = {line for lines in TODAY.values() for line in lines}
+EARLIER = {
+    f"0.2 {page}": lines for page, lines in released_examples("commands").items() if set(lines) - SHOWN
+}
 LISTS = {
     page: kept
-    for page, lines in manual_commands().items()
+    for page, lines in (TODAY | EARLIER).items()
     if (kept := [line for line in lines if not needs_onnx(line)])
 }
 

@@ -16,7 +16,7 @@ from torch import nn
 from transformers import Dinov2Config, Dinov2Model, Dinov2WithRegistersConfig, Dinov2WithRegistersModel
 
 from dctm_torch import DCTM, Descriptor, geometry
-from dctm_torch.descriptors import weights
+from dctm_torch.descriptors import backbones, weights
 from dctm_torch.descriptors.checkpoint import save_checkpoint, shipped_folder
 from dctm_torch.descriptors.daisy import Daisy
 from dctm_torch.matching.pair import Pair
@@ -33,10 +33,7 @@ class Patches(Descriptor):
 @pytest.mark.parametrize(
     "options",
     [
-        *(
-            {"descriptor": name}
-            for name in ("affine-fcss", "fcss", "dinov2", "resnet", "daisy", "dinov2+fcss")
-        ),
+        *({"descriptor": name} for name in ("affine-fcss", "fcss", "dinov2", "resnet", "daisy")),
         {"descriptor": "affine-fcss", "backbone": "resnet18"},
         {"descriptor": Patches()},
     ],
@@ -77,7 +74,7 @@ def test_dinov2_of_another_size_loads_from_a_folder(tmp_path, astronaut):
         model = DCTM(device="cpu", backbone=tmp_path, **BARE | {"image_size": 224})
     assert model.descriptor.learned_state() == {}
     backbone, image = model.descriptor.backbone, astronaut[..., :56, :84]
-    hidden = network((image - backbone.mean) / backbone.std, output_hidden_states=True).hidden_states
+    hidden = network(backbones.normalised(image), output_hidden_states=True).hidden_states
     for ours, layer in zip(backbone(image), (6, 7, 8), strict=True):
         expected = network.layernorm(hidden[layer][:, 1:])
         torch.testing.assert_close(ours.flatten(2).mT, expected, atol=1e-4, rtol=0)
@@ -111,19 +108,10 @@ def test_a_state_dict_brings_or_drops_the_keypoint_head(small, astronaut, hopper
     model.load_state_dict({"descriptor.head.bias": state["descriptor.head.bias"]}, strict=False)
     assert torch.equal(model(astronaut, hopper), small(astronaut, hopper))
     assert not any(parameter.requires_grad for parameter in model.parameters())
-    with pytest.raises(ValueError, match="encode it again"):
-        model(astronaut, features)
+    torch.testing.assert_close(model(astronaut, features), model(astronaut, hopper))
     model.load_state_dict(state)
     assert torch.equal(model(astronaut, hopper), plain)
     assert not torch.equal(plain, small(astronaut, hopper))
-
-
-def test_a_mirrored_pass_leaves_what_tells_left_from_right_alone(small, astronaut):
-    [once], [twice] = (
-        m.encode(astronaut).maps for m in (small, shared_model(mirrored_sizes=(112,), **SMALL))
-    )
-    assert torch.equal(once[:, -128:], twice[:, -128:])
-    assert not torch.equal(once[:, :-128], twice[:, :-128])
 
 
 def test_vgg_loads_torchvisions_layout_and_stops_at_conv3_4(tmp_path, astronaut):
@@ -132,7 +120,7 @@ def test_vgg_loads_torchvisions_layout_and_stops_at_conv3_4(tmp_path, astronaut)
     model = DCTM(device="cpu", descriptor="vgg", backbone_weights=path, **SMALL)
     backbone, image = model.descriptor.backbone, astronaut[..., :32, :32]
     assert [depth.shape[-1] for depth in backbone(image)] == [16, 8, 8]
-    torch.testing.assert_close(backbone(image)[-1], features[:18]((image - backbone.mean) / backbone.std))
+    torch.testing.assert_close(backbone(image)[-1], features[:18](backbones.normalised(image)))
     assert model(astronaut, astronaut).isfinite().all()
 
 
@@ -210,7 +198,7 @@ def test_a_server_that_never_answers_is_given_up_on(monkeypatch):
         weights._ask(lambda: ours.recv(1))
 
 
-@pytest.mark.parametrize("options", [{}, {"descriptor": "dinov2+fcss"}, {"preset": "paper"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"checkpoint": "self-supervised"}, {"preset": "paper"}], ids=str)
 def test_a_direct_call_of_cost_prices_as_the_solver_does(options, astronaut):
     model = shared_model(**SMALL | options)
     source, target = model.encode(astronaut), model.encode(astronaut.flip(3))

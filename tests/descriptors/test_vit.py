@@ -14,7 +14,7 @@ from helpers import SMALL, shared_model
 
 from dctm_torch import DCTM
 from dctm_torch.descriptors import weights
-from dctm_torch.descriptors.backbones import DINOV2, load_backbone
+from dctm_torch.descriptors.backbones import DINOV2, load_backbone, normalised
 from dctm_torch.descriptors.linear import has_int8
 from dctm_torch.descriptors.precision import resolved
 
@@ -22,7 +22,7 @@ needs_int8 = pytest.mark.skipif(not has_int8(), reason="needs an x86 processor")
 
 
 def assert_same_tokens(backbone, network, image):
-    expected = network.eval()((image - backbone.mean) / backbone.std).last_hidden_state
+    expected = network.eval()(normalised(image)).last_hidden_state
     tokens = backbone(image)[-1].flatten(2).mT
     torch.testing.assert_close(tokens, expected[:, -tokens.shape[1] :], atol=1e-3, rtol=0)
 

@@ -2,9 +2,9 @@ import csv
 
 import pytest
 
-from dctm_torch.io import read_keypoints
 from dctm_torch.io.pair_lists import read_pairs
 from dctm_torch.io.tables import write_table
+from dctm_torch.labels.keypoints import read_keypoints
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])

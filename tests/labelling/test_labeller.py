@@ -232,13 +232,13 @@ def test_a_folder_fits_once_and_its_labeller_takes_more_references(
         for start in (labels, out / "fitted.labeller"):
             resumed = propagate(start, photos, out, model=small, objects=None)
             assert (resumed.accuracy, len(resumed.photos)) == (first.accuracy, 2)
-    with pytest.raises(ValueError, match=r"other settings \(method\)"):
+    with pytest.raises(ValueError, match=r"other settings \(method=\w+\)"):
         propagate(labels, photos, out, model=small, method="match")
 
-    moved = first.photos[0].annotation
+    moved = first.photos[0].annotations[0]
     correction = Labels([replace(moved, points=moved.points + 1, labelled_by="")]).save(tmp_path / "more")
     [photo, _] = propagate([out / "fitted.labeller", correction], photos, tmp_path / "next").photos
-    torch.testing.assert_close(photo.annotation.points, moved.points + 1, atol=0.01, rtol=0)
+    torch.testing.assert_close(photo.annotations[0].points, moved.points + 1, atol=0.01, rtol=0)
     assert "4 references" in repr(Labeller.load(tmp_path / "next/fitted.labeller", model=small))
 
 

@@ -74,14 +74,14 @@ def table(path):
 
 def test_points_and_masks_arrive_and_other_photos_are_listed(result, project):
     first, broken, cup, odd = result.photos
-    assert (first.annotation.points - TRUTH).norm(dim=1).max() < 2
-    assert first.annotation.visible.all()
+    assert (first.annotations[0].points - TRUTH).norm(dim=1).max() < 2
+    assert first.annotations[0].visible.all()
     face = torch.zeros(200, 220, dtype=torch.bool)
     face[12:72, 82:139] = True
-    found = first.annotation.masks["face"]
+    found = first.annotations[0].masks["face"]
     assert (found & face).sum() / face.sum() > 0.95
     assert (found & face).sum() / found.sum() > 0.6  # more hair joins that in the rectangle
-    assert (cup.annotation, cup.error, odd.name) == (None, "", ODD_NAME)
+    assert (cup.annotations, cup.error, odd.name) == ([], "", ODD_NAME)
     assert "broken.jpg" in broken.error
     assert [row["status"] for row in table(project / "out/photos.csv")] == [
         "labelled",
@@ -97,7 +97,7 @@ def test_points_and_masks_arrive_and_other_photos_are_listed(result, project):
         ("a.png", "right_eye"),
         ("a.png", "left_eye"),
     ]
-    assert float(rows[0]["x"]) == pytest.approx(float(first.annotation.points[0, 0]), abs=0.01)
+    assert float(rows[0]["x"]) == pytest.approx(float(first.annotations[0].points[0, 0]), abs=0.01)
     assert np.array_equal(Image.open(project / "out/masks/a.png"), found)
 
 
@@ -120,18 +120,19 @@ def test_each_output_goes_back_in_as_references(result, project, name):
     references = read_references([project / "out" / name], photos=project / "new")
     first = next(one for one in references.annotations if one.image.name == "a.png")
     assert (len(references.annotations), first.category) == (2, "portrait")
-    torch.testing.assert_close(first.points, result.photos[0].annotation.points, atol=0.01, rtol=0)
+    torch.testing.assert_close(first.points, result.photos[0].annotations[0].points, atol=0.01, rtol=0)
     for _, shape in first.mask_parts:
-        assert (shape.mask((200, 220)) ^ result.photos[0].annotation.masks["face"]).sum() < 150
+        assert (shape.mask((200, 220)) ^ result.photos[0].annotations[0].masks["face"]).sum() < 150
     assert len(first.mask_parts) == (name != "keypoints.csv")
 
 
 def test_the_review_page_corrects_keeps_and_downloads(result, project, page, tmp_path):
-    requests, start = [], result.photos[0].annotation.points[0].tolist()
+    requests, start = [], result.photos[0].annotations[0].points[0].tolist()
     page.on("request", lambda request: requests.append(request.url))
     person = Person(page, (project / "out/review.html").as_uri(), (200, 220))
     ranked = sorted(
-        (photo for photo in result.photos if photo.annotation), key=lambda p: round(p.annotation.certainty, 3)
+        (photo for photo in result.photos if photo.annotations),
+        key=lambda p: round(p.annotations[0].certainty, 3),
     )
     assert page.locator("#queue .cut").all_text_contents() == [*(photo.name for photo in ranked), "cup.png"]
 
@@ -144,11 +145,11 @@ def test_the_review_page_corrects_keeps_and_downloads(result, project, page, tmp
     assert [url for url in requests if not url.startswith(("file:", "blob:"))] == []
     [read] = Labels.load(tmp_path / "corrections.json", project / "new").annotations
     assert read.review == ("placed", "accepted", "accepted", "accepted")
-    assert torch.equal(read.masks["face"], result.photos[0].annotation.masks["face"])
+    assert torch.equal(read.masks["face"], result.photos[0].annotations[0].masks["face"])
 
     files = [project / "labels.json", tmp_path / "corrections.json"]
     again = propagate(files, project / "new" / "a.png", model=shared_model(descriptor="daisy", **SMALL))
-    corrected = again.photos[0].annotation
+    corrected = again.photos[0].annotations[0]
     assert corrected.points[0].tolist() == pytest.approx([54.5, 99.5], abs=1)
     assert (corrected.visible.tolist(), corrected.certainty, list(corrected.runs)) == (
         [True, True, True, False],
@@ -159,7 +160,7 @@ def test_the_review_page_corrects_keeps_and_downloads(result, project, page, tmp
 
 def test_a_corrected_downloads_box_follows_its_points(result, page, tmp_path):
     points = torch.tensor([[50.0, 40], [90, 45], [70, 60], [200, 190]])
-    one = result.photos[0].annotation.changed(points=points, runs={}, has_box=False)
+    one = result.photos[0].annotations[0].changed(points=points, runs={}, has_box=False)
     review.write_page(
         tmp_path / "review.html", [("a", replace(result.photos[0], annotation=one))], Labels([one]), ""
     )
@@ -173,7 +174,7 @@ def test_a_corrected_downloads_box_follows_its_points(result, page, tmp_path):
 
 
 def test_the_page_lists_only_a_few_of_2000_photos(result, project, page, tmp_path):
-    labels = Labels([result.photos[0].annotation])
+    labels = Labels([result.photos[0].annotations[0]])
     review.write_page(tmp_path / "review.html", [(str(k), result.photos[0]) for k in range(2000)], labels, "")
     page.goto((tmp_path / "review.html").as_uri())
     page.get_by_role("button", name="More").click()
@@ -258,7 +259,7 @@ def test_references_may_label_other_points_and_other_kinds(project, tmp_path):
         [shutil.copy(project / "new/a.png", tmp_path), tmp_path / "cup.png"],
         model=shared_model("fast"),
     )
-    portrait, cup = (photo.annotation for photo in found.photos)
+    portrait, cup = (photo.annotations[0] for photo in found.photos)
     assert (portrait.category, portrait.point_names, cup.category) == ("portrait", ("mouth", "badge"), "cup")
     assert (
         torch.cat([portrait.points, cup.points]) - torch.cat([TRUTH[2:], torch.tensor([[130, 15]])])
@@ -271,7 +272,7 @@ def test_a_covered_point_is_not_visible(project, tmp_path):
     photo.save(tmp_path / "covered.png")
     (project / "one.csv").write_text("image,name,x,y\nphotos/1.png,mouth,117,57\nphotos/1.png,badge,82,152")
     [found] = propagate(project / "one.csv", tmp_path, model=shared_model("fast")).photos
-    assert found.annotation.visible.tolist() == [True, False]
+    assert found.annotations[0].visible.tolist() == [True, False]
 
 
 def test_tuning_trains_a_copy_and_labels_with_it(project, small, tmp_path, monkeypatch):

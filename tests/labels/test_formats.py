@@ -12,6 +12,7 @@ from label_files import NAMES, NAN, POINTS, assert_points, cars, coco, labelme, 
 
 from dctm_torch import Labels, io
 from dctm_torch.labels.brush import decode_brush, encode_brush
+from dctm_torch.labels.keypoints import read_keypoints
 
 
 @pytest.fixture
@@ -63,7 +64,7 @@ def test_what_cannot_be_read_right_is_refused_with_its_cause(load, name, text, m
 def test_one_keypoint_file_may_be_in_any_format(tmp_path):
     for name in ("tps", "cvat", "label-studio", "yolo", "dlc", "sleap"):
         path = cars(tmp_path, "a.png", "b.png").save(tmp_path / name, name)
-        assert_points(io.read_keypoints(path, tmp_path / "b.png").points, POINTS)
+        assert_points(read_keypoints(path, tmp_path / "b.png").points, POINTS)
 
 
 def test_a_real_crowd_is_left_out_and_a_brushs_mask_is_not(load, caplog):

@@ -14,6 +14,7 @@ from pycocotools import mask as coco_masks
 from dctm_torch import Features, Labels, Match, io
 from dctm_torch.io.folders import find_photos
 from dctm_torch.io.pair_lists import read_pairs
+from dctm_torch.labels.keypoints import read_keypoints
 from dctm_torch.labels.shapes import Polygons, Runs
 
 NAN = float("nan")
@@ -34,10 +35,10 @@ COCO = {
 LABELME = {
     "imagePath": "a.png",
     "shapes": [
-        {"label": "front", "points": [[20.5, 60]], "shape_type": "point"},
+        {"label": "front", "points": [[21, 60.5]], "shape_type": "point"},
         {"label": "door", "points": [[1, 1], [9, 1], [9, 9]], "shape_type": "polygon"},
         {"label": "lamp", "points": [[NAN, NAN]], "shape_type": "point"},
-        {"label": "rear", "points": [[110, 58]], "shape_type": "point"},
+        {"label": "rear", "points": [[110.5, 58.5]], "shape_type": "point"},
     ],
 }
 FILES = {
@@ -65,7 +66,7 @@ coords,x,y,likelihood,x,y,likelihood,x,y,likelihood
 @pytest.mark.parametrize("name", FILES)
 def test_each_tools_file_gives_the_points_with_their_names_and_gaps(tmp_path, name, encoding):
     (tmp_path / name).write_text(FILES[name], encoding)
-    found = io.read_keypoints(tmp_path / name, "photos/a.png")
+    found = read_keypoints(tmp_path / name, "photos/a.png")
     np.testing.assert_array_equal(found.points, POINTS)
     assert found.names == ["front", "lamp", "rear"]
 
@@ -73,7 +74,7 @@ def test_each_tools_file_gives_the_points_with_their_names_and_gaps(tmp_path, na
 def test_a_file_of_many_images_must_have_the_one_asked_for(tmp_path):
     (path := tmp_path / "a.json").write_text(FILES["coco.json"])
     with pytest.raises(ValueError, match=r"a\.json has no keypoints for c\.png"):
-        io.read_keypoints(path, "c.png")
+        read_keypoints(path, "c.png")
 
 
 @given(st.integers(0, 999), st.sampled_from([(1, 1), (7, 5), (90, 300)]))
@@ -127,7 +128,7 @@ def test_labelme_shapes_form_an_object_for_each_rectangle(tmp_path):
 def test_what_is_past_a_limit_is_refused(tmp_path, text, limit):
     (path := tmp_path / "big.txt").write_text(text())
     with pytest.raises(ValueError, match=rf"big\.txt.*{limit}"):
-        io.read_keypoints(path)
+        read_keypoints(path)
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):
@@ -148,7 +149,7 @@ def test_photos_are_found_at_any_depth_or_from_a_list(tmp_path):
         assert (found.root, list(found.paths)) == (tmp_path, ["a.JPG", "deep/er/b.png"])
 
 
-READERS = [io.read_keypoints, read_pairs, io.read_image, io.read_flo, Match.load, Features.load]
+READERS = [read_keypoints, read_pairs, io.read_image, io.read_flo, Match.load, Features.load]
 PIECES = [
     *(bytes([byte]) for byte in b'\0\n\r,;\t "#-[]{}:019e.\xff'),
     b"null",

@@ -185,16 +185,6 @@ def test_a_large_category_gets_fewer_views_of_each_object(objects, most, count):
     assert object_views.view_count(objects, most) == count
 
 
-def test_a_run_that_began_from_the_earlier_shipped_weights_resumes(labels, tmp_path, monkeypatch):
-    for module in (keypoint_trainer, object_views):
-        monkeypatch.setattr(module, "VIEW_SIZE", 56)
-    flags = ["train", "--keypoints", str(labels), "-o", str(tmp_path), "--steps", "1", *SMALL_FLAGS]
-    assert main([*flags, "--set", "checkpoint=shipped-1"]) == 0
-    before = learned(tmp_path)
-    assert main(flags) == 0
-    assert torch.equal(learned(tmp_path), before)
-
-
 def test_a_stopped_run_ends_where_a_whole_one_does(labels, tiny, trained, tmp_path, monkeypatch, capsys):
     real = Progress.store
 

@@ -172,7 +172,7 @@ class Finder:
         turns = (1 - (fr.heading_of(frames)[:, None] - self.headings).cos()).amin(1).clamp(max=0.5) * 2
         shares = fr.scale_of(frames) / math.hypot(*photo.size)
         octaves = (shares[:, None] / self.shares).log2().abs().amin(1).clamp(max=2)
-        discounts = _FLIP_GAIN * fr.is_mirrored(frames) + _TURN_GAIN * turns + _OCTAVE_GAIN * octaves
+        discounts = _FLIP_GAIN * fr.is_mirrored(frames).float() + _TURN_GAIN * turns + _OCTAVE_GAIN * octaves
         return scores - discounts * scores.abs()
 
 

@@ -217,7 +217,7 @@ def _rough_trials(attempt: _Attempt) -> Trials:
     evidence = torch.cat([at_truths, everywhere.take_along_dim(rivals[..., None], 2)], 2)
     priors = torch.cat([rough.expected.log_odds(truths), prior.gather(2, rivals)], 2)
     counts = views.visible & geometry.inside(placer.window.to_unit(truths[:, :, 0]))
-    return Trials(evidence, priors, counts / len(views))  # a reference counts once, whatever its views
+    return Trials(evidence, priors, counts.float() / len(views))  # a reference counts once in all
 
 
 def _fine_trials(attempt: _Attempt) -> Trials:
@@ -230,5 +230,5 @@ def _fine_trials(attempt: _Attempt) -> Trials:
     prior.scatter_(2, 1 + (offsets - truths).square().sum(3).argmin(2, keepdim=True), -math.inf)
     counts = views.visible & (truths[:, :, 0].abs().amax(2) < REACH)
     return Trials(
-        attempt.placer.evidence_at(moves, rough, attempt.correlations()), prior, counts / len(views)
+        attempt.placer.evidence_at(moves, rough, attempt.correlations()), prior, counts.float() / len(views)
     )

@@ -85,7 +85,9 @@ class Lessons:
 
         Their points lie at `places` (N, K, 2), in unit coordinates, and count where `shown` (N, K).
         """
-        anywhere = torch.rand(len(maps), _SAMPLES // len(maps), 2, generator=generator, device="cpu")
+        anywhere = torch.rand(
+            len(maps), _SAMPLES // len(maps), 2, generator=generator, dtype=torch.float32, device="cpu"
+        )
         sample = _patches(recipe, maps, (2 * anywhere - 1).to(places)).flatten(0, 1)
         centre = sample.mean(0)
         covariance = sample.T.cov().cpu().double()

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...descriptors.backbones import DINOv2, ResNet, load_backbone
+from ...descriptors.backbones import DINOv2, ResNet, load_backbone, normalised
 
 TOKEN = 14  # pixels along a side of DINOv2's cells
 _PIXELS_AT_ONCE = 500_000
@@ -20,7 +20,7 @@ class Networks:
 
     def __init__(self, dinov2: DINOv2) -> None:
         self.dinov2 = dinov2
-        self.device = dinov2.mean.device
+        self.device = dinov2.device
         resnet = load_backbone("resnet18")
         assert isinstance(resnet, ResNet)
         self.resnet = resnet.to(self.device, torch.float32)
@@ -41,8 +41,7 @@ class Networks:
             maps = {name: torch.cat(quarters[_QUARTERS[name]], 1) for name in of_dinov2}
         if len(maps) < len(names):
             # With the channels last, a processor pools several times as fast.
-            normalised = (views - self.resnet.mean) / self.resnet.std
-            fine = self.resnet.stages[0](normalised.contiguous(memory_format=torch.channels_last))
+            fine = self.resnet.stages[0](normalised(views).contiguous(memory_format=torch.channels_last))
             maps |= {"edges": fine.sqrt(), "corners": self.resnet.stages[1](fine).sqrt()}
         return maps
 

@@ -7,7 +7,6 @@ from io import BytesIO
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
@@ -167,9 +166,17 @@ class Picture:
 
 def _levelled(pixels: Tensor) -> Tensor:
     """(1, 3, H, W) with at least some contrast. The unused levels above and below keep their proportion."""
-    # On the CPU, as MPS pools only sizes that divide.
-    low, high = map(float, F.adaptive_avg_pool2d(pixels.cpu(), _LEVELS_SIDE).aminmax())
+    down, across = (_pooling(side, pixels.device) for side in pixels.shape[2:])
+    low, high = map(float, (down @ pixels @ across.T).aminmax())
     if (span := high - low) >= _LEAST_CONTRAST:
         return pixels
     gain = _LEAST_CONTRAST / max(span, _LEAST_CONTRAST / _MOST_GAIN)
     return (pixels - low).mul_(gain).add_(low * (1 - gain * span) / (1 - span)).clamp_(0, 1)
+
+
+def _pooling(side: int, device: torch.device) -> Tensor:
+    """Adaptive average pooling along one axis as a matrix, since MPS pools only sizes that divide."""
+    cells = torch.arange(_LEVELS_SIDE, device=device)[:, None]
+    pixels = torch.arange(side, device=device)
+    covers = ((pixels + 1) * _LEVELS_SIDE > cells * side) & (pixels * _LEVELS_SIDE < (cells + 1) * side)
+    return covers.float() / covers.sum(1, keepdim=True)

@@ -34,7 +34,9 @@ class Search:
 
     @classmethod
     def fit(cls, networks: Networks, specimens: Specimens, generator: torch.Generator) -> "Search":
-        turns = fr.similarity(torch.arange(_HEADINGS, device=networks.device) * (2 * math.pi / _HEADINGS))
+        turns = fr.similarity(
+            torch.arange(_HEADINGS, dtype=torch.float32, device=networks.device) * (2 * math.pi / _HEADINGS)
+        )
         poses = torch.cat([turns, fr.mirrored(turns)])
         wobbles = fr.jitters(len(poses) * _VIEWS_PER_HEADING, 5, 0.08, 0.02, generator).to(poses)
         unposed = geometry.invert(poses).repeat_interleave(_VIEWS_PER_HEADING, 0)

@@ -93,7 +93,7 @@ def encode_voter(model: DCTM, one: Annotation, square: Square, mask_labels: Sequ
             geometry.sample(features.maps[0], places.nan_to_num()[None, None])[0, :, 0].T, dim=1
         )
 
-    points, box = in_frame(one.points), in_frame(torch.tensor(one.box).view(2, 2))
+    points, box = in_frame(one.points), in_frame(one.points.new_tensor(one.box).view(2, 2))
     is_shown = one.visible.to(device)
     places = geometry.apply(
         geometry.frame_of(box.flatten()), geometry.centres(_SKETCH_SIDE, device).flatten(0, 1)

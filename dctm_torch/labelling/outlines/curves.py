@@ -99,7 +99,7 @@ def runs_against(line: Tensor, other: Tensor) -> bool:
 def best_path(fits: Tensor, is_held: Tensor) -> Tensor:
     """The smooth moves (N,), in steps, with the best `fits` (N, 2 reach + 1). Held ones (N,) are 0."""
     moves = torch.arange(fits.shape[1], dtype=fits.dtype, device=fits.device) - fits.shape[1] // 2
-    costs = _MOVE_PRICE * moves.square() - fits + 1e3 * (is_held[:, None] & (moves != 0))
+    costs = _MOVE_PRICE * moves.square() - fits + 1e3 * (is_held[:, None] & (moves != 0)).float()
     bends = _BEND_PRICE * (moves[:, None] - moves).square()
 
     def least_before(rows: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from ..shapes import Polygons, Runs, Shape
 from ..source import LabelFile
 
 FILE_NAME = "annotations.json"
-VERSION = 2  # 1 has no groups, curves or scale
+VERSION = 2
 
 _MALFORMED = (KeyError, TypeError, AttributeError, ValueError, OverflowError, IndexError)
 

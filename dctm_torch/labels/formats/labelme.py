@@ -33,7 +33,7 @@ from ..rows import points_of, rounded
 from ..shapes import Polygons, Runs, Shape
 from ..source import LabelFile
 
-_VERSION = 2  # 1 has no such key, and counts its points from a pixel's centre
+_VERSION = 2
 _BOXES = ("rectangle", "oriented_rectangle", "rotation")
 _CURVES = ("line", "linestrip")
 

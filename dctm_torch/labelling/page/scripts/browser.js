@@ -2,7 +2,8 @@
 
 import { cocoFile } from "./coco.js";
 import { make } from "./dom.js";
-import { accept, hasPlace, isTouched } from "./objects.js";
+import { withEarlierEdits } from "./migrations.js";
+import { isTouched } from "./objects.js";
 import { RefusedError } from "./server.js";
 
 const FILTERS = {
@@ -11,7 +12,7 @@ const FILTERS = {
   empty: ["empty"],
   all: ["edited", "proposed", "empty", "accepted"],
 };
-const HIDDEN = 1; // COCO's flag
+const VERSION = 2;
 
 export class Browser {
   appliesLevels = false;
@@ -86,23 +87,8 @@ export class Browser {
     const stored = this.#stored(this.#nameOf(number));
     if (stored)
       return isTouched(stored) ? { ...proposed, ...stored } : { ...proposed, revision: stored.revision };
-    const keypoints = this.#stored(this.#nameOf(number), 1);
-    return keypoints ? this.#fromFirstVersion(structuredClone(proposed), keypoints) : proposed;
-  }
-
-  /** Version 1 kept an accepted photo as its keypoints in COCO's list, one object after the other. */
-  #fromFirstVersion(photo, keypoints) {
-    for (const object of photo.objects.filter((one) => Object.keys(one.points).length)) {
-      for (const { key } of this.data.schema.kinds.find((kind) => kind.name === object.kind).points) {
-        const [x, y, flag] = keypoints.splice(0, 3),
-          point = object.points[key];
-        if (!hasPlace(point)) continue;
-        const review = x === point.x && y === point.y ? "accepted" : "placed";
-        Object.assign(point, { x, y, hidden: flag === HIDDEN, review });
-      }
-    }
-    accept(photo);
-    return photo;
+    const read = (version) => this.#stored(this.#nameOf(number), version);
+    return withEarlierEdits(proposed, this.data.schema, read);
   }
 
   #nameOf(number) {
@@ -112,7 +98,7 @@ export class Browser {
 
   #key = (name, version) => `dctm review ${version} ${this.data.run} ${name}`;
 
-  #stored(name, version = 2) {
+  #stored(name, version = VERSION) {
     try {
       return JSON.parse(localStorage.getItem(this.#key(name, version)));
     } catch {
@@ -124,7 +110,7 @@ export class Browser {
     if (revision !== (this.#stored(name)?.revision ?? 0))
       throw new RefusedError(409, "it was changed in another tab");
     try {
-      localStorage.setItem(this.#key(name, 2), JSON.stringify({ ...value, revision: revision + 1 }));
+      localStorage.setItem(this.#key(name, VERSION), JSON.stringify({ ...value, revision: revision + 1 }));
     } catch {
       throw new Error(
         "this browser cannot keep more edits. Download what is accepted, and clear its storage",

@@ -1,0 +1,26 @@
+"""The JSON details of our safetensors files."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .settings import upgraded_settings
+
+
+def upgraded_match(tensors: dict[str, Tensor], details: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 has one size for all its sources, and one for all its targets."""
+    if details["version"] > 1:
+        return details
+    return details | {side: [details[side]] * len(tensors["source.field"]) for side in ("source", "target")}
+
+
+def upgraded_checkpoint(details: dict[str, Any], backbone: str) -> dict[str, Any]:
+    """Version 1 did not say whether its DINOv2 has registers, so it fits the `backbone` either way."""
+    fits = details["version"] == 1 and details.get("backbone") == backbone.removesuffix("-registers")
+    return details | {"backbone": backbone} if fits else details
+
+
+def upgraded_labeller(details: dict[str, Any]) -> dict[str, Any]:
+    """A labeller that names no release is from 0.2."""
+    release = details.get("release", "0.2.0")
+    return details | {"release": release, "settings": upgraded_settings(details["settings"], release)}
