@@ -25,6 +25,7 @@ from .limits import MAX_DECODED_BYTES, MAX_PIXELS, RefusedError, check_pixel_lim
 from .video import is_video
 
 START_BYTES = 1024  # of a file, which tell its kind
+HYPERSTACK = "a hyperstack, whose pages mix channels, slices or times. Save one of those as a stack"
 
 # Pillow knows more, but some of those (EPS) start another program.
 _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF", "HEIF")
@@ -55,6 +56,8 @@ class Header:
     mm_per_pixel: float | None = None
     orientation: int = 1  # as EXIF counts the turns and mirrorings that make it upright. 1 is none
     is_turned_by_xmp: bool = False  # and not by EXIF, so that most programs show it as it is stored
+    is_hyperstack: bool = False  # its pages run through several of channels, slices and times
+    units_per_pixel: float | None = None  # of the calibration in which ImageJ measures it
 
     @property
     def is_on_its_side(self) -> bool:
@@ -96,7 +99,8 @@ def read_header(path: PathLike, data: bytes | None = None) -> Header:
             stack = _stack(path, file, start)
             if isinstance(stack, Dicom):
                 return Header(stack.size, stack.frames, stack.mm_per_pixel())
-            return Header(stack.size, stack.frames, None, *stack.orientation)
+            of_tiff = (stack.is_hyperstack, stack.units_per_pixel) if isinstance(stack, _Tiff) else ()
+            return Header(stack.size, stack.frames, None, *stack.orientation, *of_tiff)
 
 
 class _Plain:
@@ -170,7 +174,20 @@ class _Tiff:
         stated = (self._tiff.imagej_metadata or {}).get("images", 1)
         return stated if len(self._pages) == 1 and self._tiff.pages.first.is_final else len(self._pages)
 
+    @cached_property
+    def is_hyperstack(self) -> bool:
+        has_axes = self._tiff.is_imagej or self._tiff.is_ome
+        return has_axes and len(set(self._tiff.series[0].axes) - set("YXS")) > 1
+
+    @property
+    def units_per_pixel(self) -> float | None:
+        pixels, units = self._tiff.pages.first.tags.valueof("XResolution") or (1, 1)
+        is_calibrated = (self._tiff.imagej_metadata or {}).get("unit", "pixel") not in ("pixel", "pixels")
+        return units / pixels if is_calibrated and 0 < pixels != units else None
+
     def frame(self, number: int) -> Image.Image | Deep:
+        if number and self.is_hyperstack:
+            raise RefusedError(f"{self.path}: {HYPERSTACK}")
         if number and len(self._pages) == 1:
             first = self._tiff.pages.first
             (page := copy.copy(first)).dataoffsets = tuple(
@@ -188,7 +205,7 @@ def _stack(path: PathLike, file: BinaryIO, start: bytes) -> _Plain | _Tiff | Dic
     file.seek(0)
     if is_dicom(start):
         return Dicom(str(path), file)
-    if is_video(start):
+    if is_video(path, start):
         raise RefusedError(f"{path}: a video, not an image. `io.read_frames` gives its frames")
     return _Tiff(path, file) if start.startswith(_TIFF_STARTS) else _Plain(path, file)
 

@@ -14,6 +14,7 @@ DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
 
 _PREAMBLE_BYTES = 132
 _MOST_ANISOTROPY = 0.01  # pixels that are further from square have no one size
+_CENTIMETRES = 3  # as an ultrasound region's unit
 _FIRST_TAGS = (
     b"\x02\x00\x00\x00",
     b"\x02\x00\x01\x00",
@@ -36,8 +37,12 @@ class Dicom:
         import pydicom
 
         has_preamble = file.read(_PREAMBLE_BYTES).endswith(b"DICM")
-        is_deflated = _check_if_deflated(name, file, _PREAMBLE_BYTES * has_preamble)
-        is_streamed = has_preamble and not is_deflated
+        syntax = _checked_syntax(name, file, _PREAMBLE_BYTES * has_preamble)
+        # pydicom's streaming trusts the stated syntax, which some writers of compressed files break.
+        is_streamed = has_preamble and syntax in (
+            pydicom.uid.ExplicitVRLittleEndian,
+            pydicom.uid.ImplicitVRLittleEndian,
+        )
         file.seek(0)
         self.name = name
         self._tags = tags = pydicom.dcmread(file, stop_before_pixels=is_streamed, force=True)
@@ -49,14 +54,17 @@ class Dicom:
             tags.file_meta.TransferSyntaxUID = (
                 pydicom.uid.ImplicitVRLittleEndian if is_implicit else pydicom.uid.ExplicitVRLittleEndian
             )
+        for keyword in ("RescaleSlope", "RescaleIntercept"):
+            if keyword in tags and tags.get(keyword) is None:
+                del tags[keyword]
         self.size = int(tags.Rows), int(tags.Columns)
         self.frames = int(tags.get("NumberOfFrames") or 1)
         check_pixel_limit(name, *self.size[::-1])
 
     def mm_per_pixel(self, frame: int = 0) -> float | None:
-        """In the patient where that is stated, and otherwise on the detector."""
-        measures = self._of_frame(frame, "PixelMeasuresSequence")
-        spacing = measures.get("PixelSpacing") or self._tags.get("ImagerPixelSpacing")
+        """In the patient where that can be known, and otherwise on the detector."""
+        stated = self._of_frame(frame, "PixelMeasuresSequence").get("PixelSpacing")
+        spacing = stated or _ultrasound_spacing(self._tags) or _detector_spacing(self._tags)
         if not spacing:
             return None
         down, across = map(float, np.broadcast_to(spacing, 2))
@@ -88,10 +96,16 @@ class Dicom:
         shown = _windowed(rescaled, self._of_frame(number, "FrameVOILUTSequence"))
         if shown is None and rescaled.dtype == np.uint8:
             shown = rescaled / np.float32(255)
-        is_inverted = tags.PhotometricInterpretation == "MONOCHROME1"
+        is_inverted = (
+            tags.PhotometricInterpretation == "MONOCHROME1" or tags.get("PresentationLUTShape") == "INVERSE"
+        )
         if shown is None:
             grey = rescaled.astype(np.float32)
-            return (grey.max() - grey if is_inverted else grey)[..., None], False
+            grey = grey.max() - grey if is_inverted else grey
+            is_padding = _is_padding(values, tags)
+            if not is_padding.all():  # it shows black, and takes no part in the stretch
+                grey[is_padding] = grey[~is_padding].min()
+            return grey[..., None], False
         return (1 - shown if is_inverted else shown).astype(np.float32)[..., None], True
 
     def _of_frame(self, number: int, group: str) -> Any:
@@ -103,13 +117,45 @@ class Dicom:
         return self._tags
 
 
+def _ultrasound_spacing(tags: Any) -> tuple[float, float] | None:
+    """In mm down and across, if all its regions of tissue agree on that."""
+    spacings = {
+        (10 * abs(region.PhysicalDeltaY), 10 * abs(region.PhysicalDeltaX))
+        for region in tags.get("SequenceOfUltrasoundRegions", [])
+        if region.get("PhysicalUnitsXDirection") == region.get("PhysicalUnitsYDirection") == _CENTIMETRES
+    }
+    return spacings.pop() if len(spacings) == 1 else None
+
+
+def _detector_spacing(tags: Any) -> list[float] | None:
+    """In mm down and across, less the magnification from the patient to the detector if that is stated."""
+    if not (spacing := tags.get("ImagerPixelSpacing")):
+        return None
+    to_detector, to_patient = tags.get("DistanceSourceToDetector"), tags.get("DistanceSourceToPatient")
+    by_distances = to_detector / to_patient if to_detector and to_patient else 1
+    magnification = tags.get("EstimatedRadiographicMagnificationFactor") or by_distances
+    return [float(side) / magnification for side in np.ravel(spacing)]
+
+
+def _is_padding(values: np.ndarray, tags: Any) -> np.ndarray:
+    """Which stored values only fill the picture out to a rectangle."""
+    if (value := tags.get("PixelPaddingValue")) is None:
+        return np.zeros_like(values, bool)
+    limit = tags.get("PixelPaddingRangeLimit")
+    low, high = sorted((value, value if limit is None else limit))
+    return (values >= low) & (values <= high)
+
+
 def _windowed(values: np.ndarray, tags: Any) -> np.ndarray | None:
     """In [0, 1], under the first table or window of the file (DICOM PS3.3, C.11.2). None if it has none."""
     from pydicom import pixels
 
     if tags.get("VOILUTSequence"):
-        bits = tags.VOILUTSequence[0].LUTDescriptor[2]
-        return pixels.apply_voi(np.rint(values).astype(np.int64), tags) / (2**bits - 1)
+        # A table may state more bits than its entries use.
+        count, first, _ = tags.VOILUTSequence[0].LUTDescriptor
+        entries = pixels.apply_voi(np.arange(first, first + (count or 2**16)), tags)
+        brightest = 2 ** max(1, int(entries.max()).bit_length()) - 1
+        return pixels.apply_voi(np.rint(values).astype(np.int64), tags) / brightest
     if tags.get("WindowCenter") is None or tags.get("WindowWidth") is None:
         return None
     centre, width = (float(np.ravel(tags.get(name))[0]) for name in ("WindowCenter", "WindowWidth"))
@@ -122,14 +168,14 @@ def _windowed(values: np.ndarray, tags: Any) -> np.ndarray | None:
     return (np.tanh(2 * offsets) + 1) / 2 if function == "SIGMOID" else np.clip(offsets + 0.5, 0, 1)
 
 
-def _check_if_deflated(name: str, file: BinaryIO, start: int) -> bool:
-    """pydicom inflates such a file whole, so its size is measured first."""
+def _checked_syntax(name: str, file: BinaryIO, start: int) -> str | None:
+    """Its transfer syntax. pydicom inflates a deflated file whole, so its size is measured first."""
     from pydicom import filereader, uid
 
     file.seek(start)
     meta = filereader.read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
-    if meta.get("TransferSyntaxUID") != uid.DeflatedExplicitVRLittleEndian:
-        return False
+    if (syntax := meta.get("TransferSyntaxUID")) != uid.DeflatedExplicitVRLittleEndian:
+        return syntax
     inflater = zlib.decompressobj(-zlib.MAX_WBITS)
     total = 0
     while not inflater.eof and (chunk := file.read(2**14)):
@@ -138,4 +184,4 @@ def _check_if_deflated(name: str, file: BinaryIO, start: int) -> bool:
             raise RefusedError(
                 f"{name}: the image is over the limit of {MAX_DECODED_BYTES >> 20} MiB, decoded"
             )
-    return True
+    return syntax

@@ -67,7 +67,7 @@ def header_of(path: Path) -> Header:
 def holds_video(path: PathLike) -> bool:
     check_is_file(path, "an image or a video")
     with Path(path).open("rb") as file:
-        return is_video(file.read(START_BYTES))
+        return is_video(path, file.read(START_BYTES))
 
 
 def in_unit_range(image: Tensor) -> Tensor:

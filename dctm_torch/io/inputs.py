@@ -7,8 +7,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from .contrast import stretched
 from .decoding import decode
-from .images import as_it_looks, read_image, stretched
+from .images import as_it_looks, read_image
 
 ImageLike = Tensor | np.ndarray | Image.Image | str | os.PathLike[str]
 

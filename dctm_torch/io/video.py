@@ -14,14 +14,30 @@ import torch
 from torch import Tensor
 
 from ..runtime.extras import require
+from .contrast import stretched
 from .dicom import is_dicom
 from .limits import MAX_PIXELS, check_pixel_limit
 from .video_damage import DamagedError, whole_frames
 
-VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".mts", ".wmv", ".h264")
+_JPEG_STREAMS = (".mjpeg", ".mjpg")  # JPEGs end to end, whose start is that of any JPEG
+VIDEO_SUFFIXES = (
+    ".mp4",
+    ".m4v",
+    ".mov",
+    ".avi",
+    ".mkv",
+    ".webm",
+    ".mpg",
+    ".mpeg",
+    ".mts",
+    ".wmv",
+    ".h264",
+    ".mj2",
+    *_JPEG_STREAMS,
+)
 
 # FFmpeg also reads playlists, which would have it open other files and addresses.
-_CONTAINERS = "mov,avi,matroska,mpeg,mpegts,asf,flv,ogg,h264,hevc"
+_CONTAINERS = "mov,avi,matroska,mpeg,mpegts,asf,flv,ogg,h264,hevc,mjpeg"
 _STILL_BRANDS = (b"avif", b"heic", b"heix", b"hevc", b"mif1", b"msf1")
 _VIDEO_STARTS = (b"\x1aE\xdf\xa3", b"\0\0\x01\xba", b"0&\xb2u", b"FLV\x01", b"OggS", b"\0\0\0\x01")
 _WORTH_A_SEEK = 8  # frames
@@ -34,7 +50,7 @@ class Frame:
     seconds: float | None = None  # since the start, if the file says
 
 
-def is_video(start: bytes) -> bool:
+def is_video(path: object, start: bytes) -> bool:
     """By a file's first kilobyte."""
     if is_dicom(start):  # its preamble may hold anything
         return False
@@ -42,7 +58,13 @@ def is_video(start: bytes) -> bool:
         start[4:8] in (b"ftyp", b"moov", b"mdat", b"wide", b"free") and start[8:12] not in _STILL_BRANDS
     )
     is_transport_stream = b"GGGG" in (start[:565:188], start[4:581:192])  # each packet starts with a G
+    if _is_jpeg_stream(path, start) or start[4:8] + start[20:24] == b"jP  mjp2":
+        return True
     return is_quicktime or is_transport_stream or start[8:12] == b"AVI " or start.startswith(_VIDEO_STARTS)
+
+
+def _is_jpeg_stream(path: object, start: bytes) -> bool:
+    return start.startswith(b"\xff\xd8") and str(path).lower().endswith(_JPEG_STREAMS)
 
 
 def video_frames(path: Path, numbers: Iterable[int]) -> Generator[Frame, None, None]:
@@ -160,7 +182,13 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     try:
         with (
             path.open("rb") as file,
-            av.open(file, "r", options=options, metadata_errors="ignore") as container,
+            av.open(
+                file,
+                "r",
+                "mjpeg" if _is_jpeg_stream(path, file.peek()) else None,
+                options=options,
+                metadata_errors="ignore",
+            ) as container,
         ):
             if not container.streams.video or container.streams.video[0].codec_context is None:
                 raise ValueError(f"{path} holds no video that can be decoded")
@@ -173,5 +201,20 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
 
 def _upright(path: Path, frame: Any) -> Tensor:
     check_pixel_limit(path, frame.width, frame.height)
-    image = torch.from_numpy(frame.to_ndarray(format="rgb24")).movedim(2, 0)
-    return image.rot90(round(frame.rotation / 90), (1, 2))
+    bits = [component.bits for component in frame.format.components]
+    if max(bits) >= 16 or (len(bits) == 1 and bits[0] > 8):  # a sensor's values, as in a deep still
+        values = frame.to_ndarray(format="gray16le" if len(bits) == 1 else "rgb48le")
+        image = stretched(torch.from_numpy(np.atleast_3d(values).astype(np.float32)).movedim(2, 0)[None])[0]
+    else:
+        image = torch.from_numpy(frame.to_ndarray(format="rgb24")).movedim(2, 0)
+    return _as_displayed(image, frame.side_data.get("DISPLAYMATRIX")).expand(3, -1, -1)
+
+
+def _as_displayed(image: Tensor, matrix: Any) -> Tensor:
+    """(C, H, W) under FFmpeg's display matrix, which takes (x, y) to (ax + cy, bx + dy)."""
+    if matrix is None:
+        return image
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    if abs(b) > abs(a):
+        image, a, d = image.mT, c, b
+    return image.flip([axis for axis, sign in ((1, d), (2, a)) if sign < 0])

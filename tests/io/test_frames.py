@@ -17,7 +17,7 @@ from PIL import Image
 from dctm_torch import Labels, io
 from dctm_torch.cli import main
 from dctm_torch.io import dicom
-from dctm_torch.io.frames import read_frame
+from dctm_torch.io.frames import header_of, read_frame
 
 RAMP = np.linspace(0, 1, 48 * 64).reshape(48, 64)
 PATIENT = "Secret^Name"
@@ -215,13 +215,14 @@ def test_only_the_spacing_of_a_dicom_file_reaches_an_output(tmp_path, tags, scal
     ] == []
 
 
-def test_labels_on_a_videos_frames_go_to_every_format(tmp_path):
+def test_labels_on_a_videos_frames_go_to_every_format(tmp_path, monkeypatch):
     write_video(tmp_path / "clip.mp4")
     text = "bodyparts,tip,tip,tip\ncoords,x,y,likelihood\n3,30,20,0.9\n17,31,20,0.9"
     labels = Labels.load(write(tmp_path / "clipDLC_resnet50.csv", text))
     for name in WRITTEN:
         loaded = Labels.load(labels.save(tmp_path / name, name))
         assert [round(float(one.image.read()[0, 40, 40]) * 255 / 8) for one in loaded.annotations] == [3, 17]
+    monkeypatch.chdir(tmp_path / "sleap")
     assert [
         round(frame.image[40, 40, 0] / 8) for frame in sleap_io.load_slp(str(tmp_path / "sleap/labels.slp"))
     ] == [3, 17]
@@ -242,3 +243,86 @@ def test_propagate_labels_dicom_and_names_the_files_that_it_skips(tmp_path, caps
         assert part in warnings
     [one] = Labels.load(tmp_path / "out/annotations.json").annotations
     assert (one.image.path.samefile(photos / "1.2.840.5"), one.image.mm_per_pixel) == (True, 0.2)
+
+
+def ramp(low, high, dtype):
+    return np.linspace(low, high, 48 * 64).round().astype(dtype).reshape(48, 64)
+
+
+def assert_is_the_ramp(image):
+    torch.testing.assert_close(image[0], torch.from_numpy(ramp(0, 999, np.float32)) / 999, atol=0.02, rtol=0)
+
+
+def test_a_thermal_video_is_stretched(tmp_path):
+    with av.open(str(tmp_path / "a.mkv"), "w") as container:
+        stream = container.add_stream("ffv1", 10, width=64, height=48, pix_fmt="gray16le")
+        container.mux(stream.encode(av.VideoFrame.from_ndarray(ramp(7800, 8310, np.uint16), "gray16le")))
+        container.mux(stream.encode())
+    assert_is_the_ramp(next(io.read_frames(tmp_path / "a.mkv")))
+
+
+@pytest.mark.parametrize(("a", "b", "c", "d"), [(-1, 0, 0, 1), (1, 0, 0, -1), (0, 1, 1, 0), (0, -1, -1, 0)])
+def test_a_display_matrix_may_mirror(tmp_path, a, b, c, d):
+    def matrix(*entries):
+        return b"".join((value << 16).to_bytes(4, "big", signed=True) for value in entries)
+
+    head, _, tail = write_video(path := tmp_path / "a.mp4", 2).read_bytes().rpartition(matrix(1, 0, 0, 0, 1))
+    path.write_bytes(head + matrix(a, b, 0, c, d) + tail)
+    frame = next(io.read_frames(path))
+    assert frame.shape[1:] == ((64, 48) if b else (48, 64))
+    assert frame[0, 4 * (b + d), 4 * (a + c)] > 0.9  # where the white corner went
+
+
+def test_a_cameras_raw_stream_gives_every_frame(tmp_path):
+    with (tmp_path / "a.mjpeg").open("wb") as file:
+        for grey in (40, 120, 200):
+            Image.new("RGB", (64, 48), (grey,) * 3).save(file, "JPEG")
+    greys = [255 * float(frame.mean()) for frame in io.read_frames(tmp_path / "a.mjpeg")]
+    assert greys == pytest.approx([40, 120, 200], abs=3)
+
+
+def item(**tags):
+    (dataset := pydicom.Dataset()).update(tags)
+    return [dataset]
+
+
+@pytest.mark.parametrize(
+    ("values", "tags"),
+    [
+        (ramp(4095, 0, np.uint16), {"PresentationLUTShape": "INVERSE"}),
+        (ramp(0, 4095, np.uint16), {"RescaleSlope": None, "RescaleIntercept": None}),
+    ],
+    ids=["inverse", "empty rescale"],
+)
+def test_dicoms_rarer_tags_show_the_picture_rightly(tmp_path, values, tags):
+    assert_is_the_ramp(io.read_image(write_dicom(tmp_path / "a.dcm", values, **tags)))
+
+
+def test_a_table_that_uses_fewer_bits_than_it_states_keeps_its_contrast(tmp_path):
+    [table] = item()
+    table.add_new("LUTDescriptor", "US", [4096, 0, 16])
+    table.add_new("LUTData", "US", list(range(4096)))
+    path = write_dicom(tmp_path / "a.dcm", ramp(0, 4095, np.uint16), VOILUTSequence=[table])
+    assert_is_the_ramp(io.read_image(path))
+
+
+def test_padding_takes_no_part_in_the_stretch(tmp_path):
+    values = np.pad(ramp(0, 999, np.int16), 5, constant_values=-32768)
+    image = io.read_image(write_dicom(tmp_path / "a.dcm", values, PixelPaddingValue=-32768))
+    assert_is_the_ramp(image[:, 5:-5, 5:-5])
+
+
+UNITS = {"PhysicalUnitsXDirection": 3, "PhysicalUnitsYDirection": 3}
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [
+        {"SequenceOfUltrasoundRegions": item(PhysicalDeltaX=0.016, PhysicalDeltaY=0.016, **UNITS)},
+        {"ImagerPixelSpacing": [0.2, 0.2], "EstimatedRadiographicMagnificationFactor": 1.25},
+        {"ImagerPixelSpacing": [0.2, 0.2], "DistanceSourceToDetector": 1000, "DistanceSourceToPatient": 800},
+    ],
+)
+def test_the_scale_is_the_patients(tmp_path, tags):
+    path = write_dicom(tmp_path / "a.dcm", ramp(0, 999, np.uint16), **tags)
+    assert header_of(path).mm_per_pixel == pytest.approx(0.16)
