@@ -22,6 +22,6 @@ def export(project: Project, format: str, with_proposals: bool) -> tuple[Path, s
     if lost := losses(labels, format):
         notes.append(f"This format cannot hold {', '.join(lost)}.")
     if format != "csv" and any(one.review for one in labels.annotations):
-        table = save_labels(labels, project.folder / FOLDER / "csv", "csv", warn=False)
+        table = save_labels(labels, project.folder / FOLDER / "csv", "csv", warn=False, may_be_empty=True)
         notes.append(f"{table} says of each point whether it was placed, accepted or not seen.")
     return path, " ".join(notes)

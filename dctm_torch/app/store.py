@@ -154,6 +154,8 @@ class Store:
             raise ValueError(f"{self.path} is not from `dctm label`: choose another folder")
         elif version > VERSION:
             raise ValueError(f"{self.path} is from a newer release: upgrade dctm-torch")
+        else:  # a write, so that a read-only folder is refused before anyone labels in it
+            self._database.execute(f"PRAGMA user_version = {VERSION}")
 
     def _check_revision(self, key: str, revision: int) -> None:
         if revision != (self.edits[key].revision if key in self.edits else 0):

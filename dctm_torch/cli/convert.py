@@ -3,14 +3,14 @@
 from argparse import Namespace
 
 from ..io.wording import counted
-from ..labels.collection import Labels
+from ..labels.loading import load_labels
 from ..labels.saving import save_labels
 from .shared import check_output
 
 
 def run(arguments: Namespace) -> None:
     check_output(arguments.output)
-    labels = Labels.load(arguments.labels, arguments.images)
+    labels = load_labels([arguments.labels], arguments.images, keep_unlikely=True)
     if not labels.annotations:
         raise ValueError(f"{arguments.labels} has no labels")
     path = save_labels(labels, arguments.output, arguments.format, inputs=labels.sources)

@@ -21,17 +21,29 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex}{path.suffix}")
     try:
-        yield partial
-        move_durably(partial, path)
+        with naming_errors(path):
+            yield partial
+            flush(partial)
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def move_durably(written: Path, path: Path) -> None:
-    """Its content reaches the disk before its name does."""
+@contextmanager
+def naming_errors(path: Path) -> Iterator[None]:
+    """The system's error for a write, as on a full disk, names no file. This one names `path`."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or error.filename is not None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def flush(written: Path) -> None:
+    """Before a file gets its name, so that its content reaches the disk first."""
     with written.open("r+b") as file:
         os.fsync(file.fileno())
-    written.replace(path)
 
 
 def write_bytes(path: PathLike, *parts: bytes | memoryview) -> None:

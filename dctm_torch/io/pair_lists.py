@@ -9,7 +9,7 @@ from .atomic import is_file
 from .images import IMAGE_SUFFIXES
 from .numbers import is_missing, parse_points
 from .regions import Box
-from .tables import HEADER_ROWS, Row, Table, locate, read_table, unescaped
+from .tables import HEADER_ROWS, SUMMARIES, Row, Table, locate, read_table, unescaped
 
 _FILLERS = re.compile(r"filename|filepath|images?|imname|img|photo|frame|files?|paths?|names?|^im(?=.$)")
 # What is left of the two headings. The first pair that a header has counts.
@@ -40,6 +40,8 @@ def read_pairs(path: Path) -> list[ListedPair]:
         lambda row: len(row.cells) == 1 and not _names_an_image(path, row.cells[0]), table.data
     )
     rows = list(untitled) if header is None else table.below(header)
+    while rows and _is_a_total(path, rows[-1]):
+        rows = rows[:-1]
     if not rows:
         raise ValueError(f"{path} lists no pairs")
     regions = [[] if header is None else _region_columns(path, header, side) for side in _SIDES[0]]
@@ -53,7 +55,7 @@ def _header(path: Path, table: Table) -> tuple[Row | None, tuple[int, int]]:
             and len(row.cells) > 1
             and any(_names_an_image(path, cell) for cell in row.cells[:20])
         ):
-            if max(len(row.cells) for row in table.data) > 2:
+            if max(len(row.cells) for row in table.data if not _is_a_total(path, row)) > 2:
                 break
             unknown = [
                 other
@@ -73,6 +75,12 @@ def _header(path: Path, table: Table) -> tuple[Row | None, tuple[int, int]]:
         f"{path}, line {shown.line}: cannot tell the source and the target in {shown}. Give two columns of "
         "image paths, or a header with source and target"
     )
+
+
+def _is_a_total(path: Path, row: Row) -> bool:
+    """As a spreadsheet puts under its rows."""
+    has_the_word = any(SUMMARIES.fullmatch(cell.strip(" :")) for cell in row.cells)
+    return has_the_word and not any(_names_an_image(path, cell) for cell in row.cells)
 
 
 def _names_an_image(path: Path, cell: str) -> bool:

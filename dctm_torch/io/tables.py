@@ -12,6 +12,7 @@ from .atomic import PathLike, atomic_path, is_file
 from .text import read_text
 
 MAX_ROWS, MAX_CELLS = 900_000, 10_000_000
+SUMMARIES = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average|median|sd|std|count", re.IGNORECASE)
 HEADER_ROWS = 30  # how far down a header is looked for
 
 # What a spreadsheet would run as a formula, or turn into a number or a date.

@@ -4,11 +4,12 @@ import hashlib
 import json
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
 from torch import Tensor
 
 from ..descriptors.precision import resolved
@@ -20,6 +21,7 @@ from ..release import RELEASE
 from . import distributed
 
 FILE_NAME = "settings.json"
+LOCK = ".lock"
 _VERSION = 3
 _WEIGHTS = "weights or seed"
 _NO_EFFECT_ON_RESULTS = (
@@ -58,12 +60,14 @@ def claimed(folder: Path, model: DCTM, results: str, **more: Any) -> Iterator[No
     config = {key: value for key, value in asdict(model.config).items() if key not in _NO_EFFECT_ON_RESULTS}
     config["precision"] = resolved(model.config.precision, model.device)
     ours = json.loads(json.dumps({**config, **more, _WEIGHTS: weights_digest(model.state_dict())}))
-    stored = recorded(folder)
     is_first = distributed.rank() == 0
-    finished = sorted(folder.glob(results))
-    if finished:
-        _check_same(folder, ours, stored)
-    with sweeping(*[folder, *filter(Path.is_dir, folder.glob("*"))] * is_first):
+    with ExitStack() as stack:
+        if is_first:
+            stack.enter_context(_locked(folder))
+        stored = recorded(folder)
+        if finished := sorted(folder.glob(results)):
+            _check_same(folder, ours, stored)
+        stack.enter_context(sweeping(*[folder, *filter(Path.is_dir, folder.glob("*"))] * is_first))
         distributed.gather([])  # no process writes before all have looked
         if is_first and not (finished and stored["release"] == RELEASE):
             history = {"earlier": _handed_over(folder, stored, finished)} if finished else {}
@@ -79,6 +83,18 @@ def weights_digest(state: Mapping[str, Tensor]) -> str:
     for value in state.values():
         weights.update(value.float().cpu().contiguous().numpy().tobytes())
     return weights.hexdigest()
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """By the system's own lock, which goes with the process, so that a killed run can be resumed."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(folder / LOCK).acquire(timeout=0)
+    except Timeout as error:
+        raise OSError(f"another run is working in {folder}: wait for it, or choose another folder") from error
+    with held:
+        yield
 
 
 def _check_same(folder: Path, ours: dict[str, Any], stored: dict[str, Any]) -> None:

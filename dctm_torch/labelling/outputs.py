@@ -48,14 +48,14 @@ def write_outputs(
 ) -> None:
     """`keyed` has each photo with the name of its record, and `labels` those that could be read."""
     for name in _ALWAYS:
-        save_labels(labels, output, name, others="replace", warn=False)
+        save_labels(labels, output, name, others="replace", warn=False, may_be_empty=True)
     _write_index(output / "photos.csv", [photo for _, photo in keyed])
     review.write_page(output / "review.html", keyed, labels, run)
     if mask_labels:
         _write_label_images(output, labels, [label.name for label in mask_labels])
     if format not in _ALWAYS and labels.images:
         # A file that has changed since may hold someone's corrections.
-        save_labels(labels, output / format, format, others="keep", inputs=labels.sources)
+        save_labels(labels, output / format, format, others="keep", inputs=labels.sources, may_be_empty=True)
 
 
 def _write_index(path: Path, photos: Sequence[LabelledPhoto]) -> None:

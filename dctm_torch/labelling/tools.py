@@ -56,17 +56,13 @@ class Tools:
 
     @cached_property
     def networks(self) -> Networks | None:
-        """None, with a warning, if they cannot be had."""
-        backbone = getattr(self.model.descriptor, "backbone", None)
-        try:
-            if not isinstance(backbone, DINOv2):
-                raise OSError("it needs a descriptor that stands on DINOv2")
+        """None, with a warning, for a descriptor that does not stand on DINOv2."""
+        if isinstance(backbone := getattr(self.model.descriptor, "backbone", None), DINOv2):
             return Networks(backbone)
-        except OSError as error:
-            logging.getLogger(__name__).warning(
-                "the matcher labels alone, and less exactly, since nothing can be fitted: %s", error
-            )
-            return None
+        logging.getLogger(__name__).warning(
+            "the matcher labels alone, and less exactly: fitting needs a descriptor that stands on DINOv2"
+        )
+        return None
 
     def of_kind(self, *categories: str) -> list[Reference]:
         return [one for one in self.references if one.annotation.category in categories]

@@ -82,6 +82,8 @@ class Annotation:
     has_box: bool = field(default=True, repr=False)  # False: `box` only follows the labels
     id: str = field(default="", repr=False)  # in its file
     category_id: int | None = field(default=None, repr=False)
+    # By a format's name: what its file said of this object beyond our fields, for its writer to put back.
+    extras: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
 
     @property
     def radii(self) -> Tensor:

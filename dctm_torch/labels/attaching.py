@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -11,12 +11,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..io.atomic import is_file
-from ..io.decoding import Header
+from ..io.decoding import HYPERSTACK, Header
 from ..io.frames import header_of, in_unit_range
 from ..io.images import read_image
 from ..io.wording import listed
 from . import manifest
-from .annotation import OUR_NAME
+from .annotation import OUR_NAME, Annotation
 from .collection import Labels
 from .destination import safe_path
 from .image import ImageRef
@@ -36,8 +36,18 @@ class Attacher:
         self._roots: set[Path] = set()
         self._doubted: dict[Path, Header] = {}  # photos that the labelling tool may have shown otherwise
 
-    def attach(self, labels: Labels, file: LabelFile, first: Sequence[Path], last: Sequence[Path]) -> Labels:
-        """With each image's path, size and scale. One that is not found keeps None as its path."""
+    def attach(
+        self,
+        labels: Labels,
+        file: LabelFile,
+        first: Sequence[Path],
+        last: Sequence[Path],
+        ignores_orientation: Callable[[Annotation], bool] | None = None,
+    ) -> Labels:
+        """With each image's path, size and scale. One that is not found keeps None as its path.
+
+        The annotations that `ignores_orientation` picks are carried onto the upright picture.
+        """
         names = {image: image.name or file.path.stem for image in labels.images}
         found = self._locator.locate(list(dict.fromkeys(names.values())), file.path, first, last)
         has_nameless = any(not image.name and not image.embedded for image in names)
@@ -46,9 +56,16 @@ class Attacher:
                 f"{file.path} does not say which image each point is on: name the file after its image, "
                 "or give a table a column headed image"
             )
-        return labels.with_images(
-            lambda image: self._attached(image, names[image], found.get(names[image]), file)
+        is_as_stored = ignores_orientation is not None and not _is_ours(file)
+        labels = labels.with_images(
+            lambda image: self._attached(image, names[image], found.get(names[image]), file, is_as_stored)
         )
+        if has_nameless:
+            labels = self._without_idle_frames(labels)
+        if ignores_orientation is None or not is_as_stored:
+            return labels
+        upright = [self._upright(one) if ignores_orientation(one) else one for one in labels.annotations]
+        return replace(labels, annotations=upright)
 
     def warn_of_turned_photos(self) -> None:
         for tag, is_xmp in (("EXIF", False), ("XMP", True)):
@@ -79,7 +96,9 @@ class Attacher:
         names = dict(zip(owners, _distinct_files([name for _, name, _ in owners]), strict=True))
         return labels.with_images(lambda image: replace(image, name=names[owner(image)]))
 
-    def _attached(self, image: ImageRef, name: str, found: Found | None, file: LabelFile) -> ImageRef:
+    def _attached(
+        self, image: ImageRef, name: str, found: Found | None, file: LabelFile, is_as_stored: bool
+    ) -> ImageRef:
         if (
             image.embedded
             and found
@@ -101,10 +120,33 @@ class Attacher:
             return image  # whatever reads it will say what is wrong with it
         if header.pages == 1 and image.frame == 0:
             image = replace(image, frame=None)
+        if header.is_hyperstack and image.frame is not None:
+            raise ValueError(f"{image.name} is {HYPERSTACK}")
+        if is_as_stored and header.is_on_its_side and image.size == header.size[::-1]:
+            image = replace(image, size=header.size)
         image.check_size(header.size)
-        if _may_be_turned(image, header) and not _is_ours(file):
+        if _may_be_turned(image, header) and not (is_as_stored or _is_ours(file)):
             self._doubted[found.path] = header
         return replace(image, size=header.size, mm_per_pixel=image.mm_per_pixel or header.mm_per_pixel)
+
+    def _without_idle_frames(self, labels: Labels) -> Labels:
+        """Beside a single picture, a frame's number only says where that came from."""
+        first = labels.images[0]
+        if first.path is None or (header := self._header(first.path)) is None or header.pages != 1:
+            return labels
+        if len(labels.images) > 1:
+            raise ValueError(f"its column of frames has several numbers, and {first.name} is one picture")
+        return labels.with_images(lambda image: replace(image, frame=None))
+
+    def _upright(self, annotation: Annotation) -> Annotation:
+        """From the pixels of its photo as that is stored."""
+        path = annotation.image.path
+        if path is None or (header := self._header(path)) is None or header.orientation == 1:
+            return annotation
+        points = annotation.points.flip(1) if header.is_on_its_side else annotation.points
+        is_reversed = [header.orientation in (2, 3, 6, 7), header.orientation in (3, 4, 7, 8)]
+        from_far_side = points.new_tensor(header.size[::-1]) - 1 - points
+        return annotation.changed(points=from_far_side.where(points.new_tensor(is_reversed).bool(), points))
 
     def _header(self, path: Path) -> Header | None:
         if path not in self._headers:
@@ -115,7 +157,9 @@ class Attacher:
 
 
 def _is_ours(file: LabelFile) -> bool:
-    return OUR_NAME.encode() in file.start or is_file(file.path.parent / manifest.FILE_NAME)
+    """A DeepLabCut project's tables lie two folders under its note."""
+    folders = file.path.absolute().parents[: 3 if file.path.name.startswith("CollectedData") else 1]
+    return OUR_NAME.encode() in file.start or any(is_file(folder / manifest.FILE_NAME) for folder in folders)
 
 
 def _may_be_turned(image: ImageRef, header: Header) -> bool:

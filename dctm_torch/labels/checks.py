@@ -30,12 +30,14 @@ def without_placeholders(annotations: list[Annotation], where: object) -> list[A
     return [one.without(marks) for one, marks in zip(annotations, missing, strict=True)]
 
 
+def unlikely_points(annotation: Annotation) -> Tensor:
+    """(K,) bool: those that another tool's model doubts. Ours says which are hidden."""
+    is_doubted = (annotation.confidence < MIN_LIKELIHOOD) & (annotation.labelled_by == OTHER_MODEL)
+    return annotation.labelled & is_doubted
+
+
 def without_guesses(annotations: list[Annotation], where: object) -> list[Annotation]:
-    """Another model's unlikely points. Ours say which are hidden."""
-    unlikely = [
-        one.labelled & (one.confidence < MIN_LIKELIHOOD) & (one.labelled_by == OTHER_MODEL)
-        for one in annotations
-    ]
+    unlikely = list(map(unlikely_points, annotations))
     if count := sum(int(marks.sum()) for marks in unlikely):
         _logger.warning(
             "%s has a model's predictions: %s with a likelihood under %g, taken as missing",

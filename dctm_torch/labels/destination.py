@@ -13,8 +13,12 @@ import numpy as np
 import yaml
 from PIL import Image
 
+from ..io.decoding import decode
 from ..io.images import to_pil
+from ..runtime.quiet import quiet_decoders
 from .image import ImageRef
+
+_OF_PIXELS = ("icc_profile", "transparency")  # what Pillow knows of a picture that says how to show it
 
 
 @dataclass(frozen=True)
@@ -38,15 +42,32 @@ class Destination:
         return self.write_text(name, f"# {comment}\n{yaml.safe_dump(data, sort_keys=False)}")
 
     def write_image(self, stem: str, image: ImageRef) -> str:
-        """A copy of a PNG or a JPEG. Any other becomes a PNG of its pixels alone. Returns its name."""
+        """An upright copy of a PNG or a JPEG, without tags such as its place. Returns its name.
+
+        Any other kind of file becomes a PNG of its pixels alone.
+        """
         if image.is_whole_file and image.path and image.path.suffix.lower() in (".png", ".jpg", ".jpeg"):
-            shutil.copyfile(image.path, self.path(name := stem + image.path.suffix))
-            return name
+            name = stem + image.path.suffix
+            if not _has_tags(image.path):
+                shutil.copyfile(image.path, self.path(name))
+                return name
+            if isinstance(upright := decode(image.path), Image.Image):
+                upright.info = {key: upright.info[key] for key in _OF_PIXELS if key in upright.info}
+                kind = "PNG" if upright.format == "PNG" else "JPEG"
+                upright.save(self.path(name), kind, quality=97, subsampling=0, **upright.info)
+                return name
         picture = to_pil(image.pixels())
         if np.ptp(np.asarray(picture), axis=2).max() == 0:
             picture = Image.fromarray(np.asarray(picture)[..., 0])
         picture.save(self.path(name := f"{stem}.png"))
         return name
+
+
+def _has_tags(path: Path) -> bool:
+    """Whether it holds more than its pixels: EXIF, XMP, IPTC, a comment or any text."""
+    with quiet_decoders(), Image.open(path) as picture:
+        is_tagged = {"exif", "xmp", "photoshop", "comment"} & picture.info.keys()
+        return bool(is_tagged or getattr(picture, "text", None) or picture.getexif())
 
 
 def safe_path(name: str) -> str:

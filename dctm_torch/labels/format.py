@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 
+from .annotation import Annotation
 from .collection import Labels
 from .destination import Destination
 from .image import ImageRef
@@ -61,6 +62,9 @@ class Format:
     recognises: Callable[[LabelFile], bool]
     read: Callable[[LabelFile], Labels]
     origin: Origin = Origin.CENTRE
+    # Which annotations were made on a photo as it is stored, by a tool that ignores its orientation tag.
+    ignores_orientation: Callable[[Annotation], bool] | None = None
+    check: Callable[[Labels], None] | None = None  # raises if they cannot be in the pixels of their images
     rank: int = 0  # the lowest that recognises a file reads it. Over 0, it takes almost any table
     project_files: Callable[[Path], list[Path]] | None = None  # what to read, if a folder is its project
     write: Callable[[Labels, Destination], str] | None = None  # returns what to load, from the folder

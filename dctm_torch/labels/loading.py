@@ -1,10 +1,11 @@
 """Reading labels: which format a file is in, its images, and the checks that all formats share."""
 
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 from ..io.folders import walk
 from ..io.wording import counted, listed
@@ -16,7 +17,7 @@ from .collection import Labels
 from .format import Format
 from .formats import all_formats
 from .image import ImageRef
-from .manifest import read_manifest
+from .manifest import check_is_whole, read_manifest
 from .names import check_distinct, respelt, unified
 from .origins import Origin, from_file
 from .source import LabelFile
@@ -35,7 +36,10 @@ LABEL_SUFFIXES = (
     ".txt",
     ".yaml",
     ".yml",
+    ".fcsv",
 )
+
+Owner = TypeVar("Owner")
 
 _logger = logging.getLogger(__name__)
 
@@ -54,21 +58,27 @@ def load_labels(
     photos: Path | None = None,
     *,
     centred: Collection[str] = (),
+    keep_unlikely: bool = False,
 ) -> Labels:
-    """From files and folders. A later one's labels of an image replace an earlier one's.
+    """From files and folders. A later one's labels of an image replace an earlier one's, but a model's
+    never replace a person's.
 
     Args:
         paths: what to read.
         images: where to look for the images first.
         photos: where the images of our own files are, and perhaps others.
         centred: the formats whose points are taken to count from a pixel's centre, whatever their own origin.
+        keep_unlikely: keep the points that another tool's model doubts, which are otherwise missing.
     """
     if images is not None and not images.is_dir():
         raise FileNotFoundError(f"{images}: no such folder of images")
     attacher = Attacher()
     loaded = [_load(path, attacher, images, photos, centred) for path in paths]
     attacher.warn_of_turned_photos()
-    latest = {_identity(one.image): labels for labels in loaded for one in labels.annotations}
+    if not keep_unlikely:
+        loaded = [_without_guesses(labels, path) for labels, path in zip(loaded, paths, strict=True)]
+    owned = _persons_last((one, labels) for labels in loaded for one in labels.annotations)
+    latest = {_identity(one.image): labels for one, labels in owned}
     annotations = [
         one for labels in loaded for one in labels.annotations if latest[_identity(one.image)] is labels
     ]
@@ -118,6 +128,7 @@ def _load(
 ) -> Labels:
     """One file, or the files of one folder."""
     parts = []
+    check_is_whole(path)
     for file in _files_in(path) if path.is_dir() else [LabelFile(path)]:
         labels, format = read_file(file)
         saved = read_manifest(file.path.parent).get(format.name)
@@ -128,7 +139,11 @@ def _load(
         if photos is not None and file.path == path and OUR_NAME.encode() in file.start:
             first.append(photos)
         with _explained(file.path):
-            labels = attacher.attach(labels, file, first, list(filter(None, [photos])))
+            labels = attacher.attach(
+                labels, file, first, list(filter(None, [photos])), format.ignores_orientation
+            )
+            if format.check is not None:
+                format.check(labels)
             for one in labels.annotations:
                 check_distinct(one)
                 check_numbers(one)
@@ -142,7 +157,7 @@ def _in_our_pixels(parts: list[_Part], path: Path) -> Labels:
     _report_missing(parts, path)
     annotations = [one for part in parts for one in part.labels.annotations]
     owners = [part for part in parts for _ in part.labels.annotations]
-    annotations = checks.without_guesses(checks.without_placeholders(annotations, path), path)
+    annotations = checks.without_placeholders(annotations, path)
     in_pixels = [
         one for one, part in zip(annotations, owners, strict=True) if part.origin is not Origin.SHARES
     ]
@@ -151,7 +166,8 @@ def _in_our_pixels(parts: list[_Part], path: Path) -> Labels:
     checks.warn_if_not_pixels(in_pixels, path)
 
     latest = {
-        (_identity(one.image), one.category): part for one, part in zip(annotations, owners, strict=True)
+        (_identity(one.image), one.category): part
+        for one, part in _persons_last(zip(annotations, owners, strict=True))
     }
     kept, replaced = [], []
     for one, part in zip(annotations, owners, strict=True):
@@ -161,10 +177,22 @@ def _in_our_pixels(parts: list[_Part], path: Path) -> Labels:
             kept.append(from_file(one if one.labelled.any() else one.with_points(()), part.origin))
     if replaced:
         _logger.warning(
-            "%s: several files label %s. The last by name counts", path, listed(dict.fromkeys(replaced))
+            "%s: several files label %s. A person's count before a model's, and else the last by name",
+            path,
+            listed(dict.fromkeys(replaced)),
         )
     checks.warn_if_any_outside(kept, path)
     return _joined([part.labels for part in parts], kept)
+
+
+def _without_guesses(labels: Labels, path: Path) -> Labels:
+    likely = (one for one in checks.without_guesses(labels.annotations, path) if not one.is_empty)
+    return replace(labels, annotations=list(likely))
+
+
+def _persons_last(owned: Iterable[tuple[Annotation, Owner]]) -> list[tuple[Annotation, Owner]]:
+    """Otherwise in their order, so that the last of an image is the one that counts."""
+    return sorted(owned, key=lambda pair: not (pair[0].labelled_by or pair[0].is_empty))
 
 
 def _report_missing(parts: list[_Part], path: Path) -> None:

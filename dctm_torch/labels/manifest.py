@@ -9,6 +9,7 @@ from ..io.atomic import is_file, write_bytes
 from ..io.text import parse_json, read_text
 
 FILE_NAME = ".dctm-labels"  # not a .json, which other tools would take for labels
+UNFINISHED = ".dctm-unfinished"  # is there while a save moves its files in
 _VERSION = 1
 
 
@@ -43,6 +44,13 @@ def write_manifest(folder: Path, saved: dict[str, Saved]) -> None:
         "saved": {name: asdict(one) for name, one in saved.items()},
     }
     write_bytes(folder / FILE_NAME, json.dumps(data, indent=1, sort_keys=True).encode())
+
+
+def check_is_whole(path: Path) -> None:
+    """Refuse a file or a folder in which a save was stopped, as only some of its files would be read."""
+    folder = path if path.is_dir() else path.parent
+    if is_file(folder / UNFINISHED):
+        raise ValueError(f"{folder} holds a save that was stopped before its end: save it again")
 
 
 def digest_of(path: Path) -> str | None:

@@ -9,7 +9,7 @@ from ..io.atomic import PathLike
 from ..io.dicom import DICOM_SUFFIXES
 from ..io.images import IMAGE_SUFFIXES
 from ..io.numbers import as_number, is_missing, is_number, parse_points
-from ..io.tables import HEADER_ROWS, Row, Table, unescaped
+from ..io.tables import HEADER_ROWS, SUMMARIES, Row, Table, unescaped
 from ..io.video import VIDEO_SUFFIXES
 from .annotation import OTHER_MODEL, UNNAMED, Category, annotate
 from .collection import Labels
@@ -30,16 +30,27 @@ _AXES = (
     ("column", "row"),
 )
 _NAMES = ("name", "landmark", "keypoint", "bodypart", "node", "part", "point", "label")
-_IMAGES = ("image", "imagename", "imagepath", "img", "file", "filename", "path", "photo")
+_IMAGES = (
+    "image",
+    "imagename",
+    "imagepath",
+    "img",
+    "file",
+    "filename",
+    "path",
+    "photo",
+    "video",
+    "videopath",
+)
+FRAMES = ("frame", "frameidx", "frameindex", "framenumber")
 _CATEGORIES, _INSTANCES = ("category",), ("instance", "individual", "object", "track")
 _MAKERS = ("labelledby",)  # only our own tables have it
 _SCORES = ("confidence", "likelihood", "score", "probability")
-_OF_FRAMES = (*VIDEO_SUFFIXES, *DICOM_SUFFIXES, ".tif", ".tiff")
+OF_FRAMES = (*VIDEO_SUFFIXES, *DICOM_SUFFIXES, ".tif", ".tiff")
 _OF_FILES = (*IMAGE_SUFFIXES, *VIDEO_SUFFIXES)
 _NO = ("0", "0.0", "false", "no")
 _OTHER_UNITS = re.compile(r"[\W_](mm|cm|[uµμ]m|nm|microns?|inch(es)?|%)\W*$", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[]?(px|pixels?)[)\]]?", re.IGNORECASE)  # in a row of its own, under the header
-_SUMMARIES = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average|median|sd|std|count", re.IGNORECASE)
 _EXTREMES = ("min", "max")  # also fair names for points, so they count only after another summary
 
 _logger = logging.getLogger(__name__)
@@ -116,7 +127,7 @@ class _Columns:
     first_frame: int
 
     def image_of(self, row: Row) -> ImageRef:
-        frame = _text(row, self.frame)
+        frame = _text(row, self.frame).removesuffix(".0")
         scale = as_number(_text(row, self.scale))
         if frame and not (frame.isdecimal() and int(frame) >= self.first_frame):
             raise ValueError(f"line {row.line}: {frame[:50]!r} is not the number of a frame")
@@ -138,21 +149,45 @@ def _columns(layout: _Layout, rows: list[Row], width: int, first_frame: int) -> 
         *(k for k in texts if len({row.at(k) for row in rows}) > 1 or len(rows) == 1),
         layout.column(("id",)),
     ]
-    name = next((k for k in candidates if k not in (None, image, category, instance)), None)
+    name = next(
+        (
+            k
+            for k in candidates
+            if k not in (None, image, category, instance) and any(row.at(k) for row in rows)
+        ),
+        None,
+    )
     score = layout.column(_SCORES)
     # In what `dctm match` writes, the confidence is that of the matches.
     if score is not None and (
         "targetx" in layout.headings or any(abs(as_number(row.at(score)) - 0.5) > 0.5 for row in rows)
     ):
         score = None
+    frame = _frame_column(layout, rows)
     # Beside the name of a single picture, a frame's number only says where that came from.
-    frame = layout.column(("slice", "frame"))
-    if image is None or not all(_file_name(row.at(image)).lower().endswith(_OF_FRAMES) for row in rows):
+    if image is not None and not all(_file_name(row.at(image)).lower().endswith(OF_FRAMES) for row in rows):
         frame = None
     scale = layout.column(("mmperpixel",))
     return _Columns(
         image, category, instance, name, layout.column(("visible",)), score, scale, frame, first_frame
     )
+
+
+def _frame_column(layout: _Layout, rows: list[Row]) -> int | None:
+    """The one that says which picture of a stack a point is on. Any other such axis is refused."""
+
+    def varies(column: int) -> bool:
+        return len({row.at(column) for row in rows}) > 1
+
+    if "axis3" in layout.headings:
+        raise ValueError("its points have four or more axes, and a stack of pictures has three")
+    if (depth := layout.column(("z",))) is not None and varies(depth):
+        raise ValueError("its points differ in the column z, and so lie on no one picture")
+    names = ("slice", *FRAMES, *["axis0"] * ("axis2" in layout.headings))
+    columns = [layout.headings.index(name) for name in names if name in layout.headings]
+    if len(varying := list(filter(varies, columns))) > 1:
+        raise ValueError("its points differ in both slice and frame, and a stack has only one of those")
+    return next(iter(varying or columns), None)
 
 
 def _maker(row: Row, maker: int | None, score: int | None) -> str:
@@ -236,7 +271,7 @@ def _without_summaries(path: PathLike, layout: _Layout) -> list[Row]:
         if layout.column(_MAKERS) is not None and _text(rows[index], layout.column(("name",))):
             break  # in our own tables, a point may be called "mean"
         words = [cell.strip(" :").casefold() for cell in rows[index].cells if len(cell) < 20]
-        if any(map(_SUMMARIES.fullmatch, words)) or (index == len(rows) - 1 and _is_sum(layout)):
+        if any(map(SUMMARIES.fullmatch, words)) or (index == len(rows) - 1 and _is_sum(layout)):
             end = index
         elif not set(words) & set(_EXTREMES):
             break

@@ -6,17 +6,19 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Literal
 
-from ..io.atomic import move_durably, refuse_to_replace, scratch_folder
+from ..io.atomic import flush, naming_errors, refuse_to_replace, scratch_folder, write_bytes
 from ..io.folders import is_image, relative
 from ..io.wording import counted, listed
 from ..runtime.extras import require
 from .annotation import SCENE, UNNAMED, Annotation, numbered
+from .checks import unlikely_points
 from .collection import Labels
 from .destination import Destination, safe_path, stems_of
 from .format import Feature, Format, Needs
 from .formats import writer_named
 from .image import ImageRef
-from .manifest import Saved, digest_of, read_manifest, write_manifest
+from .manifest import FILE_NAME as MANIFEST
+from .manifest import UNFINISHED, Saved, digest_of, read_manifest, write_manifest
 from .names import unified
 from .origins import to_file
 
@@ -33,6 +35,7 @@ def save_labels(
     others: Literal["refuse", "keep", "replace"] = "refuse",
     inputs: Iterable[Path] = (),
     warn: bool = True,
+    may_be_empty: bool = False,
 ) -> Path:
     """As `Labels.save`.
 
@@ -41,8 +44,14 @@ def save_labels(
     format = writer_named(name)
     require(*format.modules)
     labels = _writable(replace(labels, annotations=unified(labels.annotations)), format)
+    if labels.annotations and not (
+        may_be_empty or any(_holds_any(format, one) for one in labels.annotations)
+    ):
+        raise ValueError(
+            f"{format.title} can hold none of these labels, which have no points: choose another format"
+        )
     lost = losses(labels, name) if warn else []
-    with scratch_folder(folder) as stage:
+    with naming_errors(folder), scratch_folder(folder) as stage:
         destination = Destination(folder, stage)
         labels = _with_pictures(labels, format, destination)
         annotations = [to_file(_as_held(one, format), format.origin) for one in labels.annotations]
@@ -98,8 +107,15 @@ def _features_of(one: Annotation) -> set[Feature]:
     return {feature for feature in Feature if has[feature]}
 
 
+def _holds_any(format: Format, annotation: Annotation) -> bool:
+    shapes = _features_of(annotation) & {Feature.BOXES, Feature.MASKS, Feature.CURVES}
+    return bool(len(annotation.points) or shapes - format.lacks or Feature.BOXES not in format.lacks)
+
+
 def _as_held(one: Annotation, format: Format) -> Annotation:
-    """Unmarked, a model's guess at a hidden point would pass for a label, so it is left out."""
+    """Unmarked, a model's guess at a hidden or unlikely point would pass for a label, so it is left out."""
+    if Feature.CONFIDENCE in format.lacks:
+        one = one.without(unlikely_points(one))
     if Feature.HIDDEN in format.lacks and one.labelled_by:
         one = one.without(one.hidden)
     return one.without(one.outside) if Feature.OUTSIDE in format.lacks else one
@@ -154,10 +170,15 @@ def _commit(
             counted(len(foreign), "file"),
             listed(foreign),
         )
-    for name in sorted(written.keys() - foreign):
-        if present.get(name) != written[name]:
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            move_durably(stage / name, folder / name)
+    moving = [name for name in sorted(written.keys() - foreign) if present.get(name) != written[name]]
+    for name in moving:  # all that is slow or may fail comes before the first file is replaced
+        flush(stage / name)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    write_manifest(stage, manifest | {format.name: Saved(image_folders, written)})
+    if len(moving) > 1:
+        write_bytes(folder / UNFINISHED)
+    for name in moving:
+        (stage / name).replace(folder / name)
 
     # Pictures stay: these labels, or others, may be on them.
     stale = [
@@ -168,4 +189,5 @@ def _commit(
     for name in stale if others != "keep" else ():
         if digest_of(folder / name) == before[name]:
             (folder / name).unlink()
-    write_manifest(folder, manifest | {format.name: Saved(image_folders, written)})
+    (stage / MANIFEST).replace(folder / MANIFEST)
+    (folder / UNFINISHED).unlink(missing_ok=True)

@@ -1,4 +1,5 @@
 import csv
+import errno
 import os
 import sys
 from pathlib import Path
@@ -10,8 +11,10 @@ from helpers import QUICK_FLAGS, SMALL, dctm_command, missing_outputs, run
 from dctm_torch import DCTM, Match
 from dctm_torch.cli import main
 from dctm_torch.io import images, read_flo
+from dctm_torch.io.atomic import atomic_path
 from dctm_torch.io.images import to_pil
 from dctm_torch.io.pair_lists import read_pairs
+from dctm_torch.jobs.folder import claimed
 from dctm_torch.jobs.streaming import through_cache
 from dctm_torch.matching.encoder import Encoder
 
@@ -205,3 +208,23 @@ def test_the_cache_is_bounded_and_keeps_what_was_used_last():
     computed = []
     list(through_cache([[("a", "b"), ("a", "c")], [("a", "b")]], computed.append, size=2))
     assert computed == ["a", "b", "c", "b"]
+
+
+def test_a_totals_row_is_no_pair(tmp_path):
+    for text in ("source,target\na.png,b.png\nTotal,1", "a.png,b.png\nTotal,,1"):
+        (tmp_path / "pairs.csv").write_text(text)
+        assert [pair.cells for pair in read_pairs(tmp_path / "pairs.csv")] == [("a.png", "b.png")]
+
+
+def test_a_second_run_on_a_folder_is_refused_while_the_first_works(tmp_path, small):
+    with claimed(tmp_path / "out", small, "*.dctm"):
+        refused = pytest.raises(OSError, match="another run is working")
+        with refused, claimed(tmp_path / "out", small, "*.dctm"):
+            pass
+    with claimed(tmp_path / "out", small, "*.dctm"):
+        pass
+
+
+def test_a_full_disks_error_names_the_file(tmp_path):
+    with pytest.raises(OSError, match=r"No space left.*flow\.flo"), atomic_path(tmp_path / "flow.flo"):
+        raise OSError(errno.ENOSPC, "No space left on device")

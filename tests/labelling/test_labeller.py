@@ -310,3 +310,12 @@ def test_round_objects_keep_the_references_heading(model):
     eye, nose, chin, ear = torch.stack([one.points for one in found.annotations]).unbind(1)
     assert (chin[:, 1] - eye[:, 1] > 30).tolist() == [True] * 4
     assert (nose[:, 0] - ear[:, 0] > 40).tolist() == [True] * 4
+
+
+def test_a_labeller_that_cannot_get_resnet_stops(small, monkeypatch):
+    def offline(repository, *_):
+        raise OSError(f"cannot download {repository}")
+
+    monkeypatch.setattr("dctm_torch.descriptors.weights.fetch", offline)
+    with pytest.raises(OSError, match="resnet18"):
+        Labeller.fit(samples.coins()[0], model=small)

@@ -107,6 +107,8 @@ def test_an_object_is_sought_once_and_then_followed(saved, small, folder, truths
 
 def test_the_labelling_page_opens_the_folder_alone(saved, small, folder, truths, tmp_path):
     propagate(saved, [folder / "walk.mkv", folder / "0.png"], tmp_path, model=small, frames=range(0, 9, 4))
+    rows = pd.read_hdf(tmp_path / "videos/walkDLC_dctm.h5").iloc[:, 0]
+    assert (list(rows.index), list(rows.dropna().index)) == (list(range(9)), [0, 4, 8])
     project = open_project(tmp_path, Inputs())
     with closing(project.store):
         proposed = project.labels(sorted(project.listed()["proposed"])).annotations

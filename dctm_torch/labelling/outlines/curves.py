@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...labels.annotation import Annotation
+from ...labels.curves import resampled
 from ..fitted.pictures import Picture, Window
 from ..kept import Reference
 from ..votes import extent_of
@@ -70,16 +71,6 @@ class Curve:
         line = line + _normals(line) * (moves * _STEP * _size(one))[:, None]
         # In two steps, so that wiggles between its points add no length.
         return resampled(resampled(line, 2 * self.count - 1), self.count).cpu()
-
-
-def resampled(line: Tensor, count: int) -> Tensor:
-    """(N, 2) -> (count, 2), at even steps along it, from its start to its end."""
-    line = torch.cat([line, line[-1:]])
-    lengths = F.pad(line.diff(dim=0).norm(dim=1).cumsum(0), (1, 0))
-    wanted = torch.linspace(0, 1, count, dtype=line.dtype, device=line.device) * lengths[-1]
-    after = torch.searchsorted(lengths, wanted).clamp(1, len(line) - 1)
-    shares = (wanted - lengths[after - 1]) / (lengths[after] - lengths[after - 1]).clamp(min=1e-9)
-    return line[after - 1].lerp(line[after], shares.clamp(0, 1)[:, None])
 
 
 def untorn(exact: Tensor, smooth: Tensor) -> Tensor:

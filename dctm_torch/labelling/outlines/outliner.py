@@ -13,6 +13,7 @@ from ...fields.sides import Sides
 from ...fields.smoothing import smoothed
 from ...fields.solution import Solution
 from ...labels.annotation import Annotation, box_around
+from ...labels.curves import resampled
 from ...labels.shapes import Runs
 from ...solver.pins import Pins
 from ..fitted.networks import Networks
@@ -24,7 +25,7 @@ from ..matched.framed import encode_in, mask_on_photo
 from ..matched.masks import CarriedMasks
 from ..tools import Tools
 from .bending import bent
-from .curves import SAMPLES, Curve, resampled, runs_against, untorn
+from .curves import SAMPLES, Curve, runs_against, untorn
 from .head import OF_DETAIL, OF_PARTS, MaskHead
 
 _MOST_HELD_OUT = 4  # references

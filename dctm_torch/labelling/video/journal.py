@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 from pathlib import Path
 
-from ...io.atomic import is_file, write_bytes
+from ...io.atomic import is_file, naming_errors, write_bytes
 from ...io.folders import relative
 from ...labels.annotation import Category
 from ...labels.formats.frames import as_line, entries_in, header_line
@@ -40,7 +40,7 @@ class Journal:
         return takewhile(lambda row: self.clip.stop is None or row.number < self.clip.stop, rows)
 
     def extend(self, rows: Iterable[Row]) -> None:
-        with self.path.open("ab") as file:
+        with naming_errors(self.path), self.path.open("ab") as file:
             for count, row in enumerate(rows, 1):
                 file.write(as_line(row.to_json()))
                 file.flush()

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,8 @@ _AXES = ("x", "y", "likelihood")
 _BLOCK = 1000  # rows
 _PREDICTED = 1  # SLEAP's type of an instance
 
+Item = TypeVar("Item")
+
 
 @dataclass(frozen=True)
 class Cast:
@@ -27,20 +29,24 @@ class Cast:
 
     kinds: dict[str, Category]
     frames: int
+    last_frame: int
 
     @classmethod
     def of(cls, rows: Iterable[Row], kinds: Sequence[Category]) -> "Cast":
         with_points = {kind.name: kind for kind in kinds if kind.point_names}
         seen: dict[str, Category] = {}
-        count = 0
+        count, last = 0, -1
         for row in rows:
+            last = row.number
             seen |= {_name(one): with_points[one.category] for one in row.annotations if len(one.points)}
             count += 1
         if "" in seen or not seen:  # it may be of any kind, in each frame
             names = (name for kind in with_points.values() if kind.name != SCENE for name in kind.point_names)
             seen[""] = Category("", tuple(dict.fromkeys(names)))
         return cls(
-            dict(sorted(seen.items(), key=lambda item: (item[0] == "single", len(item[0]), item[0]))), count
+            dict(sorted(seen.items(), key=lambda item: (item[0] == "single", len(item[0]), item[0]))),
+            count,
+            last,
         )
 
     @property
@@ -74,13 +80,29 @@ def write_deeplabcut(table: Path, store: Path, rows: Iterable[Row], cast: Cast) 
     headers = [
         [level, *parts] for level, parts in zip(cast.levels, zip(*cast.columns, strict=True), strict=True)
     ]
-    lines = ([row.number, *("" if np.isnan(x) else x for x in cast.values(row).tolist())] for row in rows)
+    lines = (
+        [number, *("" if np.isnan(x) else x for x in values.tolist())]
+        for number, values in _by_frame(rows, cast)
+    )
     write_plain_table(table, chain(headers, lines))
     blocks = (
-        ([row.number for row in block], np.stack(list(map(cast.values, block)))) for block in _blocks(rows)
+        ([number for number, _ in block], np.stack([values for _, values in block]))
+        for block in _blocks(_by_frame(rows, cast))
     )
     with atomic_path(store) as partial:
-        write_numbered_sheet(partial, "df_with_missing", cast.levels, cast.columns, cast.frames, blocks)
+        write_numbered_sheet(
+            partial, "df_with_missing", cast.levels, cast.columns, cast.last_frame + 1, blocks
+        )
+
+
+def _by_frame(rows: Iterable[Row], cast: Cast) -> Iterator[tuple[int, np.ndarray]]:
+    """From frame 0, with the skipped ones empty: DeepLabCut's own tools take a row's place for its frame."""
+    empty = np.full(len(cast.columns), np.nan)
+    following = 0
+    for row in rows:
+        yield from ((number, empty) for number in range(following, row.number))
+        yield row.number, cast.values(row)
+        following = row.number + 1
 
 
 def write_sleap(path: Path, rows: Iterable[Row], cast: Cast, kinds: Sequence[Category], video: Path) -> None:
@@ -91,7 +113,7 @@ def write_sleap(path: Path, rows: Iterable[Row], cast: Cast, kinds: Sequence[Cat
     kinds = [kind for kind in kinds if kind.point_names]
     tracks = [name for name in cast.kinds if name not in ("", "single")]
     empty = sleap_io.Labels(
-        videos=[sleap.video_of(video)],
+        videos=[sleap.video_of(video, path.parent)],
         skeletons=list(map(sleap.skeleton_of, kinds)),
         tracks=list(map(sleap_io.Track, tracks)),
         provenance={OUR_NAME: OUR_CREDIT},
@@ -159,7 +181,7 @@ def _seen(one: Annotation) -> np.ndarray:
     return np.where(one.visible.numpy()[:, None], values, np.nan)
 
 
-def _blocks(rows: Iterable[Row]) -> Iterator[list[Row]]:
+def _blocks(rows: Iterable[Item]) -> Iterator[list[Item]]:
     rest = iter(rows)
     while block := list(islice(rest, _BLOCK)):
         yield block

@@ -172,7 +172,15 @@ def _skeletons(root: Element) -> dict[str, Category]:
 
 def _shapes_by_image(file: LabelFile) -> dict[ImageRef, list[Element]]:
     """Of a track only the key frames count: CVAT interpolates the others."""
-    source = file.xml.findtext("meta//source", "")
+    sources = [entry.text or "" for entry in file.xml.iterfind("meta//source")]
+    has_tracks = file.xml.find("track") is not None
+    if len(file.xml.findall("meta//tasks/task")) > 1 and (
+        has_tracks or any(name.lower().endswith(VIDEO_SUFFIXES) for name in sources)
+    ):
+        raise ValueError(
+            "a project's frame numbers may count on from task to task: export each task by itself"
+        )
+    source = next(iter(sources), "")
     has_video = source.lower().endswith(VIDEO_SUFFIXES) and not (file.path.parent / "images").is_dir()
     shapes: dict[ImageRef, list[Element]] = defaultdict(list)
     for entry in file.xml.iterfind("image"):

@@ -38,7 +38,7 @@ from ..source import LabelFile
 
 _CONFIG, _FOLDER, _SINGLE = "config.yaml", "labeled-data", "single"
 _LEVELS = ("scorer", "individuals", "bodyparts", "coords")
-_OUR_SCORER, _FIRST = "dctm", "individual1"
+_OUR_SCORER, _MODELS_SCORER, _FIRST = "dctm", "dctm-model", "individual1"
 
 
 def recognises(file: LabelFile) -> bool:
@@ -62,7 +62,8 @@ def read(file: LabelFile) -> Labels:
 
 
 def write(labels: Labels, destination: Destination) -> str:
-    scorer = safe_path(labels.scorer or _OUR_SCORER).replace("/", "_")
+    is_a_persons = not any(one.labelled_by for one in labels.annotations)
+    scorer = safe_path(labels.scorer or _OUR_SCORER).replace("/", "_") if is_a_persons else _MODELS_SCORER
     kinds = [kind for kind in labels.categories if kind.point_names]
     if not kinds or (labels.annotations and not any(len(one.points) for one in labels.annotations)):
         raise ValueError("DeepLabCut's format holds only points, and these labels have none")
@@ -90,9 +91,7 @@ def write(labels: Labels, destination: Destination) -> str:
         name = f"{_FOLDER}/{video}/CollectedData_{scorer}"
         write_plain_table(destination.path(f"{name}.csv"), _csv_rows(sheet))
         write_sheet(destination.path(f"{name}.h5"), "df_with_missing", sheet)
-    return destination.write_yaml(
-        _CONFIG, _config(scorer, parts, kinds, sizes, destination.folder), labels.credit
-    )
+    return destination.write_yaml(_CONFIG, _config(scorer, parts, kinds, sizes), labels.credit)
 
 
 def _is_config(file: LabelFile) -> bool:
@@ -137,7 +136,11 @@ def _newer_of(twins: list[Path]) -> Path:
 def _read_project(file: LabelFile) -> Labels:
     home = file.path.parent
     scorer = str(file.yaml["scorer"])
-    paths = [_newer_of(twins) for twins in _collected(home, glob.escape(scorer)) or _collected(home, "*")]
+    paths = [
+        _newer_of(twins)
+        for twins in _collected(home, "*" if scorer == _MODELS_SCORER else glob.escape(scorer))
+        or _collected(home, "*")
+    ]
     if not paths:
         raise ValueError(f"there is no {_FOLDER}/*/CollectedData_{scorer}.csv or .h5 beside it")
     links = [link for link in file.yaml.get("skeleton") or () if len(link) == 2]
@@ -156,7 +159,7 @@ def _read_project(file: LabelFile) -> Labels:
             replace(one, skeleton=links_by_name(links, one.point_names), labelled_by=one.labelled_by or maker)
             for one in labels.annotations
         ]
-    return Labels(annotations, images, scorer=scorer, sources=paths)
+    return Labels(annotations, images, scorer="" if scorer == _MODELS_SCORER else scorer, sources=paths)
 
 
 def _in_folder(folder: str, image: ImageRef) -> ImageRef:
@@ -170,7 +173,7 @@ def _sheet(file: LabelFile) -> Sheet:
     assert file.table is not None
     headers = _headers(file.table)
     axes = headers["coords"].headings
-    places = [k for k, axis in enumerate(axes) if axis in ("x", "y", "likelihood")]
+    places = [k for k, axis in enumerate(axes) if axis in ("x", "y", "likelihood", "visible")]
     columns = [
         tuple(axes[k] if level == "coords" else row.at(k) for level, row in headers.items()) for k in places
     ]
@@ -207,26 +210,33 @@ def _labels(sheet: Sheet, file: LabelFile) -> Labels:
     for (individual, name), axes in _parts(sheet.levels, sheet.columns).items():
         individuals[individual][name] = axes
     images = [_image(key, file) for key in sheet.rows]
+    scorer = sheet.columns[0][0] if "scorer" in sheet.levels else ""
+    maker = {"labelled_by": OUR_MODEL} if scorer == _MODELS_SCORER else {}
     annotations = []
     if repeated := [image for image, times in Counter(images).items() if times > 1]:
         raise ValueError(f"it has several rows for {repeated[0]}")
     for image, values in zip(images, sheet.values, strict=True):
         for individual, parts in individuals.items():
             scores = [values[axes["likelihood"]] for axes in parts.values() if "likelihood" in axes]
+            # Lightning Pose's column, with COCO's flags: 0 for missing, 1 for hidden and 2 for visible.
+            flags = [values[axes["visible"]] if "visible" in axes else 2 for axes in parts.values()]
+            points = [(values[axes["x"]], values[axes["y"]]) for axes in parts.values()]
             annotations.append(
                 annotate(
                     image,
                     Category(
                         SCENE if individual == _SINGLE and len(individuals) > 1 else UNNAMED, tuple(parts)
                     ),
-                    [(values[axes["x"]], values[axes["y"]]) for axes in parts.values()],
+                    [point if flag else (np.nan, np.nan) for point, flag in zip(points, flags, strict=True)],
+                    hidden=[k for k, flag in enumerate(flags) if flag == 1],
                     scores=scores if len(scores) == len(parts) else None,
                     individual="" if individual == _SINGLE else individual,
                     id=f"{image.stem}#{individual}" if individual else image.stem,
+                    **maker,
                 )
             )
-    is_by_hand = "scorer" in sheet.levels and all(key[-1] != "likelihood" for key in sheet.columns)
-    return Labels(annotations, images, scorer=sheet.columns[0][0] if is_by_hand else "")
+    is_by_hand = not maker and all(key[-1] != "likelihood" for key in sheet.columns)
+    return Labels(annotations, images, scorer=scorer if is_by_hand else "")
 
 
 def _image(key: Key, file: LabelFile) -> ImageRef:
@@ -295,7 +305,7 @@ def _csv_rows(sheet: Sheet) -> list[Sequence[str | float]]:
 
 
 def _config(
-    scorer: str, parts: dict[str, list[str]], kinds: list[Category], sizes: dict[str, Any], folder: Path
+    scorer: str, parts: dict[str, list[str]], kinds: list[Category], sizes: dict[str, Any]
 ) -> dict[str, Any]:
     """What DeepLabCut needs to show the labels and to make a training set. The rest are its usual values."""
     animals = [name for name in parts if name != _SINGLE]
@@ -303,7 +313,7 @@ def _config(
         "Task": "labels",
         "scorer": scorer,
         "date": "Jan1",
-        "project_path": str(folder.absolute()),
+        "project_path": ".",  # DeepLabCut puts the full path here when it opens the project
     }
     config["video_sets"] = {
         f"videos/{video}.mp4": {"crop": f"0, {w}, 0, {h}"} for video, (h, w) in sizes.items()
@@ -343,6 +353,7 @@ FORMAT = Format(
     read=read,
     write=write,
     project_files=project_files,
+    ignores_orientation=lambda annotation: not annotation.labelled_by,  # its networks follow the tag
     lacks=frozenset(Feature)
     - {Feature.NAMES, Feature.SKELETONS, Feature.INDIVIDUALS, Feature.OUTSIDE, Feature.CURVE_NAMES},
     needs=Needs.FILE,

@@ -1,5 +1,8 @@
 """ImageJ's table of results. `Label` names the image, and a point counts from a pixel's centre."""
 
+import torch
+
+from ...io.decoding import read_header
 from ..collection import Labels
 from ..format import Format
 from ..point_rows import read_point_rows
@@ -21,4 +24,21 @@ def read(file: LabelFile) -> Labels:
     return read_point_rows(file.path, file.table, first_frame=1)
 
 
-FORMAT = Format(name="imagej-results", title="ImageJ's results", recognises=recognises, read=read, rank=1)
+def check(labels: Labels) -> None:
+    """ImageJ measures a calibrated image in its own units, unless the scale was removed for measuring."""
+    for image, members in labels.by_image().items():
+        if image.path is None or image.size is None or not image.name.lower().endswith((".tif", ".tiff")):
+            continue
+        if (units := read_header(image.path).units_per_pixel) is None:
+            continue
+        extent = torch.tensor(image.size[::-1]) * units
+        if not any((annotation.points > extent).any() for annotation in members):
+            raise ValueError(
+                f"{image.name} is calibrated, so these may be its units. Remove its scale with Analyze > Set "
+                "Scale, save it, and measure in pixels"
+            )
+
+
+FORMAT = Format(
+    name="imagej-results", title="ImageJ's results", recognises=recognises, read=read, check=check, rank=1
+)

@@ -50,9 +50,17 @@ def read(file: LabelFile) -> Labels:
     images, annotations, doubled = [], [], []
     for number, task in enumerate(_tasks(file), 1):
         results, maker, others = _chosen(task)
+        if not (
+            results
+            or task.get("annotations")
+            or task.get("completions")
+            or "data" not in task
+            or OUR_KEY in (task.get("meta") or {})
+        ):
+            continue  # nobody has labelled it yet, which is not to say that it shows no object
         regions = _regions(results)
         size = next((stated_size(region, "original_width", "original_height") for region in regions), None)
-        images.append(image := ImageRef(_image_name(task), size=size))
+        images.append(image := ImageRef(_image_name(task, regions), size=size))
         doubled += [image] * bool(others)
         try:
             parents = _parents(regions, results)
@@ -69,6 +77,7 @@ def read(file: LabelFile) -> Labels:
 def write(labels: Labels, destination: Destination) -> str:
     """A model's labels are predictions, which Label Studio offers for a person to accept."""
     tasks, everything = [], []
+    meta = {OUR_KEY: listing(labels.categories)}
     for image, members in labels.by_image().items():
         names = (f"r{number}" for number in count(1))
         results = [result for one in members for result in _results(one, names, len(members) > 1)]
@@ -80,7 +89,7 @@ def write(labels: Labels, destination: Destination) -> str:
             task["predictions"] = [{"model_version": OUR_NAME, "score": score, "result": results}]
         else:
             task["annotations"] = [{"result": results}] if members else []
-        tasks.append(task | {"meta": {OUR_KEY: listing(labels.categories)}})
+        tasks.append(task | {"meta": meta})
         everything += results
     destination.write_text(_CONFIG, _config(everything, labels.categories))
     return destination.write_json(FILE_NAME, tasks)
@@ -194,11 +203,19 @@ def _chosen(task: dict[str, Any]) -> tuple[list[Region], str, int]:
     )
 
 
-def _image_name(task: dict[str, Any]) -> str:
+def _image_name(task: dict[str, Any], regions: list[Region]) -> str:
     data = task.get("data", task)
-    texts = [value for value in data.values() if isinstance(value, str)]
-    named = (text for text in texts if plain_path(text).lower().endswith(IMAGE_SUFFIXES))
-    name = str(next(named, None) or data.get("image") or data.get("img") or "")
+    texts = {key: value for key, value in data.items() if isinstance(value, str)}
+    named = {key: text for key, text in texts.items() if plain_path(text).lower().endswith(IMAGE_SUFFIXES)}
+    if len(set(named.values())) > 1:
+        labelled = {region.get("to_name") for region in regions}
+        if len(labelled) > 1 or not labelled <= named.keys():
+            raise ValueError(
+                f"task {task.get('id', '')} has several images, and its to_name does not say which one is "
+                "labelled: give each image a task of its own"
+            )
+        named = {key: named[key] for key in labelled or named}
+    name = str(next(iter(named.values()), None) or data.get("image") or data.get("img") or "")
     if not name or name.startswith("data:"):
         raise ValueError(f"task {task.get('id', '')} names no image file")
     return name

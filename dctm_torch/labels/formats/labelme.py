@@ -61,12 +61,13 @@ def write(labels: Labels, destination: Destination) -> str:
     for name, (image, members) in zip(names, labels.by_image().items(), strict=True):
         assert image.path is not None and image.size is not None
         groups = range(1, len(members) + 1) if len(members) > 1 else [None] * len(members)
+        credit = Labels(members).credit
         data = {
             "version": "5.4.1",
             "flags": {},
-            "description": labels.credit,
+            "description": credit,
             "shapes": [
-                shape | {"group_id": group, "description": labels.credit if one.labelled_by else ""}
+                shape | {"group_id": group, "description": credit if one.labelled_by else ""}
                 for group, one in zip(groups, members, strict=True)
                 for shape in _shapes(one)
             ],

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...io.decoding import decode_bytes
+from ...io.decoding import decode_bytes, read_header
+from ...io.folders import relative
 from ...io.images import as_it_looks
 from ...io.limits import check_pixel_limit
 from ...io.video import VIDEO_SUFFIXES
@@ -81,7 +82,7 @@ def write(labels: Labels, destination: Destination) -> str:
             points, point_scores=scores, score=one.certainty, **shared
         )
 
-    places = _places(labels.images)
+    places = _places(labels.images, destination.folder)
     frames = [
         sleap_io.LabeledFrame(*places[image], [instance(one) for one in members if len(one.points)])
         for image, members in labels.by_image().items()
@@ -97,33 +98,34 @@ def skeleton_of(kind: Category) -> Any:
     return sleap_io.Skeleton(list(kind.point_names), list(kind.skeleton), name=kind.name)
 
 
-def video_of(path: Path) -> Any:
+def video_of(path: Path, folder: Path) -> Any:
+    """For a file in `folder`. It names the video from there, as a full path would show the user's folders."""
     import sleap_io
 
-    name = path.resolve().as_posix()
+    name = relative(path.resolve(), folder)
     backend = {"filename": name, "grayscale": False, "bgr": True, "dataset": "", "input_format": ""}
     kind = "TiffVideo" if path.suffix.lower() in (".tif", ".tiff") else "MediaVideo"
     return sleap_io.Video(name, backend_metadata=backend | {"type": kind}, open_backend=False)
 
 
-def _video_of_photos(photos: list[ImageRef]) -> Any:
+def _video_of_photos(photos: list[ImageRef], folder: Path) -> Any:
     import sleap_io
 
-    paths = [image.path.resolve().as_posix() for image in photos if image.path]
+    paths = [relative(image.path.resolve(), folder) for image in photos if image.path]
     height, width = photos[0].size or (0, 0)
     backend = {"filename": paths[0], "grayscale": False, "type": "ImageVideo", "filenames": paths}
     sizes = {"shape": [len(paths), height, width, 3], "height_": height, "width_": width, "channels_": 3}
     return sleap_io.Video(paths, backend_metadata=backend | sizes, open_backend=False)
 
 
-def _places(images: list[ImageRef]) -> dict[ImageRef, tuple[Any, int]]:
+def _places(images: list[ImageRef], folder: Path) -> dict[ImageRef, tuple[Any, int]]:
     """Each image's video and its frame there. To SLEAP, photos of one size are the frames of one video."""
     groups = defaultdict(list)
     for image in images:
         groups[image.size if image.frame is None else image.path].append(image)
     places: dict[ImageRef, tuple[Any, int]] = {}
     for key, members in groups.items():
-        video = video_of(key) if isinstance(key, Path) else _video_of_photos(members)
+        video = video_of(key, folder) if isinstance(key, Path) else _video_of_photos(members, folder)
         places |= {
             image: (video, k if image.frame is None else image.frame) for k, image in enumerate(members)
         }
@@ -181,7 +183,10 @@ def _is_opened_by_sleap(image: ImageRef) -> bool:
     is_in_video = (
         image.embedded is None and image.frame is not None and image.name.lower().endswith(VIDEO_SUFFIXES)
     )
-    return is_in_video or is_common_file(image)
+    is_photo = is_common_file(image)
+    return is_in_video or (
+        is_photo and not (image.path and image.size and read_header(image.path).orientation != 1)
+    )
 
 
 FORMAT = Format(
@@ -190,6 +195,7 @@ FORMAT = Format(
     recognises=recognises,
     read=read,
     write=write,
+    ignores_orientation=lambda annotation: True,
     rank=-1,
     lacks=frozenset({Feature.HIDDEN, Feature.BOXES, Feature.MASKS, Feature.CURVES, Feature.SCALE}),
     needs=Needs.FILE,

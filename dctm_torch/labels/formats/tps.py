@@ -4,14 +4,18 @@ y counts from the bottom, and is the image's height less ours, as StereoMorph an
 names no unit, and is taken as mm for each pixel.
 """
 
+import logging
 import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import count
 
 from ...io.numbers import as_number, is_missing, is_number
+from ...io.wording import listed
 from ..annotation import OUR_MODEL, OUR_NAME, UNNAMED, Annotation, Category, annotate, as_curve, numbered
 from ..collection import Labels
+from ..curves import as_semilandmarks
 from ..destination import Destination, distinct, safe_path
 from ..format import Feature, Format, Needs
 from ..image import ImageRef
@@ -21,6 +25,10 @@ from ..source import LabelFile
 
 _FIELD = re.compile(r"([A-Za-z][A-Za-z0-9]*)\s*=\s*(.*)")
 _CATEGORY = re.compile(r"Category: (.+)")  # at the end of our comment
+_OUR_NOTE = re.compile(
+    rf" ?(Model-labelled|Partly model-labelled|Written by)\b.*{OUR_NAME}.*"
+)  # which ends it
+_OURS = ("CURVES", "OUTLINES", "IMAGE", "SCALE", "CHAIN", "RADII", "RADIIXY")  # no other field is lost
 _MISSING = (-1.0, -1.0)
 
 
@@ -66,12 +74,31 @@ def write(labels: Labels, destination: Destination) -> str:
             kinds[one.category].append(one)
     stems = distinct(safe_path(name).replace("/", "_") for name in kinds) if len(kinds) > 1 else ["landmarks"]
     for stem, members in zip(stems, list(kinds.values()) or [[]], strict=True):
-        lines = [line for number, one in enumerate(members) for line in _lines(one, number, labels.credit)]
+        _warn_of_missing_scales(members)
+        counts = {tuple(map(len, one.curves.values())) for one in members}
+        is_as_read = len(counts) == 1 and all("tps" in one.extras for one in members)
+        specimens = zip(members if is_as_read else as_semilandmarks(members), _ids(members), strict=True)
+        lines = [line for specimen, name in specimens for line in _lines(specimen, name)]
         destination.write_text(f"{stem}.tps", "".join(f"{line}\r\n" for line in lines or ["LM=0"]))
     return "" if len(kinds) > 1 else "landmarks.tps"
 
 
-def _lines(one: Annotation, number: int, credit: str) -> list[str]:
+def _warn_of_missing_scales(specimens: list[Annotation]) -> None:
+    if 0 < len(lacking := [one.image for one in specimens if not one.image.mm_per_pixel]) < len(specimens):
+        logging.getLogger(__name__).warning(
+            "%s: no SCALE is known, so these sizes cannot be compared with the others'", listed(lacking)
+        )
+
+
+def _ids(specimens: list[Annotation]) -> list[str]:
+    """Their own, by which other tables are joined to them. The rest get numbers that are free."""
+    own = [one.extras.get("tps", {}).get("ID") for one in specimens]
+    taken = set(own)
+    free = (str(number) for number in count() if str(number) not in taken)
+    return [name or next(free) for name in own]
+
+
+def _lines(one: Annotation, name: str) -> list[str]:
     def rows(points: list[list[float]]) -> list[str]:
         return ["{:.3f} {:.3f}".format(*(_MISSING if math.isnan(x) else (x, y))) for x, y in points]
 
@@ -80,10 +107,15 @@ def _lines(one: Annotation, number: int, credit: str) -> list[str]:
         lines.append(f"CURVES={len(one.curves)}")
     for curve in one.curves.values():
         lines += [f"POINTS={len(curve)}", *rows(curve.tolist())]
-    lines += [f"IMAGE={one.image.name}", f"ID={number}"]
+    lines += [f"IMAGE={one.image.name}", f"ID={name}"]
     if one.image.mm_per_pixel:
         lines.append(f"SCALE={one.image.mm_per_pixel:.10f}")
-    lines.append(f"COMMENT={credit}{f' Category: {one.category}' * (one.category != UNNAMED)}")
+    kept = {key: value for key, value in one.extras.get("tps", {}).items() if key != "ID"}
+    note = Labels([one]).credit + f" Category: {one.category}" * (one.category != UNNAMED)
+    # A person's own comment stays as it is, unless the specimen would be read back as something else.
+    if "tps" not in one.extras or note != Labels([]).credit:
+        kept["COMMENT"] = f"{kept.get('COMMENT', '')} {note}".strip()
+    lines += [f"{key}={value}" for key, value in kept.items()]
     return [re.sub(r"[\r\n]", " ", line) for line in lines]
 
 
@@ -154,6 +186,8 @@ def _annotation(specimen: _Specimen, image: ImageRef) -> Annotation:
     comment = specimen.fields.get("COMMENT", "")
     named = _CATEGORY.search(comment) if OUR_NAME in comment else None
     kind = Category(named[1] if named else UNNAMED)
+    note = found[0].strip() if (found := _OUR_NOTE.search(comment)) else ""
+    kept = specimen.fields | {"COMMENT": _OUR_NOTE.sub("", comment)}
     curves = [[point for point in curve if not math.isnan(point[0])] for curve in specimen.of_kind("CURVES")]
     return annotate(
         image,
@@ -163,7 +197,8 @@ def _annotation(specimen: _Specimen, image: ImageRef) -> Annotation:
             name: as_curve(curve) for name, curve in zip(numbered(len(curves)), curves, strict=True) if curve
         },
         shapes=tuple((kind, Polygons.of([ring])) for ring in specimen.of_kind("OUTLINES")),
-        labelled_by=OUR_MODEL if comment.startswith("Model-labelled") else "",
+        labelled_by=OUR_MODEL if note.startswith("Model-labelled") else "",
+        extras={"tps": {key: value for key, value in kept.items() if value and key not in _OURS}},
         id=f"line {specimen.lists[0].line}",
     )
 

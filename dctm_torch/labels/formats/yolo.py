@@ -3,9 +3,11 @@
 A row is a class, a box's centre and sides, and the points, all as shares of the image's sides.
 """
 
+import logging
 import math
 import re
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,7 @@ from ..source import LabelFile
 
 FILE_NAME = "data.yaml"
 _SPLITS = ("train", "val", "test")
+_VAL_EVERY = 5
 _MOST_SHARE = 1.5  # a number past it is in pixels
 
 
@@ -71,7 +74,7 @@ def write(labels: Labels, destination: Destination) -> str:
     classes = {kind.name: number for number, kind in enumerate(categories)}
     count = max((len(kind.point_names) for kind in categories), default=0)
 
-    stems = distinct(map(_in_a_split, stems_of(labels.images)))
+    stems = distinct(_in_splits(stems_of(labels.images)))
     for stem, (image, members) in zip(stems, labels.by_image().items(), strict=True):
         destination.write_image(f"images/{stem}", image)
         destination.write_text(
@@ -79,6 +82,10 @@ def write(labels: Labels, destination: Destination) -> str:
         )
 
     splits = [split for split in _SPLITS if any(stem.startswith(f"{split}/") for stem in stems)] or ["train"]
+    if "val" not in splits or "train" not in splits:
+        logging.getLogger(__name__).warning(
+            "YOLO's val has the same photos as its train, so it measures nothing"
+        )
     # Ultralytics needs both of the first two.
     data: dict[str, Any] = dict.fromkeys(_SPLITS[:2], f"images/{splits[0]}")
     data |= {split: f"images/{split}" for split in splits}
@@ -93,13 +100,15 @@ def write(labels: Labels, destination: Destination) -> str:
     return destination.write_yaml(FILE_NAME, data, labels.credit)
 
 
-def _in_a_split(stem: str) -> str:
-    stem = stem.removeprefix("images/").replace("/images/", "/")
-    return (
-        stem
-        if stem.partition("/")[0] in _SPLITS and "/" in stem
-        else f"train/{stem}".replace("/images/", "/")
-    )
+def _in_splits(stems: list[str]) -> list[str]:
+    """Photos keep a split of their own. If none has one, every fifth is kept out of training, for `val`."""
+    stems = [stem.removeprefix("images/").replace("/images/", "/") for stem in stems]
+    has_split = [stem.partition("/")[0] in _SPLITS and "/" in stem for stem in stems]
+    usual = ["train"] * (_VAL_EVERY - 1) + ["train" if any(has_split) else "val"]
+    return [
+        stem if has_own else f"{split}/{stem}".replace("/images/", "/")
+        for stem, has_own, split in zip(stems, has_split, cycle(usual))
+    ]
 
 
 def _row(one: Annotation, number: int, count: int) -> str:
