@@ -100,7 +100,7 @@ class Config:
     bidirectional: bool = True  # solve both ways, and weight the filter by their consistency
     round_trip_tolerance: float = 0.15  # in half sides of the image
     refine_levels: tuple[int, ...] = (24,)  # lattices of the soft refinement on the descriptor
-    own_peaks: bool = True  # where the keypoint head leads, a point ends on the peak of its own costs
+    own_peaks: bool = True  # in a pair that is not rigid, a point ends on the peak of its own costs
     fine_levels: tuple[int, ...] = (16, 32, 64)  # lattices of the alignment on pixels
     # The sides of the images on which patches then sharpen the last of those lattices, also between two
     # objects. A side is skipped unless both photos are about that large.

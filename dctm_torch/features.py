@@ -78,7 +78,7 @@ class Features:
         """Write them to one versioned safetensors file, atomically.
 
         Args:
-            path: the file. An image takes 3.6 MB, and a large one up to 2.6 MB more.
+            path: the file. An image takes 4.8 MB, and a large one up to 2.6 MB more.
         """
         write_tensors(
             path, "features", FORMAT_VERSION, self.tensors(), sizes=self.sizes, encoder=self.encoder

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain
 from operator import length_hint
 from typing import Any, Self
@@ -19,7 +18,7 @@ from .fields.sides import Sides
 from .fields.solution import Solution
 from .io.inputs import as_batch
 from .match import Match
-from .matching.confidence import shipped_judge, shipped_weights
+from .matching.confidence import read_weights, shipped_judge
 from .matching.encoder import Encoder
 from .matching.intake import EncodedPair, Feed, Images, Regions, check_pair, paired, take_in
 from .matching.memory import check_fits
@@ -98,7 +97,7 @@ class DCTM(nn.Module):
         self.descriptor = build_descriptor(self.config, seed, custom)
         self.seed = seed
         self.register_buffer("_noise", noise_table(seed))
-        self.confidence_head = shipped_judge(self.descriptor)
+        self.confidence_head = shipped_judge()
         self._graphs = Graphs()
         if not self.config.differentiable:
             for module in self.descriptor.modules():
@@ -289,7 +288,7 @@ class DCTM(nn.Module):
         return self
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        add_confidence(state, prefix, partial(shipped_weights, self.descriptor))
+        add_confidence(state, prefix, read_weights)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def _replayed(self, src: Any, tgt: Any) -> Tensor:

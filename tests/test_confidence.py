@@ -1,6 +1,5 @@
 """The confidence, the score, their benchmarks and their training."""
 
-from collections import Counter
 from dataclasses import replace
 
 import pytest
@@ -16,10 +15,8 @@ from dctm_torch.io.images import to_pil
 from dctm_torch.labels.annotation import Category, annotate
 from dctm_torch.labels.image import ImageRef
 from dctm_torch.labels.loading import load_keypoint_annotations
-from dctm_torch.matching.confidence import measures_for
-from dctm_torch.matching.evidence import CELLS, CHANNELS
 from dctm_torch.samples import portraits
-from dctm_torch.training.confidence_trainer import divided, fit, loss_of
+from dctm_torch.training.confidence_trainer import every_second_image, fit, loss_of
 from dctm_torch.training.trials import Shot, _labels, solve_group
 
 
@@ -65,16 +62,6 @@ def test_an_image_and_itself_score_high(small, astronaut):
     assert match.confidence.mean() > 0.7
 
 
-@pytest.mark.parametrize("checkpoint", ["shipped", "self-supervised"])
-def test_the_measure_that_the_calibration_reads_is_the_best_cosine(checkpoint, astronaut, hopper):
-    model = shared_model(**SMALL, checkpoint=checkpoint)
-    aligned, pair = model.pipeline.find_field(model.encode(astronaut), model.encode(hopper))
-    measures = measures_for(aligned, pair)
-    best = pair.cosines.table(CELLS, CELLS).amax(2)
-    assert measures.stacked.shape[1] == CHANNELS
-    torch.testing.assert_close(measures.best_cosine.flatten(1), 4 * best - 1)
-
-
 def test_the_calibration_error_is_the_weighted_gap_of_the_bins():
     judged = [(0.95, True)] * 3 + [(0.95, False), (0.2, False)]
     assert calibration_error(judged) == pytest.approx((4 * 0.2 + 0.2) / 5)
@@ -110,19 +97,9 @@ def test_the_network_learns_from_a_group_of_trials(small, astronaut, classes, tm
     assert loss_of(fit(trials, 30), trials) < 0.7 * loss_of(fit(trials, 1), trials)
 
 
-def test_the_stand_in_is_tried_on_no_image_that_it_learned_from():
-    counts = {"a": 8, "b": 8, "c": 8, "left out": 8, "large": 700}
-    objects = [
-        annotate(ImageRef(f"{name}{k // 2}.png"), Category(name), [[0, 0]])
-        for name, count in counts.items()
-        for k in range(count)
-    ]
-    seen, unseen = divided(objects)
-    assert not {one.image for one in seen} & {one.image for one in unseen}
-    learned = Counter(one.category for one in seen)
-    assert 100 < learned.pop("large") <= 150
-    assert learned == {"a": 4, "b": 4, "c": 4}
-    assert {one.category for one in unseen} == set(counts)
+def test_the_network_is_fitted_on_half_of_the_images():
+    objects = [annotate(ImageRef(f"{k // 2}.png"), Category("a"), [[0, 0]]) for k in range(8)]
+    assert [one.image.name for one in every_second_image(objects)] == ["0.png"] * 2 + ["2.png"] * 2
 
 
 def test_a_match_with_either_of_two_objects_is_right_and_the_gap_between_them_is_not_shared():

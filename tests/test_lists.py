@@ -89,7 +89,7 @@ def test_saved_features_give_the_same_flow(small, gallery, astronaut, hopper):
 
 def test_features_of_other_weights_are_encoded_again(gallery):
     tuned = DCTM(device="cpu", **SMALL)
-    tuned.descriptor.keypoints.project.weight.mul_(1.001)
+    tuned.descriptor.head.projection.mul_(1.001)
     for model in (tuned, shared_model(checkpoint="self-supervised", **SMALL)):
         stored = Features.load(gallery)
         [maps], [again] = model.encode(stored).maps[:1], model.encode(stored.images).maps[:1]

@@ -160,7 +160,9 @@ def test_zoom_finds_a_small_object_and_picks_one_of_two_whole(heads):
     source = scene(pictures.coffee(), (ours, 300, 200))
     target = scene(pictures.rocket(), (theirs, 20, 30), (theirs, 330, 210))
     match = shared_model(zoom=True).match(source, target)
-    assert match.sides.forward.frames[0, :, :, :2].max() < 0.55
+    of_source, of_target = match.sides.forward.frames[0, :, :, :2]
+    assert of_source.det() < 0.25
+    assert of_target.max() < 0.55
     moved = match.transfer(on(EYES_AND_MOUTH, 215, 200))[0]
     assert min((moved - on(HERS, x, y)).norm(dim=1).max() for x, y in ((-10, 20), (300, 200))) < 8
 
@@ -175,4 +177,4 @@ def test_a_narrow_box_is_seen_in_a_square_and_only_the_box_is_searched(small):
     assert (features.cutouts.frames[0].diagonal() * torch.tensor([400, 300])).tolist() == pytest.approx(
         [240, 240]
     )
-    assert features.maps[0][0].any(0).all(0).tolist() == [False] * 2 + [True] * 4 + [False] * 2
+    assert features.maps[0][0].any(0).all(0).tolist() == [False] * 5 + [True] * 6 + [False] * 5

@@ -6,7 +6,7 @@ import tarfile
 
 import pytest
 import torch
-from helpers import RELEASED, SECOND_RELEASE, missing_outputs, released, shared_model
+from helpers import RELEASED, SECOND_RELEASE, SMALL, missing_outputs, released, shared_model
 from safetensors.torch import load_file
 from torch import nn
 
@@ -32,6 +32,7 @@ THEN = {
     "piecewise": False,
     "zoom": False,
 }
+UNREAD = ("descriptor.fcss.", "descriptor.examples")  # of the default descriptor's earlier heads
 
 
 @pytest.fixture(scope="module")
@@ -87,23 +88,33 @@ def described(labels):
     ]
 
 
-@pytest.mark.parametrize(("preset", "name"), [("default", "dinov2-fcss"), ("paper", "affine-fcss")])
-def test_a_checkpoint_gives_the_flow_that_it_gave(preset, name):
-    model = DCTM(preset, device="cpu", checkpoint=RELEASED / f"checkpoint-1-{name}.safetensors", **THEN)
-    assert gap(model(*PAIR), RESULTS[name]) < 0.02
+def assert_gives_the_features_of(model, name):
+    """The solver has changed since, so it is the features that stay the same, and not the flow."""
+    then = load_file(RELEASED / "63f05f8-features.safetensors")[name]
+    torch.testing.assert_close(model.encode(PAIR[0]).maps[0][..., ::3, ::3], then, atol=1e-3, rtol=0)
 
 
-def test_a_keypoint_checkpoint_and_its_saved_features_give_the_flows_that_they_gave():
-    settings = THEN | {"piecewise": True, "own_peaks": False}
-    model = DCTM(device="cpu", checkpoint=SECOND_RELEASE / "checkpoint-2.safetensors", **settings)
-    features = Features.load(SECOND_RELEASE / "features-1.features")
-    for name, source in (("checkpoint", PAIR[0]), ("features", features)):
-        assert gap(model(source, PAIR[1]), SECOND_RESULTS[name]) < 0.02
+def test_the_papers_checkpoint_gives_the_flow_that_it_gave():
+    model = DCTM("paper", device="cpu", checkpoint=RELEASED / "checkpoint-1-affine-fcss.safetensors", **THEN)
+    assert gap(model(*PAIR), RESULTS["affine-fcss"]) < 0.02
 
 
-def test_a_checkpoint_with_two_heads_gives_the_flow_that_it_gave(third):
-    model = DCTM("fast", device="cpu", checkpoint=third / "checkpoint-3.safetensors")
-    assert gap(model(*PAIR), load_file(third / "results.safetensors")["checkpoint"]) < 0.05
+def test_each_checkpoint_gives_the_features_that_it_gave_and_finds_a_shift(third, astronaut):
+    paths = {
+        "checkpoint-1": RELEASED / "checkpoint-1-dinov2-fcss.safetensors",
+        "checkpoint-2": SECOND_RELEASE / "checkpoint-2.safetensors",
+        "checkpoint-3": third / "checkpoint-3.safetensors",
+    }
+    for name, path in paths.items():
+        assert_gives_the_features_of(model := DCTM(device="cpu", checkpoint=path, **SMALL), name)
+        flow = model(astronaut[..., 30:], astronaut[..., :-30])
+        assert flow[0].flatten(1).median(1).values.tolist() == pytest.approx([30, 0], abs=0.5)
+
+
+def test_the_first_saved_features_give_their_maps_again():
+    model = DCTM(device="cpu", checkpoint=SECOND_RELEASE / "checkpoint-2.safetensors", image_size=112)
+    stored = Features.load(SECOND_RELEASE / "features-1.features")
+    torch.testing.assert_close(model.encode(stored).maps[0], stored.maps[0], atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("options", [{}, {"check_inputs": False}, {"checkpoint": "self-supervised"}], ids=str)
@@ -117,7 +128,7 @@ def test_saved_features_stand_for_their_picture_under_any_weights(third, options
 def test_a_networks_state_dict_loads_strictly_and_its_weights_are_used(preset):
     name = "affine-fcss" if preset == "paper" else "dinov2-fcss"
     shapes = released("state-dicts")["every preset"] | released("state-dicts")[preset]
-    values = shared_model(preset).state_dict() | {
+    values = {key: value for key, value in shared_model(preset).state_dict().items() if key in shapes} | {
         f"descriptor.{key}": value
         for key, value in load_file(RELEASED / f"checkpoint-1-{name}.safetensors").items()
     }
@@ -125,7 +136,10 @@ def test_a_networks_state_dict_loads_strictly_and_its_weights_are_used(preset):
 
     matcher = DCTM(preset, device="cpu", seed=9, extra_sizes=(), **THEN)
     nn.ModuleDict({"flow": matcher}).load_state_dict({f"flow.{key}": values[key] for key in shapes})
-    assert gap(matcher(*PAIR), RESULTS[name]) < 0.02
+    if preset == "paper":
+        assert gap(matcher(*PAIR), RESULTS[name]) < 0.02
+    else:
+        assert_gives_the_features_of(matcher, "checkpoint-1")
 
 
 @pytest.mark.parametrize("release", ["5a996a7", "63f05f8"])
@@ -135,18 +149,22 @@ def test_a_later_state_dict_loads_strictly_and_gets_the_shipped_confidence(prese
     values = {key: torch.full(shape, 0.5) for key, shape in (shapes["every preset"] | shapes[preset]).items()}
     (model := DCTM(preset, device="meta").to_empty(device="cpu")).load_state_dict(values)
     state = model.state_dict()
-    assert [key for key in values if (state[key] != 0.5).any()] == []
+    assert [key for key, value in state.items() if (value != 0.5).any() and "confidence" not in key] == []
+    unread = [key for key in values if preset != "paper" and key.startswith(UNREAD)]
+    assert len(state) - len(model.confidence_head.state_dict()) == len(values) - len(unread)
     torch.testing.assert_close(
         model.confidence_head.state_dict(), shared_model(preset).confidence_head.state_dict()
     )
 
 
-def test_the_confidences_weights_still_load():
-    weights, _ = confidence.read_tensors(
-        SECOND_RELEASE / "confidence-1.safetensors", "confidence", confidence.FORMAT_VERSION
-    )
-    (network := confidence.Judge()).load_state_dict(weights)
-    torch.testing.assert_close(dict(network.state_dict()), weights)
+def test_the_confidences_weights_give_what_they_gave_for_one_kind_of_features():
+    path = SECOND_RELEASE / "confidence-1.safetensors"
+    (network := confidence.Judge()).load_state_dict(confidence.read_weights(path))
+    agreement, of_field, similarity, rest = (measures := torch.randn(1, 23, 2, 2)).split([8, 4, 7, 4], 1)
+    then = torch.cat([*[agreement, similarity] * 2, of_field, rest, torch.zeros(1, 1, 2, 2)], 1)
+    stored = load_file(path)
+    expected = nn.functional.conv2d(then, stored["embed.weight"], stored["embed.bias"])
+    torch.testing.assert_close(network.embed(measures), expected)
 
 
 def assert_as_it_was(match, results):

@@ -39,7 +39,7 @@ class Rounds:
         """The stored survey, with the rounds that it still lacks."""
         by_key = {one.key: one for one in members}
         if is_file(self.path):
-            survey = Survey.load(self.path, self.device)
+            survey = Survey.load(self.path, self.placer.pipeline.encoder)
             if 2 * len(survey.poses.keys() & by_key.keys()) < len(survey.poses):
                 raise ValueError(
                     f"{self.path.parents[1]} holds the frame of other photos or labels: choose another folder"

@@ -1,6 +1,6 @@
 """What is known of a collection after some rounds of matching a sample of it, and its file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 from typing import Self
@@ -13,6 +13,8 @@ from ..fields.smoothing import CELLS
 from ..geometry import Size
 from ..io.tensors import check_tensor, checked_sizes, read_tensors, write_tensors
 from ..jobs import distributed
+from ..matching.encoder import Encoder
+from ..release import RELEASE
 from .averaging import Sums
 from .placement import Placement
 from .template import Template
@@ -66,6 +68,7 @@ class Survey:
             "survey",
             FORMAT_VERSION,
             tensors,
+            release=RELEASE,
             sizes=features.sizes,
             encoder=features.encoder,
             usual_fit=self.standard.usual_fit,
@@ -76,14 +79,18 @@ class Survey:
         )
 
     @classmethod
-    def load(cls, path: Path, device: torch.device) -> Self:
+    def load(cls, path: Path, encoder: Encoder) -> Self:
+        """A template of another release's weights is encoded again, from its mean picture."""
         tensors, details = read_tensors(path, "survey", FORMAT_VERSION)
-        tensors = {name: values.to(device) for name, values in tensors.items()}
+        tensors = {name: values.to(encoder.device) for name, values in tensors.items()}
         try:
             check_tensor("the object", tensors["object"], torch.float32, 1, 1, CELLS, CELLS, most=1)
             check_tensor("a pose", tensors["poses"], torch.float32, len(details["photos"]), 2, 3)
+            features = Features.of_tensors(tensors, details)
+            if details.get("release") != RELEASE:
+                [features] = encoder.complete([replace(features, maps=(), encoder=encoder.settings)])
             return cls(
-                Template(Features.of_tensors(tensors, details), tensors.get("points")),
+                Template(features, tensors.get("points")),
                 Standard(tensors["object"], float(details["usual_fit"])),
                 dict(zip(details["photos"], tensors["poses"].split(1), strict=True)),
                 checked_sizes([details["typical_size"]])[0],

@@ -72,7 +72,7 @@ def _write(arguments: Namespace, config: Config, results: dict[str, Any]) -> Non
 
 
 def _cases(arguments: Namespace) -> list[Case]:
-    options = {name: getattr(arguments, name) for name in ("pairs", "images", "boxes", "clutter")}
+    options = {name: getattr(arguments, name) for name in ("pairs", "images", "boxes", "clutter", "points")}
     if arguments.benchmark == "keypoints":
         return read_cases("keypoints", arguments.root, seed=arguments.seed, count=arguments.limit, **options)
     if given := [name for name, value in options.items() if value]:

@@ -325,6 +325,7 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="for keypoints: where the images are; default: beside the file",
     )
+    sub.add_argument("--points", nargs="+", metavar="NAME", help="for keypoints: score only these")
     sub.add_argument("--boxes", action="store_true", help="for keypoints: each object's box is its region")
     sub.add_argument(
         "--clutter",
@@ -359,7 +360,9 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
 
 
 def _train(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--keypoints", type=Path, metavar="LABELS", help=_ANY_LABELS)
+    sub.add_argument(
+        "--keypoints", type=Path, nargs="+", default=[], metavar="LABELS", help=f"each is {_ANY_LABELS}"
+    )
     sub.add_argument(
         "--images", type=Path, metavar="DIR", help="where its images are; default: beside the file"
     )
@@ -380,37 +383,25 @@ def _train(sub: argparse.ArgumentParser) -> None:
         "--pairs-per-step",
         type=values.positive,
         default=4,
-        help="over all processes; with --keypoints, groups of five images; default: 4",
+        help="over all processes; default: 4",
     )
     sub.add_argument(
-        "--learning-rate", type=values.rate, default=0, help="default: 0.002; for a new keypoint head, 0.006"
+        "--learning-rate", type=values.rate, default=0, help="default: 0.0005; for affine-fcss, 0.002"
     )
     sub.add_argument("--images-per-class", type=values.positive, default=18, help="at most; default: 18")
-    sub.add_argument(
-        "--views",
-        type=values.positive,
-        default=8,
-        help="with --keypoints, the most random views of an object, 1 MB of cache each; default: 8",
-    )
-    sub.add_argument(
-        "--partner",
-        type=Path,
-        metavar="CHECKPOINT",
-        help="with --keypoints, keep its head beside the new one",
-    )
-    sub.add_argument(
-        "--teacher-size",
-        type=values.positive,
-        metavar="PIXELS",
-        help="with --keypoints, learn at image_size what the starting weights give at this larger size",
-    )
     sub.add_argument(
         "--validate-every",
         type=values.positive,
         default=100,
         help="steps between checks and saves; default: 100",
     )
-    sub.add_argument("--exclude", nargs="+", default=[], metavar="CLASS", help="classes to keep out")
+    sub.add_argument(
+        "--exclude",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="classes, or points of any class, to keep out",
+    )
 
 
 def _benchmark(sub: argparse.ArgumentParser) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +31,8 @@ class Backbone(nn.Module):
     @property
     def first_weight(self) -> Tensor:
         """It has the backbone's device and type. A replica under `DataParallel` has no `parameters()`."""
-        return next(module.weight for module in self.modules() if isinstance(module, Pretrained | Weights))
+        layers = (module for module in self.modules() if isinstance(module, Pretrained | Weights))
+        return cast(Tensor, next(layers).weight)
 
     @property
     def device(self) -> torch.device:
@@ -74,18 +76,21 @@ class DINOv2(Backbone):
         self.channels = (shape.hidden_size,) * 3
         self.signature = f"dinov2-{shape.hidden_size}x{depth}{'-registers' * bool(shape.num_register_tokens)}"
 
-    def at_layers(self, image: Tensor, layers: Sequence[int]) -> list[Tensor]:
-        """As calling it, with the tokens after other layers, counted from 1."""
-        return self._run(image, partial(self._tokens, layers=layers))
+    def at_layers(
+        self, image: Tensor, layers: Sequence[int], adapters: nn.ModuleList | None = None
+    ) -> list[Tensor]:
+        """The tokens after these layers, counted from 1. `adapters` correct the last blocks."""
+        return self._run(image, partial(self._tokens, layers=layers, adapters=adapters))
 
     def activations(self, image: Tensor) -> list[Tensor]:
-        return self._tokens(image, self.layers)
+        return self._tokens(image, self.layers, None)
 
-    def _tokens(self, image: Tensor, layers: Sequence[int]) -> list[Tensor]:
+    def _tokens(self, image: Tensor, layers: Sequence[int], adapters: nn.ModuleList | None) -> list[Tensor]:
         int8 = not image.is_meta and self.compute_dtype == torch.int8 and image.dtype == torch.float32
-        # The integer kernels cannot be exported, and rounding has no gradient.
+        # The integer kernels cannot be exported, and an image's gradient would be too rough.
         int8 = int8 and not torch.compiler.is_compiling() and not image.requires_grad
-        return self.network(image, layers, int8 and not any(p.requires_grad for p in self.parameters()))
+        int8 = int8 and not any(parameter.requires_grad for parameter in self.parameters())
+        return self.network(image, layers, int8, adapters)
 
 
 class ResNet(Backbone):

@@ -63,10 +63,6 @@ class Descriptor(nn.Module):
         """
         return self.cost(source, target, cells, budget)
 
-    def cosines(self, source: Tensor, target: Tensor, two_way: bool) -> Cosines:
-        """How a batch of pairs' first maps compare. Not a public interface."""
-        return Cosines(source, target, two_way)
-
     def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
         """Both costs for all lattices, so that they can share work. Not a public interface."""
         return Pricing(

@@ -7,11 +7,11 @@ import torch
 from torch import nn
 
 from ..config import Config
+from .adapted import AdaptedBackbone
 from .backbones import DINOV2, DINOv2, load_backbone
 from .base import Descriptor, ModuleDescriptor
 from .checkpoint import SHIPPED, SHIPPED_BACKBONE, Trainable, load_checkpoint, shipped_path
 from .pretrained import PlainFeatures, SelfSimilarity
-from .tokens import Tokens
 
 _USUAL_BACKBONE = {"resnet": "resnet18", "vgg": "vgg19"}
 
@@ -51,11 +51,11 @@ def _load_weights(descriptor: Trainable, config: Config) -> None:
     if config.checkpoint not in SHIPPED:
         load_checkpoint(config.checkpoint, descriptor)
     elif config.checkpoint == "large" or descriptor.backbone.signature == SHIPPED_BACKBONE:
-        load_checkpoint(shipped_path(descriptor, config.checkpoint, config.image_size), descriptor)
+        load_checkpoint(shipped_path(descriptor, config.checkpoint), descriptor)
     else:
         instead = "the descriptor starts from random weights"
-        if isinstance(descriptor, Tokens) and not config.differentiable:
-            descriptor.set_parts(general=False, keypoints=False)
+        if isinstance(descriptor, AdaptedBackbone) and not config.differentiable:
+            descriptor.set_parts(None, None)
             instead = "its plain features are used"
         warnings.warn(
             f"The shipped weights are for {DINOV2}, not for backbone={config.backbone!r}, so {instead}. "
@@ -72,7 +72,7 @@ def _on_backbone(config: Config, seed: int) -> Descriptor:
     backbone.precision = config.precision
     generator = torch.Generator().manual_seed(seed)
     if config.descriptor == "dinov2+head":
-        return Tokens(backbone, seed)
+        return AdaptedBackbone(backbone, seed)
     if config.descriptor in ("affine-fcss", "fcss"):
         return SelfSimilarity(backbone, config.descriptor == "affine-fcss", generator)
     if not backbone.signature.startswith(config.descriptor):

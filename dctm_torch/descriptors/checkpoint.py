@@ -8,24 +8,23 @@ import torch
 from ..io.atomic import PathLike
 from ..io.tensors import read_tensors, write_tensors
 from ..migrations.tensor_files import upgraded_checkpoint
+from .adapted import AdaptedBackbone
 from .pretrained import SelfSimilarity
-from .tokens import Tokens
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 2**30
-SHIPPED_BACKBONE, LARGE_BACKBONE = "dinov2-384x12", "dinov2-768x12"
+SHIPPED_BACKBONE = "dinov2-384x12"
 KEYPOINTS_FILE = "dinov2-keypoints.safetensors"
-# The file behind each name that `checkpoint` takes. None stands for the descriptor's own `file_name`.
+# The file behind each name that `checkpoint` takes. The paper's descriptor has only its own.
 SHIPPED = {
     "shipped": KEYPOINTS_FILE,
-    "self-supervised": None,
+    "self-supervised": "dinov2-fcss.safetensors",
     "large": "dinov2-base-keypoints.safetensors",
 }
-# What "shipped" is for images of up to this size: the same heads, trained on for so few tokens.
-SMALL_SIZE, SMALL_FILE = 210, "dinov2-keypoints-210.safetensors"
+AFFINE_FCSS_FILE = "affine-fcss.safetensors"
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
-Trainable = SelfSimilarity | Tokens
+Trainable = SelfSimilarity | AdaptedBackbone
 
 
 def shipped_folder() -> Path:
@@ -34,33 +33,29 @@ def shipped_folder() -> Path:
     return package / "checkpoints" if (package / "checkpoints").is_dir() else package.parent / "checkpoints"
 
 
-def shipped_path(descriptor: Trainable, name: str, image_size: int) -> Path:
-    named = SHIPPED[name] if isinstance(descriptor, Tokens) or name == "large" else None
-    if named == KEYPOINTS_FILE and image_size <= SMALL_SIZE:
-        named = SMALL_FILE
-    return shipped_folder() / (named or file_name(descriptor))
-
-
-def file_name(descriptor: Trainable) -> str:
-    """Of the weights that are trained without labels."""
-    return f"{descriptor.kind.replace('+', '-')}.safetensors"
+def shipped_path(descriptor: Trainable, name: str) -> Path:
+    is_the_papers = isinstance(descriptor, SelfSimilarity) and name != "large"
+    return shipped_folder() / (AFFINE_FCSS_FILE if is_the_papers else SHIPPED[name])
 
 
 def save_checkpoint(path: PathLike, descriptor: Trainable, **training: Any) -> None:
     details = {"descriptor": descriptor.kind, "backbone": descriptor.backbone.signature, "training": training}
-    write_tensors(path, "checkpoint", FORMAT_VERSION, descriptor.learned_state(), **details)
+    state = descriptor.learned_state()
+    if isinstance(descriptor, AdaptedBackbone):  # half the size, and no coordinate is among its weights
+        state = {name: values.half() for name, values in state.items()}
+    write_tensors(path, "checkpoint", FORMAT_VERSION, state, **details)
 
 
 def load_checkpoint(path: PathLike, descriptor: Trainable) -> None:
     state, details = read_tensors(path, "checkpoint", FORMAT_VERSION, MAX_BYTES)
-    details = upgraded_checkpoint(details, descriptor.backbone.signature)
+    state, details = upgraded_checkpoint(state, details, descriptor.backbone.signature)
     found = f"{details.get('descriptor')} on {details.get('backbone')}"
     wanted = f"{descriptor.kind} on {descriptor.backbone.signature}"
     if found != wanted:
         raise ValueError(f"checkpoint {path} is for {found}, and this model is {wanted}")
     if not all(value.dtype in _FLOATS and value.isfinite().all() for value in state.values()):
         raise ValueError(f"checkpoint {path} is damaged: it holds NaN, infinite or integer weights")
-    if isinstance(descriptor, Tokens):
+    if isinstance(descriptor, AdaptedBackbone):
         descriptor.prepare_for(state)
     shapes = {name: value.shape for name, value in descriptor.learned_state().items()}
     if {name: value.shape for name, value in state.items()} != shapes:

@@ -23,28 +23,12 @@ class Cosines:
     With `two_way`, `target` is `source` with its halves exchanged, so half of the products are not needed.
     """
 
-    def __init__(
-        self,
-        source: Tensor,
-        target: Tensor,
-        two_way: bool = False,
-        general: "Cosines | None" = None,
-        say: Tensor | None = None,
-        known_places: Tensor | None = None,
-    ) -> None:
+    def __init__(self, source: Tensor, target: Tensor, two_way: bool = False) -> None:
         self.source = source
         self.target = target
         self.two_way = two_way
-        self._general = general
-        self.say = say  # (B,) in [0, 1]: how much a keypoint head counts, if there is one
-        self.known_places = known_places  # (B, 1, n, n) in [0, 1]: like points that it has learned
         self._vectors: dict[tuple[bool, int], Tensor] = {}
         self._tables: dict[tuple[int, int], Tensor] = {}
-
-    @property
-    def general(self) -> "Cosines":
-        """Those of the features that did not learn from keypoints, which may be all of them."""
-        return self._general or self
 
     def vectors(self, side: int, of_target: bool = False) -> Tensor:
         """Of unit length, as (B, C, side, side)."""

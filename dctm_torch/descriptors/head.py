@@ -1,4 +1,4 @@
-"""A small network that turns a backbone's tokens into features for matching."""
+"""From a backbone's tokens to features for matching, on a grid twice as fine."""
 
 import math
 from collections.abc import Sequence
@@ -7,49 +7,30 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-GENERAL_WIDTH, LEARNED_WIDTH = 256, 128
-WIDTH = GENERAL_WIDTH + LEARNED_WIDTH
-LEARNED_SHARE = 1 / 3  # of the dot product
-_HIDDEN = 256
+from .. import geometry
+
+WIDTH = 256
+_GROUPS = 8  # of channels, within which the upsampling mixes
 
 
-class TokenHead(nn.Module):
-    """Two branches side by side.
-
-    The general one only whitens the two deepest layers, and so keeps what the backbone knows of
-    classes that training never saw. The learned one is trained to tell an object's parts apart.
-    """
-
-    whitening: Tensor
-    centring: Tensor
+class Head(nn.Module):
+    """A linear projection, and a learned correction to its bilinear upsampling."""
 
     def __init__(self, channels: Sequence[int], generator: torch.Generator) -> None:
         super().__init__()
-
-        def kernel(outputs: int, inputs: int) -> Tensor:
-            noise = torch.randn(outputs, inputs, 1, 1, generator=generator, dtype=torch.float32)
-            return noise / math.sqrt(inputs)
-
-        self.register_buffer("whitening", kernel(GENERAL_WIDTH, sum(channels[-2:])))
-        self.register_buffer("centring", torch.zeros(GENERAL_WIDTH))
-        self.projection = nn.Parameter(kernel(LEARNED_WIDTH, sum(channels[-2:])))
-        self.expand = nn.Parameter(kernel(_HIDDEN, sum(channels)))
-        self.bias = nn.Parameter(torch.zeros(_HIDDEN))
-        self.mix = nn.Parameter(0.1 * torch.randn(_HIDDEN, 1, 3, 3, generator=generator, dtype=torch.float32))
-        self.correct = nn.Parameter(torch.zeros(LEARNED_WIDTH, _HIDDEN, 1, 1))
+        noise = torch.randn(WIDTH, sum(channels), 1, 1, generator=generator, dtype=torch.float32)
+        self.projection = nn.Parameter(noise / math.sqrt(sum(channels)))
+        self.centring = nn.Parameter(noise.new_zeros(WIDTH))
+        self.upsampling = nn.Parameter(noise.new_zeros(WIDTH, WIDTH // _GROUPS, 4, 4))
 
     def forward(self, tokens: Tensor) -> Tensor:
-        """`standardised` activations (B, C, h, w) -> unit vectors (B, 384, h, w)."""
-        deep = tokens[:, -self.projection.shape[1] :]
-        general = F.conv2d(deep, self.whitening, self.centring)
-        hidden = F.gelu(F.conv2d(tokens, self.expand, self.bias))
-        hidden = hidden + F.conv2d(hidden, self.mix, padding=1, groups=_HIDDEN)
-        learned = F.conv2d(deep, self.projection) + F.conv2d(hidden, self.correct)
-        general = F.normalize(general, dim=1) * math.sqrt(1 - LEARNED_SHARE)
-        learned = F.normalize(learned, dim=1) * math.sqrt(LEARNED_SHARE)
-        return torch.cat([general, learned], 1)
+        """`standardised` activations (B, C, n, n) -> unit vectors (B, 256, 2n, 2n)."""
+        coarse = F.conv2d(tokens, self.projection, self.centring)
+        detail = F.conv_transpose2d(coarse, self.upsampling, stride=2, padding=1, groups=_GROUPS)
+        return F.normalize(geometry.resize(coarse, 2 * coarse.shape[-1]) + detail, dim=1)
 
 
 def standardised(activations: Sequence[Tensor]) -> Tensor:
-    """Maps (B, C, h, w) side by side, each vector scaled to a mean square of one."""
-    return torch.cat([F.normalize(depth, dim=1) * math.sqrt(depth.shape[1]) for depth in activations], 1)
+    """Maps (B, C, n, n) side by side on the last one's grid, each vector scaled to a mean square of one."""
+    on_one_grid = (geometry.resize(depth, activations[-1].shape[-1]) for depth in activations)
+    return torch.cat([F.normalize(depth, dim=1) * math.sqrt(depth.shape[1]) for depth in on_one_grid], 1)

@@ -1,11 +1,14 @@
 """The backbone's linear layers, which take most of a match's time, in the quickest form for each device."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from .adapters import LowRank
 
 _MOST_WEIGHT = 63  # seven bits: without VNNI, a processor sums two products in 16 bits, which eight overflow
 _MOST_VALUE, _ZERO = 127, 128
@@ -36,17 +39,30 @@ class LinearLayers(nn.Module):
         super().__init__()
         for name, shape in shapes.items():
             self.add_module(name, Weights(*shape))
-        self._packed: dict[tuple[str, ...], _Int8] = {}
+        self._packed: dict[tuple[str, ...], _Int8Layers] = {}
 
-    def apply_layers(self, tokens: Tensor, int8: bool, *names: str) -> Sequence[Tensor]:
-        """Tokens (B, N, C) through each of the named layers. With `int8` the tokens are overwritten."""
+    def apply_layers(
+        self, tokens: Tensor, int8: bool, adapter: LowRank | None, *names: str
+    ) -> Sequence[Tensor]:
+        """Tokens (B, N, C) through each of the named layers, and the `adapter` that corrects them all.
+
+        With `int8` the tokens may be overwritten.
+        """
         layers: list[Any] = [getattr(self, name) for name in names]
+        correction = None if adapter is None else adapter(tokens)
         if not int8:
             self._packed.clear()  # this may be a step of training
-            return [_in_floats(tokens, layer) for layer in layers]
+            outputs = [_in_floats(tokens, layer) for layer in layers]
+            return (
+                outputs
+                if correction is None
+                else list(map(torch.add, outputs, correction.chunk(len(names), 2)))
+            )
         if (packed := self._packed.get(names)) is None:
-            packed = self._packed[names] = _Int8(layers)
-        return packed(tokens).chunk(len(names), 2)
+            packed = self._packed[names] = _Int8Layers(layers)
+        has_graph = tokens.requires_grad or (correction is not None and correction.requires_grad)
+        products = _WithGradient.apply(tokens, packed) if has_graph else packed.forward(tokens)
+        return (products if correction is None else products.add_(correction)).chunk(len(names), 2)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         self._packed.clear()
@@ -68,15 +84,43 @@ def _in_floats(tokens: Tensor, layer: Weights) -> Tensor:
     return F.conv2d(channels_last, layer.weight[..., None, None], layer.bias).movedim(1, 3)[:, 0]
 
 
+class _Int8Layers:
+    """Layers side by side. Training sends its gradients back through them in integers too."""
+
+    def __init__(self, layers: Sequence[Weights]) -> None:
+        self.layers = layers
+        self.forward = _Int8(self._joined("weight"), self._joined("bias"))
+
+    @cached_property
+    def backward(self) -> "_Int8":
+        weight = self._joined("weight").T.contiguous()
+        return _Int8(weight, weight.new_zeros(len(weight)))
+
+    def _joined(self, name: str) -> Tensor:
+        return torch.cat([getattr(layer, name) for layer in self.layers]).detach().float()
+
+
+class _WithGradient(torch.autograd.Function):
+    """Frozen integer layers, whose rounding the gradient ignores."""
+
+    @staticmethod
+    def forward(context: Any, tokens: Tensor, layers: _Int8Layers) -> Tensor:
+        context.layers = layers
+        return layers.forward(tokens.clone())
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return context.layers.backward(gradient.clone(memory_format=torch.contiguous_format)), None
+
+
 class _Int8:
-    """Layers side by side, with a scale for each output and for each token.
+    """A linear map in integers, with a scale for each output and for each token.
 
     DINOv2 has a few huge tokens, which would set one scale for all. Nor does a result depend on its batch.
     """
 
-    def __init__(self, layers: Sequence[Weights]) -> None:
-        weight = torch.cat([layer.weight for layer in layers]).detach().float()
-        self.bias = torch.cat([layer.bias for layer in layers]).detach().float()
+    def __init__(self, weight: Tensor, bias: Tensor) -> None:
+        self.bias = bias
         self.scales = weight.abs().amax(1).clamp(min=1e-12) / _MOST_WEIGHT
         self.weight = torch.ops.onednn.qlinear_prepack((weight / self.scales[:, None]).round().char(), None)
         self.zeros = torch.zeros_like(self.scales, dtype=torch.long)

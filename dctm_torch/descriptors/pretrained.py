@@ -16,7 +16,7 @@ from .fcss import AffineFCSS, FCSSCost, Stacks
 
 
 class BackboneDescriptor(Descriptor):
-    """A backbone, then `describe`. Training caches the first and learns the second."""
+    """A backbone, then `describe`."""
 
     def __init__(self, backbone: Backbone) -> None:
         super().__init__()
@@ -33,10 +33,10 @@ class BackboneDescriptor(Descriptor):
         return Pricing(cost, cost)
 
     def cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
-        return self.pricing(source, target, self.cosines(source[0], target[0], False), budget).search(cells)
+        return self.pricing(source, target, Cosines(source[0], target[0]), budget).search(cells)
 
     def refinement_cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
-        cosines = self.cosines(source[0], target[0], False)
+        cosines = Cosines(source[0], target[0])
         return self.pricing(source, target, cosines, budget).refinement(cells)
 
     def learned_state(self) -> dict[str, Tensor]:

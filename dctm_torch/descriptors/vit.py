@@ -1,4 +1,4 @@
-"""DINOv2's vision transformer (Oquab et al., 2024), for inference on a few of its layers.
+"""DINOv2's vision transformer (Oquab et al., 2024), frozen, with adapters that a caller may pass.
 
 The names and the order of its tensors are part of every saved `state_dict`, and never change.
 """
@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..runtime.resampling import interpolate
+from .adapters import Adapter, LowRank
 from .linear import LinearLayers, Weights
 
 # How Hugging Face's files spell them.
@@ -48,17 +49,34 @@ class VisionTransformer(nn.Module):
         )
         self.layernorm = nn.LayerNorm(shape.hidden_size, shape.layer_norm_eps)
 
-    def forward(self, image: Tensor, layers: Sequence[int], int8: bool = False) -> list[Tensor]:
-        """Normalised images (B, 3, H, W) -> the patches' tokens (B, C, h, w) after each of `layers`."""
+    def forward(
+        self, image: Tensor, layers: Sequence[int], int8: bool = False, adapters: nn.ModuleList | None = None
+    ) -> list[Tensor]:
+        """Normalised images (B, 3, H, W) -> the patches' tokens (B, C, h, w) after each of `layers`.
+
+        `adapters`, from `new_adapters`, correct the last blocks.
+        """
+        blocks = list(self.encoder["layer"].children())
+        for_each_block = [*[None] * len(blocks), *(adapters or ())][-len(blocks) :]
         rows, columns = (side // self.shape.patch_size for side in image.shape[-2:])
         hidden = self.embeddings(image)
         depths = []
-        for number, block in enumerate(self.encoder["layer"].children(), 1):
-            hidden = block(hidden, int8)
+        for number, (block, its_adapters) in enumerate(zip(blocks, for_each_block, strict=True), 1):
+            hidden = block(hidden, int8, *its_adapters or ())
             if number in layers:
                 tokens = self.layernorm(hidden[:, -rows * columns :])
                 depths += [tokens.unflatten(1, (rows, columns)).movedim(3, 1)] * layers.count(number)
         return depths
+
+    def new_adapters(self, blocks: int, rank: int, generator: torch.Generator) -> nn.ModuleList:
+        """For so many of the last blocks: one adapter for its attention, and one for its MLP."""
+
+        def adapter(part: Any) -> Adapter:
+            ways = ([getattr(part, name).weight for name in names] for names in (part.way_in, part.way_out))
+            return Adapter(*(LowRank(way[0].shape[1], sum(map(len, way)), rank, generator) for way in ways))
+
+        last = list(self.encoder["layer"].children())[-blocks:]
+        return nn.ModuleList(nn.ModuleList([adapter(block.attention), adapter(block.mlp)]) for block in last)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         for key in [key for key in state if key.startswith(prefix)]:
@@ -115,41 +133,63 @@ class _Block(nn.Module):
         self.mlp = (_Gated if shape.use_swiglu_ffn else _Plain)(width, int(width * shape.mlp_ratio))
         self.layer_scale2 = nn.ParameterDict({"lambda1": nn.Parameter(torch.empty(width))})
 
-    def forward(self, hidden: Tensor, int8: bool) -> Tensor:
-        hidden = hidden.addcmul(self.attention(self.norm1(hidden), int8), self.layer_scale1["lambda1"])
-        return hidden.addcmul(self.mlp(self.norm2(hidden), int8), self.layer_scale2["lambda1"])
+    def forward(
+        self, hidden: Tensor, int8: bool, of_attention: Adapter | None = None, of_mlp: Adapter | None = None
+    ) -> Tensor:
+        attended = self.attention(self.norm1(hidden), int8, of_attention)
+        hidden = hidden.addcmul(attended, self.layer_scale1["lambda1"])
+        return hidden.addcmul(self.mlp(self.norm2(hidden), int8, of_mlp), self.layer_scale2["lambda1"])
 
 
-class _Attention(LinearLayers):
+class _Sublayer(LinearLayers):
+    """Linear layers on the way in, then `mix`, then one on the way out."""
+
+    way_in: tuple[str, ...]
+    way_out: tuple[str]
+
+    def forward(self, tokens: Tensor, int8: bool, adapter: Adapter | None) -> Tensor:
+        first, last = (None, None) if adapter is None else (adapter.way_in, adapter.way_out)
+        mixed = self.mix(self.apply_layers(tokens, int8, first, *self.way_in))
+        return self.apply_layers(mixed, int8, last, *self.way_out)[0]
+
+    def mix(self, projected: Sequence[Tensor]) -> Tensor:
+        raise NotImplementedError
+
+
+class _Attention(_Sublayer):
+    way_in, way_out = ("q_proj", "k_proj", "v_proj"), ("o_proj",)
+
     def __init__(self, width: int, heads: int) -> None:
         super().__init__(**{f"{name}_proj": (width, width) for name in "qkvo"})
         self.heads = heads
 
-    def forward(self, tokens: Tensor, int8: bool) -> Tensor:
-        projected = self.apply_layers(tokens, int8, "q_proj", "k_proj", "v_proj")
+    def mix(self, projected: Sequence[Tensor]) -> Tensor:
         queries, keys, values = (x.unflatten(2, (self.heads, -1)).transpose(1, 2) for x in projected)
-        mixed = F.scaled_dot_product_attention(queries, keys, values).transpose(1, 2).flatten(2)
-        return self.apply_layers(mixed, int8, "o_proj")[0]
+        return F.scaled_dot_product_attention(queries, keys, values).transpose(1, 2).flatten(2)
 
 
-class _Plain(LinearLayers):
+class _Plain(_Sublayer):
+    way_in, way_out = ("fc1",), ("fc2",)
+
     def __init__(self, width: int, inner: int) -> None:
         super().__init__(fc1=(inner, width), fc2=(width, inner))
 
-    def forward(self, tokens: Tensor, int8: bool) -> Tensor:
-        [inner] = self.apply_layers(tokens, int8, "fc1")
+    def mix(self, projected: Sequence[Tensor]) -> Tensor:
+        [inner] = projected
         # In place where it can be: fresh memory of this size costs a processor thousands of page faults.
         needs_copy = inner.requires_grad or torch.compiler.is_compiling()
-        return self.apply_layers(F.gelu(inner) if needs_copy else torch.ops.aten.gelu_(inner), int8, "fc2")[0]
+        return F.gelu(inner) if needs_copy else torch.ops.aten.gelu_(inner)
 
 
-class _Gated(LinearLayers):
+class _Gated(_Sublayer):
     """SwiGLU, which the largest DINOv2 has."""
+
+    way_in, way_out = ("gate_proj", "up_proj"), ("down_proj",)
 
     def __init__(self, width: int, inner: int) -> None:
         inner = (int(inner * 2 / 3) + 7) // 8 * 8
         super().__init__(gate_proj=(inner, width), up_proj=(inner, width), down_proj=(width, inner))
 
-    def forward(self, tokens: Tensor, int8: bool) -> Tensor:
-        gate, values = self.apply_layers(tokens, int8, "gate_proj", "up_proj")
-        return self.apply_layers(F.silu(gate) * values, int8, "down_proj")[0]
+    def mix(self, projected: Sequence[Tensor]) -> Tensor:
+        gate, values = projected
+        return F.silu(gate) * values

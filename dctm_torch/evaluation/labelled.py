@@ -1,7 +1,7 @@
 """Pairs of objects from a file of labelled keypoints."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -29,13 +29,16 @@ def labelled_pairs(
     count: int | None = None,
     boxes: bool = False,
     clutter: str | None = None,
+    points: Sequence[str] | None = None,
 ) -> list[Case]:
     """The pairs that the list `pairs` names, or else up to `count` random ones of each category.
 
     With `boxes`, each object's box is its region. `clutter` pastes the "target", or "both" objects, small
-    into photos of other categories.
+    into photos of other categories. `points` names the only ones that are scored.
     """
     objects = load_keypoint_annotations(path, images)
+    if points:
+        objects = [one.without(~one.named(points)) for one in objects]
     chosen = (
         list(_listed(pairs, objects)) if pairs else random_pairs(objects, count or PAIRS_PER_CATEGORY, seed)
     )

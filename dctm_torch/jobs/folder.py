@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from ..release import RELEASE
 from . import distributed
 
 FILE_NAME = "settings.json"
-LOCK = ".lock"
+_LOCK = ".lock"
 _VERSION = 3
 _WEIGHTS = "weights or seed"
 _NO_EFFECT_ON_RESULTS = (
@@ -90,11 +90,15 @@ def _locked(folder: Path) -> Iterator[None]:
     """By the system's own lock, which goes with the process, so that a killed run can be resumed."""
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        held = FileLock(folder / LOCK).acquire(timeout=0)
+        held = FileLock(folder / _LOCK).acquire(timeout=0)
     except Timeout as error:
         raise OSError(f"another run is working in {folder}: wait for it, or choose another folder") from error
     with held:
-        yield
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # Windows cannot remove an open file, and there the lock removes it
+                (folder / _LOCK).unlink()
 
 
 def _check_same(folder: Path, ours: dict[str, Any], stored: dict[str, Any]) -> None:

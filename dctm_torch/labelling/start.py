@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from ..descriptors.checkpoint import KEYPOINTS_FILE
 from ..io.atomic import is_file, refuse_to_replace
 from ..io.wording import listed
 from ..jobs import distributed
@@ -52,7 +53,7 @@ class Start:
     def tuned(self, model: DCTM, output: Path | None) -> DCTM:
         """A copy of the model, trained on the references' keypoints."""
         # Only tuning needs the trainers.
-        from ..training.keypoint_trainer import train_on_keypoints
+        from ..training.adaptation import adapt
         from ..training.trainer import Recipe
 
         if self.saved is not None or self.references is None:
@@ -63,7 +64,7 @@ class Start:
         model = copy.deepcopy(model)
         with ExitStack() as stack:
             folder = output / "tuned" if output else Path(stack.enter_context(TemporaryDirectory()))
-            train_on_keypoints(model, annotations, None, folder, Recipe(pairs_per_step=groups))
+            adapt(model, annotations, [], folder / KEYPOINTS_FILE, Recipe(pairs_per_step=groups))
         return model
 
     def learned(self, model: DCTM, method: str, output: Path | None, progress: bool) -> Learned:

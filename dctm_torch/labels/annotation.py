@@ -174,6 +174,10 @@ class Annotation:
             visible=self.visible & ~missing,
         )
 
+    def named(self, names: Collection[str]) -> Tensor:
+        """(K,) bool: the points that have one of these names."""
+        return torch.tensor([name in names for name in self.point_names], dtype=torch.bool)
+
     def with_points(self, names: Sequence[str]) -> "Annotation":
         """A copy that has these points in this order. Those that it lacked are missing."""
         if tuple(names) == self.point_names and len(names) == len(self.points):

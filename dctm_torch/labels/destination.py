@@ -52,9 +52,10 @@ class Destination:
                 shutil.copyfile(image.path, self.path(name))
                 return name
             if isinstance(upright := decode(image.path), Image.Image):
-                upright.info = {key: upright.info[key] for key in _OF_PIXELS if key in upright.info}
+                kept = {key: upright.info[key] for key in _OF_PIXELS if key in upright.info}
+                upright.info = {}
                 kind = "PNG" if upright.format == "PNG" else "JPEG"
-                upright.save(self.path(name), kind, quality=97, subsampling=0, **upright.info)
+                upright.save(self.path(name), kind, quality=97, subsampling=0, **kept)
                 return name
         picture = to_pil(image.pixels())
         if np.ptp(np.asarray(picture), axis=2).max() == 0:

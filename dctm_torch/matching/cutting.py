@@ -46,7 +46,7 @@ def hide(features: Tensor, masks: Tensor) -> Tensor:
 def _framed(corners: Tensor, size: Size) -> Tensor:
     """The frames around boxes with these corners (B, 2, 2), in pixels: squares, as far as the image reaches.
 
-    A stretched object would be unlike any that the backbone and the heads have seen.
+    A stretched object would be unlike any that the descriptor has seen.
     """
     centre = corners.mean(1, keepdim=True)
     half = corners.diff(dim=1) * (0.5 + MARGIN)

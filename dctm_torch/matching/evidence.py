@@ -1,6 +1,6 @@
 """What speaks for or against each cell's match. None of it depends on what the images show.
 
-Every measure is a map (B, C, n, n) on one lattice of N = n x n cells. The shipped networks read the
+Every measure is a map (B, C, n, n) on one lattice of N = n x n cells. The shipped network reads the
 measures in the order of the fields below, so that order must stay.
 """
 
@@ -16,7 +16,7 @@ from ..solver import consistency
 from ..solver.boxes import box_mean
 
 CELLS = 24
-CHANNELS = 39  # of all the measures below, with those of the features twice
+CHANNELS = 23  # of all the measures below
 _TEMPERATURE = 0.05  # of the softmax over the target
 _NEAR = (0.05, 0.1, 0.25)  # in unit coordinates
 _BLANK = 0.003  # the contrast under which a place is of one colour: less than one step of 8 bits
@@ -27,14 +27,6 @@ _SUPPORT_WEIGHT, _REGION_WEIGHT, _MISS_WEIGHT, _BIAS = 0.9, 4.5, -0.4, -2.2
 class Texture(NamedTuple):
     contrast: Tensor  # of each cell, from 0 to about 1
     not_blank: Tensor  # in [0, 1]: whether there is any contrast in it or beside it
-
-
-class Measures(NamedTuple):
-    """Each is scaled to about unit size."""
-
-    stacked: Tensor  # all `CHANNELS` of them: the network's input
-    best_cosine: Tensor  # of the cell with any place of the target
-    contrast: Tensor  # from -1 to about 1
 
 
 class _Agreement(NamedTuple):
@@ -73,7 +65,6 @@ class _Circumstances(NamedTuple):
     contrast_at_match: Tensor
     verified: Tensor  # the share of the texture around the cell whose pixels correlate
     off_centre: Tensor  # how far out in the target its match lies. 1 is the border
-    say: Tensor  # of the keypoint head
 
 
 def plain_confidence(field: Tensor, cosines: Cosines) -> Tensor:
@@ -91,34 +82,25 @@ def plain_confidence(field: Tensor, cosines: Cosines) -> Tensor:
 
 def measures_of(
     field: Tensor, cosines: Cosines, verified: Tensor, source_contrast: Tensor, target_contrast: Tensor
-) -> Measures:
-    """All measures of a field on any lattice. The last three arguments are (B, 1, n, n).
+) -> Tensor:
+    """All measures (B, C, n, n) of a field on any lattice, each scaled to about unit size.
 
-    What the features say stands twice: by all of them, and by the general ones alone.
+    The last three arguments are (B, 1, n, n).
     """
     field = geometry.nearest_cells(field, CELLS)
     positions = geometry.positions(field)
-    batch = len(field)
-
-    # Both kinds of features are measured as one batch. Without a keypoint head they are the same.
-    kinds = [cosines] if cosines.general is cosines else [cosines, cosines.general]
-    agreement, likeness = _of_features(kinds, positions)
-    scaled = [_scaled_length(torch.cat(agreement, 1)), _scaled_cosine(torch.cat(likeness, 1))]
-    of_features = torch.cat(scaled, 1)
-
-    round_trip = consistency.round_trip_error(field) if cosines.two_way else agreement.way_back[:batch]
-    of_field = _scaled_length(torch.cat([*_distortion(field, positions), round_trip], 1))
-    say = torch.zeros_like(verified) if cosines.say is None else cosines.say.view(-1, 1, 1, 1)
+    agreement, likeness = _of_features(cosines, positions)
+    round_trip = consistency.round_trip_error(field) if cosines.two_way else agreement.way_back
     circumstances = _Circumstances(
         contrast=source_contrast,
         contrast_at_match=geometry.sample(target_contrast, positions),
         verified=verified,
         off_centre=positions.abs().amax(3)[:, None].clamp(max=1.5),
-        say=say.expand_as(verified),
     )
-    parts = [of_features[:batch], of_features[-batch:], of_field, _scaled_share(torch.cat(circumstances, 1))]
-    best_cosine = _scaled_cosine(likeness.best[:batch])
-    return Measures(torch.cat(parts, 1), best_cosine, _scaled_share(source_contrast))
+    lengths = _scaled_length(torch.cat([*agreement, *_distortion(field, positions), round_trip], 1))
+    return torch.cat(
+        [lengths, _scaled_cosine(torch.cat(likeness, 1)), _scaled_share(torch.cat(circumstances, 1))], 1
+    )
 
 
 def texture_of(images: Tensor) -> Texture:
@@ -132,10 +114,9 @@ def texture_of(images: Tensor) -> Texture:
     )
 
 
-def _of_features(kinds: list[Cosines], positions: Tensor) -> tuple[_Agreement, _Likeness]:
-    """For matches (B, n, n, 2), with each kind of features after the other in the batch."""
-    table = torch.cat([kind.table(CELLS, CELLS) for kind in kinds])  # (B, N, N)
-    positions = torch.cat([positions] * len(kinds))
+def _of_features(cosines: Cosines, positions: Tensor) -> tuple[_Agreement, _Likeness]:
+    """For matches (B, n, n, 2)."""
+    table = cosines.table(CELLS, CELLS)  # (B, N, N)
     centres = geometry.centres(CELLS, table.device)
     shares = (table / _TEMPERATURE).softmax(2)
     best, nearest_move = _nearest(table, dim=2)
@@ -165,7 +146,7 @@ def _of_features(kinds: list[Cosines], positions: Tensor) -> tuple[_Agreement, _
         rivalry_at_match=best_at_match - with_match,
         rivalry_at_nearest=best_at_nearest - best,
         with_target=_as_map(table.mean(2)),
-        with_source=_as_map(torch.cat([_mean_cosine_at_home(kind) for kind in kinds])),
+        with_source=_as_map(_mean_cosine_at_home(cosines)),
     )
     return agreement, likeness
 

@@ -8,12 +8,11 @@ from torch import Tensor
 from .. import geometry
 from ..config import Config
 from ..descriptors import Cost, Descriptor
+from ..descriptors.cosine import Cosines
 from ..descriptors.subspace import principal_components, shared_components
 from ..features import Features
-from ..solver import algorithm, consistency, tuning
+from ..solver import algorithm, consistency
 from ..solver.algorithm import Observer
-from ..solver.align import Aligned
-from ..solver.linalg import ramp
 from ..solver.noise import Noise
 from ..solver.outlines import colour_weights, follow_outlines
 from ..solver.piecewise import PiecewiseLevel
@@ -22,7 +21,6 @@ from ..solver.refine import refine
 from .memory import cost_budget
 
 _GUIDE_CHANNELS, _OUTLINE_CHANNELS = 3, 8
-_UNLIKE_PIXELS = (0.3, 0.1)  # the share of the texture that correlates: from two wings to two cars
 _MOST_CELLS = 32  # along a side, of the features that outlines are judged by
 
 
@@ -48,12 +46,12 @@ class Pair:
             theirs = [consistency.opposite(values) for values in ours]
         self.source_images, *self.source = ours
         self.target_images, *self.target = theirs
-        self.cosines = descriptor.cosines(self.source[0], self.target[0], config.bidirectional)
+        self.cosines = Cosines(self.source[0], self.target[0], config.bidirectional)
         self.pricing = descriptor.pricing(self.source, self.target, self.cosines, cost_budget(config))
         if config.guide == "colour":
             self.guide = self.source_images.detach()
         else:
-            vectors = self.cosines.vectors(self.source[0].shape[-1])
+            vectors = self.cosines.vectors(min(self.source[0].shape[-1], max(config.levels)))
             self.guide = principal_components(vectors.detach(), _GUIDE_CHANNELS)
 
     @torch.no_grad()
@@ -76,12 +74,11 @@ class Pair:
     def solve_piecewise(self, smooth: Tensor, observe: Observer | None = None) -> Tensor:
         """The last level and the refinement, in which parts may break away from the `smooth` field."""
         config = self.config
-        constants = tuning.for_pairs(self.cosines.say)
-        level = PiecewiseLevel(*self._cost_and_guide(config.levels[-1]), smooth, config, constants, self.pins)
+        level = PiecewiseLevel(*self._cost_and_guide(config.levels[-1]), smooth, config, pins=self.pins)
         field, reliability = level.solve(config.iterations[-1], observe=observe)
         for cells in config.refine_levels:
             if cells != level.cells:
-                level = PiecewiseLevel(*self._cost_and_guide(cells), smooth, config, constants, self.pins)
+                level = PiecewiseLevel(*self._cost_and_guide(cells), smooth, config, pins=self.pins)
                 field, reliability = level.solve(1, (field, reliability))
         return level.refine(field, reliability) if config.refine_levels else field
 
@@ -93,11 +90,10 @@ class Pair:
 
     def with_outlines(self, field: Tensor, one_scene: Tensor) -> Tensor:
         """Within one scene the pixels have settled the outlines already."""
-        general = self.cosines.general
-        side = min(self.source[0].shape[-1], _MOST_CELLS)
+        side = min(self.source[0].shape[-1], self.config.levels[-1], _MOST_CELLS)
         with torch.no_grad():
             matches = geometry.positions(geometry.nearest_cells(field, side))
-            vectors = general.vectors(side), general.vectors(side, of_target=True)
+            vectors = self.cosines.vectors(side), self.cosines.vectors(side, of_target=True)
             features = shared_components(*vectors, matches, _OUTLINE_CHANNELS)
             alike = geometry.sample_rows(self.cosines.table(side, side), matches).view(-1, 1, side, side)
         cells = field.shape[1]
@@ -107,18 +103,6 @@ class Pair:
         else:
             theirs = colour_weights(self.target_images.detach(), cells)
         return follow_outlines(field, features, (ours, theirs), geometry.resize(alike, cells), 1 - one_scene)
-
-    def with_known_points(self, fine: Tensor, aligned: Aligned) -> Tensor:
-        """The `fine` field, but the `aligned` one at points that the keypoint head knows.
-
-        There the head is more exact than colours and patches, unless the two objects' pixels correlate.
-        """
-        say, known_places = self.cosines.say, self.cosines.known_places
-        if say is None or known_places is None:
-            return fine
-        known = geometry.resize(known_places, fine.shape[1])
-        share = say * ramp(aligned.agreement, _UNLIKE_PIXELS)
-        return fine.lerp(aligned.field, known[:, 0, :, :, None, None] * share.view(-1, 1, 1, 1, 1))
 
     def greys(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The sources and the targets (B, 1, S, S), at each of `patch_sizes` that both have."""

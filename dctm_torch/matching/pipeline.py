@@ -130,7 +130,7 @@ class Pipeline:
                 if config.outlines and config.piecewise:
                     field = pair.with_outlines(field, aligned.one_scene)
                 field = sharpen(field, pair.greys(), aligned.near_copy, config.memory_budget * 2**20 // 2)
-                aligned = replace(aligned, field=pair.with_known_points(field, aligned))
+                aligned = replace(aligned, field=field)
         if pair.pins is not None:
             held = pair.pins.finished(aligned.field, aligned.owners, pose)
             aligned = replace(aligned, field=held, owners=None)

@@ -1,9 +1,11 @@
-"""The JSON details of our safetensors files."""
+"""The contents of our safetensors files."""
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .heads import rename_heads
 from .settings import upgraded_settings
 
 
@@ -14,10 +16,28 @@ def upgraded_match(tensors: dict[str, Tensor], details: dict[str, Any]) -> dict[
     return details | {side: [details[side]] * len(tensors["source.field"]) for side in ("source", "target")}
 
 
-def upgraded_checkpoint(details: dict[str, Any], backbone: str) -> dict[str, Any]:
-    """Version 1 did not say whether its DINOv2 has registers, so it fits the `backbone` either way."""
-    fits = details["version"] == 1 and details.get("backbone") == backbone.removesuffix("-registers")
-    return details | {"backbone": backbone} if fits else details
+def upgraded_checkpoint(
+    state: dict[str, Tensor], details: dict[str, Any], backbone: str
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Up to version 3 the default descriptor had another name, and other parts.
+
+    Version 1 did not say whether its DINOv2 has registers, so it fits the `backbone` either way.
+    """
+    if details["version"] == 1 and details.get("backbone") == backbone.removesuffix("-registers"):
+        details = details | {"backbone": backbone}
+    if details.get("descriptor") == "dinov2+fcss":
+        details = details | {"descriptor": "dinov2+head"}
+        rename_heads(state := dict(state))
+    return state, details
+
+
+def upgraded_confidence(weights: dict[str, Tensor], details: dict[str, Any]) -> dict[str, Tensor]:
+    """Version 1 read the measures of two kinds of features, and the weight between those."""
+    if details["version"] > 1:
+        return weights
+    first, second, of_field, circumstances, _ = weights["embed.weight"].split([15, 15, 4, 4, 1], 1)
+    agreement, similarity = (first + second).split([8, 7], 1)
+    return weights | {"embed.weight": torch.cat([agreement, of_field, similarity, circumstances], 1)}
 
 
 def upgraded_labeller(details: dict[str, Any]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from .neighbours import neighbours_of, planar
 from .odds import bumps_at, centre_around, highest_peak, likelihood_of
 from .pins import PIECEWISE_REACH, Pins
 from .preferences import Rigidity, explained_share, fitness_of, weigh
-from .tuning import GENERAL, Tuning, Value
+from .tuning import TUNING, Tuning, Value
 
 MOST_TARGET_CELLS = 48  # along a side: the table of costs has this many squared for each cell
 STIFFNESS = 0.023  # see `Neighbours.fit`
@@ -57,7 +57,7 @@ class PiecewiseLevel:
         guide: Tensor,
         smooth: Tensor,
         config: Config,
-        tuning: Tuning = GENERAL,
+        tuning: Tuning = TUNING,
         pins: Pins | None = None,
     ) -> None:
         self.config = config
@@ -235,12 +235,11 @@ class PiecewiseLevel:
         return (_GIVE_UP_STEEPNESS * (reliability / self.least_reliability).log()).sigmoid()
 
     def _towards_own_peaks(self, found: Tensor, likelihood: Tensor, kept: Tensor) -> Tensor:
-        """In a loose pair, a keypoint head is more exact by itself than with its neighbours' help."""
-        has_keypoint_head = isinstance(self.tuning.own_peak_share, Tensor)  # see `tuning.for_pairs`
-        if not (self.config.own_peaks and has_keypoint_head):
+        """In a loose pair, the features are more exact by themselves than with the neighbours' help."""
+        if not self.config.own_peaks:
             return found
         peak, _ = centre_around(found, likelihood, self.places, self._in_units(self.tuning.own_peak_width))
-        return found.lerp(peak, kept * self.tuning.own_peak_share * (1 - self.rigidity.value))
+        return found.lerp(peak, kept * (1 - self.rigidity.value))
 
     def _from_other_lattice(self, field: Tensor, reliability: Tensor) -> tuple[Tensor, Tensor]:
         reliability = geometry.nearest_cells(reliability.view(field.shape[:3]), self.cells)

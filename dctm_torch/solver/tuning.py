@@ -1,12 +1,9 @@
 """The piecewise level's constants, fitted together by gradient descent on the tuning pairs and on warps."""
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
-
-from ..runtime.constants import constant
 
 Value = float | Tensor  # one for all pairs, or (B, 1, 1)
 # For a loose pair and for a rigid one. Each pair gets a value between them, by its rigidity.
@@ -62,7 +59,6 @@ class Tuning:
     fine_width: Value
     fine_reach: Value
     fine_own_weight: Ends  # of a cell's own match, against all the votes that agree with it
-    own_peak_share: Value  # of a last move to the centre of the peak that it has landed on
 
     own_peak_width: float = 1.5
     explained_within: float = 1.2  # how near to the smooth field a nearest neighbour counts as explained
@@ -78,85 +74,28 @@ class Tuning:
         return replace(self, **{name: longer(getattr(self, name)) for name in _LENGTHS})
 
 
-GENERAL = Tuning(
-    explained_share=(0.0, 0.5),
-    temperature=0.05,
-    crowding=(0.73, 2.1),
-    peak_width=1.5,
-    smooth_bonus=(0.0094, 3.5),
+# The fit on keypoints alone gave rough warps. These lie between it and the fit on warps.
+TUNING = Tuning(
+    explained_share=(0.09, 0.54),
+    temperature=0.046,
+    crowding=(0.63, 1.9),
+    peak_width=1.7,
+    smooth_bonus=(0.0077, 3.0),
     smooth_width=0.21,
-    vote_bonus=(34.0, 36.0),
-    vote_width=1.3,
-    vote_reach=1.8,
-    fit_reach=(0.75, 1.5),
+    vote_bonus=(27.0, 31.0),
+    vote_width=1.2,
+    vote_reach=2.0,
+    fit_reach=(0.7, 1.5),
     break_at=(1.2, 1.1),
-    guide_weight=2.7,
-    peak_power=0.93,
-    cost_scale=0.68,
-    round_trip_power=0.37,
-    give_up=(0.006, 0.047),
-    likeness_power=2.0,
-    fine_temperature=0.041,
-    fine_bonus=(17.0, 83.0),
-    fine_width=0.48,
-    fine_reach=0.77,
-    fine_own_weight=(1.1, 0.1),
-    own_peak_share=0.0,
+    guide_weight=2.5,
+    peak_power=0.88,
+    cost_scale=0.73,
+    round_trip_power=0.56,
+    give_up=(0.007, 0.045),
+    likeness_power=1.8,
+    fine_temperature=0.043,
+    fine_bonus=(13.0, 64.0),
+    fine_width=0.76,
+    fine_reach=0.67,
+    fine_own_weight=(1.4, 0.15),
 )
-
-# Features that were learned from keypoints are right more often by themselves, and get less help.
-# The fit alone gave rough warps and lost moving objects, so several values were then moved towards the above.
-FROM_KEYPOINTS = Tuning(
-    explained_share=(0.3, 0.63),
-    temperature=0.037,
-    crowding=(0.38, 1.5),
-    peak_width=2.1,
-    smooth_bonus=(0.0038, 1.9),
-    smooth_width=0.2,
-    vote_bonus=(10.0, 20.0),
-    vote_width=1.1,
-    vote_reach=2.5,
-    fit_reach=(0.6, 1.5),
-    break_at=(1.3, 1.2),
-    guide_weight=2.0,
-    peak_power=0.75,
-    cost_scale=0.85,
-    round_trip_power=1.0,
-    give_up=(0.01, 0.04),
-    likeness_power=1.3,
-    fine_temperature=0.047,
-    fine_bonus=(4.2, 20.0),
-    fine_width=1.4,
-    fine_reach=0.45,
-    fine_own_weight=(2.0, 0.25),
-    own_peak_share=1.0,
-)
-
-
-def for_pairs(say: Tensor | None) -> Tuning:
-    """Between the two, by the keypoint head's say (B,) in each pair."""
-    if say is None:
-        return GENERAL
-
-    general, change = _ends(say.device)
-    blends = iter((say * change + general)[..., None, None])
-
-    def blended(one: Any, other: Any) -> Any:
-        if isinstance(one, tuple):
-            return tuple(map(blended, one, other))
-        return one if one == other else next(blends)
-
-    return Tuning(*map(blended, vars(GENERAL).values(), vars(FROM_KEYPOINTS).values()))
-
-
-@constant
-def _ends(device: torch.device) -> tuple[Tensor, Tensor]:
-    """Each (K, 1), for the K numbers in which the two differ: the general one, and the way to the other."""
-
-    def numbers(tuning: Tuning) -> list[float]:
-        return [x for value in astuple(tuning) for x in (value if isinstance(value, tuple) else (value,))]
-
-    pairs = zip(numbers(GENERAL), numbers(FROM_KEYPOINTS), strict=True)
-    rows = [(one, other - one) for one, other in pairs if one != other]
-    general, change = torch.tensor(rows, dtype=torch.float32, device=device).split(1, 1)
-    return general, change

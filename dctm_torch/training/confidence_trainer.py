@@ -1,12 +1,9 @@
 """Training the network behind the confidence and the score. The model card has the command."""
 
 import argparse
-import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -24,63 +21,42 @@ from ..labels.loading import load_keypoint_annotations
 from ..matching.confidence import FILE_NAME, FORMAT_VERSION, Judge
 from ..matching.evidence import CELLS
 from ..model import DCTM
-from .keypoint_trainer import train_on_keypoints
-from .trainer import Recipe
 from .trials import solve_canvases, solve_group
 
-# The groups take these in turn, so that one network serves them all: a preset, and whether it has keypoints.
-_MODELS = (("default", True), ("fast", True), ("default", False), ("default", True), ("default", True))
-_STAND_IN = Recipe(steps=600, images_per_class=4)
+_PRESETS = ("default", "fast")  # the groups take these in turn, so that one network serves every size
 _CANVASES_EVERY = 3  # groups
-_MOST_SEEN = 150  # objects of a category
 _BATCH, _RATE, _WEIGHT_DECAY = 32, 6e-3, 0.1
 _SCORE_WEIGHT, _SHARED_WEIGHT = 3.0, 10.0  # against one keypoint
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("keypoints", type=Path, help="labelled keypoints, in any format")
+    parser.add_argument("keypoints", type=Path, help="labelled objects that the descriptor did not learn")
     parser.add_argument("root", type=Path, help="a folder of class folders")
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--exclude", nargs="+", default=[], help="class folders to keep out")
-    parser.add_argument("--groups", type=int, default=120, help="of 12 images and 24 pairs")
+    parser.add_argument("--groups", type=int, default=40, help="of 12 images and 24 pairs")
     parser.add_argument("--steps", type=int, default=1500)
-    parser.add_argument("--checkpoint", default="self-supervised", help="weights without a keypoint head")
-    parser.add_argument("--backbone", help="that they are for")
     parser.add_argument("--precision", default="float32", choices=PRECISIONS)
     arguments = parser.parse_args(argv)
-    settings = {name: getattr(arguments, name) for name in ("checkpoint", "backbone", "precision")}
-    objects = load_keypoint_annotations(arguments.keypoints)
-    recipe = replace(_STAND_IN, exclude=tuple(arguments.exclude))
-    # A head is right too often on what it has seen. So another is trained, and tried on what it has not.
-    seen, unseen = divided(objects)
-    start = DCTM(**settings)
-    stand_in = train_on_keypoints(start, seen, arguments.root, arguments.output, recipe).checkpoint
+    objects = every_second_image(load_keypoint_annotations(arguments.keypoints))
+    models = [DCTM(preset, precision=arguments.precision) for preset in _PRESETS]
     classes = find_classes(arguments.root, arguments.exclude, per_class=30)
-    trials = solve_trials(settings, stand_in, unseen, classes, arguments.groups, arguments.output / "cache")
+    trials = solve_trials(models, objects, classes, arguments.groups, arguments.output / "cache")
     path = arguments.output / FILE_NAME
     state = fit(trials, arguments.steps).state_dict()
     write_tensors(path, "confidence", FORMAT_VERSION, state, groups=arguments.groups, steps=arguments.steps)
     print(f"wrote {path}")
 
 
-def divided(objects: list[Annotation]) -> tuple[list[Annotation], list[Annotation]]:
-    """Objects to learn from, and those of other images. Every fourth small category is not learned at all."""
-    categories = by_kind(objects)
-    left_out = [kind for kind, members in categories.items() if len(members) < _MOST_SEEN][3::4]
-    shown = set(list(dict.fromkeys(one.image for one in objects))[::2])
-    shown -= {one.image for one in objects if one.kind in left_out}
-    seen = []
-    for members in categories.values():
-        fitting = [one for one in members if one.image in shown]
-        seen += fitting[:: math.ceil(len(fitting) / _MOST_SEEN) or 1]
-    shown = {one.image for one in seen}
-    return seen, [one for one in objects if one.image not in shown]
+def every_second_image(objects: list[Annotation]) -> list[Annotation]:
+    """The objects of half of the images. The other half stays free for choosing settings."""
+    images = set(list(dict.fromkeys(one.image for one in objects))[::2])
+    return [one for one in objects if one.image in images]
 
 
 def solve_trials(
-    settings: dict[str, Any],
-    stand_in: Path,
+    models: Sequence[DCTM],
     objects: list[Annotation],
     classes: dict[str, list[Path]],
     groups: int,
@@ -88,24 +64,17 @@ def solve_trials(
 ) -> dict[str, Tensor]:
     """Solve the groups that `cache` does not hold yet, and join them all."""
     categories = [members for members in by_kind(objects).values() if len(members) > 1]
-    with_stand_in = settings | {"checkpoint": stand_in}
-    models = {
-        (preset, keypoints): DCTM(preset, **(with_stand_in if keypoints else settings))
-        for preset, keypoints in set(_MODELS[:groups])
-    }
-    keys = {
-        kind: fingerprint(model.config, weights_digest(model.state_dict())) for kind, model in models.items()
-    }
+    keys = [fingerprint(model.config, weights_digest(model.descriptor.state_dict())) for model in models]
     photos = list(classes.values())
     ids = [one.id for one in objects]
     parts = []
     for seed in tqdm(range(groups), "solving", unit="group"):
-        kind = _MODELS[seed % len(_MODELS)]
-        solvers = {"trials": partial(solve_group, models[kind], categories, photos, seed)}
+        turn = seed % len(models)
+        solvers = {"trials": partial(solve_group, models[turn], categories, photos, seed)}
         if seed % _CANVASES_EVERY == 0:
-            solvers["canvases"] = partial(solve_canvases, models[kind], photos, seed)
+            solvers["canvases"] = partial(solve_canvases, models[turn], photos, seed)
         for suffix, solve in solvers.items():
-            if not (path := cache / f"{fingerprint(keys[kind], ids, list(classes), seed)}.{suffix}").exists():
+            if not (path := cache / f"{fingerprint(keys[turn], ids, list(classes), seed)}.{suffix}").exists():
                 write_tensors(path, "trials", 1, solve())
             parts.append(read_tensors(path, "trials", 1)[0])
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

@@ -1,7 +1,6 @@
-"""Softmax losses: a point's true position against other places in the target."""
+"""Affine-FCSS's loss: a point's true position against other places in the target."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
@@ -9,17 +8,8 @@ from ..descriptors.fcss import AffineFCSS
 from .samples import Batch
 
 BLUR = 0.04  # of the soft label, in unit coordinates: the teacher is no more exact
-COSINE_TEMPERATURE = 0.05
 FCSS_TEMPERATURE = 0.08
 _NEGATIVE_CELLS = 8
-
-
-def cosine_loss(features: Tensor, batch: Batch) -> Tensor:
-    """Features (2B, C, s, s), against every cell of the target."""
-    source, target = F.normalize(features, dim=1).chunk(2)
-    ours = F.normalize(geometry.sample(source, batch.points[:, None])[:, :, 0], dim=1)
-    places = geometry.centres(target.shape[-1], target.device).view(1, -1, 2)
-    return _softmax_loss(ours.mT @ target.flatten(2) / COSINE_TEMPERATURE, places, batch)
 
 
 def fcss_loss(fcss: AffineFCSS, projected: list[Tensor], batch: Batch) -> Tensor:

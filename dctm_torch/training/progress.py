@@ -36,7 +36,7 @@ class Progress:
     def store(self, step: int) -> None:
         tensors: dict[str, Tensor] = {}
         for name, parameter in self.parameters.items():
-            tensors |= {f"{name}/{key}": value for key, value in self._states[parameter].items()}
+            tensors |= {f"{name}/{key}": value for key, value in self._states.get(parameter, {}).items()}
             tensors[name] = parameter
         write_tensors(self.path, "training", 1, tensors, step=step, best=self.best, settings=self.settings)
 

@@ -1,4 +1,4 @@
-"""Training without labels, on folders of classes."""
+"""Training affine-FCSS without labels, on folders of classes."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -12,8 +12,8 @@ from tqdm import tqdm
 from ..config import Config
 from ..descriptors.backbones import Backbone
 from ..descriptors.build import build_descriptor
-from ..descriptors.checkpoint import Trainable, file_name, save_checkpoint
-from ..descriptors.head import GENERAL_WIDTH
+from ..descriptors.checkpoint import AFFINE_FCSS_FILE, save_checkpoint
+from ..descriptors.pretrained import SelfSimilarity
 from ..io.folders import find_classes
 from ..jobs import distributed
 from ..jobs.resumable import fingerprint
@@ -27,6 +27,7 @@ from .whitening import Whitening
 _VALIDATION_EVERY_NTH_CLASS = 12
 _VALIDATION_PAIRS = 96
 _WARM_UP_STEPS = 20
+_TEACHER_WIDTH = 256  # channels of the whitened tokens whose matches are learned
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,16 @@ def train(
 ) -> tuple[Path, float]:
     """Train, or resume a stopped run into `output`. Returns the best checkpoint and its loss."""
     descriptor = build_descriptor(config, recipe.seed)
-    if not isinstance(descriptor, Trainable):
+    if not isinstance(descriptor, SelfSimilarity):
         raise ValueError(f"the {config.descriptor} descriptor has nothing to train")
     distributed.check_divisible(recipe.pairs_per_step, "--pairs-per-step")
     backbone = descriptor.to(device).backbone
-    training, validation, whitening, data_key = prepare_classes(
+    training, validation, data_key = prepare_classes(
         root, output / "cache", backbone, config.image_size, recipe
     )
-    learner = Learner(descriptor, [views for views, _ in training], whitening)
+    learner = Learner(descriptor, [views for views, _ in training])
     optimiser = torch.optim.AdamW(learner.parameter_groups(), weight_decay=0.05)
-    checkpoint = output / file_name(descriptor)
+    checkpoint = output / AFFINE_FCSS_FILE
     settings = fingerprint(data_key, config.descriptor, recipe)
     progress = Progress(checkpoint.with_suffix(".resume"), settings, learner.trained(), optimiser)
 
@@ -89,8 +90,8 @@ def step_seeds(recipe: Recipe, step: int) -> Sequence[int]:
 
 def prepare_classes(
     root: Path, cache: Path, backbone: Backbone, size: int, recipe: Recipe
-) -> tuple[Classes, Classes, Whitening, str]:
-    """The training and the validation classes, encoded and labelled, the whitening, and a key for it all."""
+) -> tuple[Classes, Classes, str]:
+    """The training and the validation classes, encoded and labelled, and a key for it all."""
     quiet = distributed.rank() > 0
     found = find_classes(root, recipe.exclude, recipe.images_per_class).values()
     keyed = [(class_key(images, backbone, size, recipe.seed), images) for images in found]
@@ -102,7 +103,7 @@ def prepare_classes(
     views = {key: load_views(cache, key) for key in keys}
     held_out = keys[1::_VALIDATION_EVERY_NTH_CLASS]
     kept = [key for index, key in enumerate(keys) if index % _VALIDATION_EVERY_NTH_CLASS != 1]
-    whitening = Whitening.fit((deep_tokens(views[key], 8) for key in kept), GENERAL_WIDTH)
+    whitening = Whitening.fit((deep_tokens(views[key], 8) for key in kept), _TEACHER_WIDTH)
 
     def labelled(key: str) -> tuple[ClassViews, Labels]:
         path = cache / f"{fingerprint(key, data_key)}.labels"
@@ -111,7 +112,7 @@ def prepare_classes(
     for key in tqdm(distributed.share(keys), "matching", unit="class", disable=quiet):
         labelled(key)
     distributed.gather([])
-    return [labelled(key) for key in kept], [labelled(key) for key in held_out], whitening, data_key
+    return [labelled(key) for key in kept], [labelled(key) for key in held_out], data_key
 
 
 @torch.no_grad()

@@ -98,7 +98,7 @@ def _solved(
     sources, targets = (concatenate([encoded[shot] for shot in side]) for side in zip(*pairs, strict=True))
     with model.pipeline.own_modes():
         aligned, pair = model.pipeline.find_field(sources, targets)
-        values = measures_for(aligned, pair).stacked.cpu()
+        values = measures_for(aligned, pair).cpu()
     solution = Solution(aligned.field, aligned.verified, aligned.owners).map(Tensor.cpu)
     directed = [*pairs, *((target, source) for source, target in pairs)]
     rows = [_labels(solution[k : k + 1], *both, warps.get(both)) for k, both in enumerate(directed)]

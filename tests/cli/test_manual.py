@@ -17,8 +17,7 @@ from dctm_torch.cli import evaluate, evaluate_labelling, evaluate_warps, main
 from dctm_torch.cli.parser import EXAMPLES, build_parser
 from dctm_torch.evaluation import ablation, baseline
 from dctm_torch.evaluation.report import select
-from dctm_torch.training import confidence_trainer, keypoint_trainer, object_views
-from dctm_torch.training.trainer import Recipe
+from dctm_torch.training import adaptation, confidence_trainer
 
 QUICKER = {
     "train": "--steps 1 --pairs-per-step 1 --images-per-class 2",
@@ -34,10 +33,13 @@ KEPT_OUT = ("ant", "barrel", "camera", "dolphin", "elephant", "emu", "kangaroo",
 
 
 TODAY = manual_commands()
-# With the last release's pages that have a command which is no longer shown.
+# With the last release's pages that have a command which is no longer shown. Its model card is not one
+# of them: those commands made weights that are no longer shipped.
 SHOWN = {line for lines in TODAY.values() for line in lines}
 EARLIER = {
-    f"0.2 {page}": lines for page, lines in released_examples("commands").items() if set(lines) - SHOWN
+    f"0.2 {page}": [line for line in lines if line not in SHOWN or page == "docs/training.md"]
+    for page, lines in released_examples("commands").items()
+    if set(lines) - SHOWN and page != "checkpoints/README.md"
 }
 LISTS = {
     page: kept
@@ -49,7 +51,7 @@ LISTS = {
 @pytest.fixture
 def everything(example_files, astronaut, data):
     labels = write_coco(example_files, astronaut, count=4)
-    for name in ("train.json", "corrections.json"):
+    for name in ("train.json", "spair-train.json", "spair-val.json", "corrections.json"):
         shutil.copy(labels, name)
     for folder in data.iterdir():
         if folder.name != "caltech101":
@@ -81,9 +83,8 @@ def test_the_commands_of_a_page_run(page, monkeypatch):
     monkeypatch.setattr(server, "serve", lambda project, *_: project.store.close())  # it would never end
     monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
     monkeypatch.setattr(confidence_trainer, "DCTM", partial(DCTM, **SMALL))
-    monkeypatch.setattr(confidence_trainer, "_STAND_IN", Recipe(steps=1, images_per_class=2))
-    for module in (keypoint_trainer, object_views):
-        monkeypatch.setattr(module, "VIEW_SIZE", 56)
+    monkeypatch.setattr(adaptation, "_WHITENING_PAIRS", 2)
+    monkeypatch.setattr(adaptation, "_HELD_PAIRS", 1)
     for line in LISTS[page]:
         words = shlex.split(re.sub(r"^torchrun .* -m dctm_torch", "dctm", line))
         if words[:3] == ["python", "-m", confidence_trainer.__name__]:

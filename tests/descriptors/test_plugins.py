@@ -101,11 +101,11 @@ def test_a_dinov2_with_registers_does_not_get_the_shipped_head(tmp_path):
         DCTM(device="cpu", backbone=tmp_path)
 
 
-def test_a_state_dict_brings_or_drops_the_keypoint_head(small, astronaut, hopper):
-    model = DCTM(device="cpu", checkpoint="self-supervised", **SMALL)
+def test_a_state_dict_brings_or_drops_an_earlier_releases_heads(small, astronaut, hopper):
+    model = DCTM(device="cpu", checkpoint=RELEASED / "checkpoint-1-dinov2-fcss.safetensors", **SMALL)
     plain, state, features = model(astronaut, hopper), model.state_dict(), model.encode(hopper)
     model.load_state_dict(small.state_dict())
-    model.load_state_dict({"descriptor.head.bias": state["descriptor.head.bias"]}, strict=False)
+    model.load_state_dict({"descriptor.head.centring": small.descriptor.head.centring}, strict=False)
     assert torch.equal(model(astronaut, hopper), small(astronaut, hopper))
     assert not any(parameter.requires_grad for parameter in model.parameters())
     torch.testing.assert_close(model(astronaut, features), model(astronaut, hopper))
@@ -139,26 +139,26 @@ def test_weights_are_never_unpickled_and_never_partly_loaded(tmp_path):
 
 def test_a_users_checkpoint_loads_only_where_it_fits(small, tmp_path, astronaut, hopper):
     untrained = DCTM(device="cpu", checkpoint=None, **SMALL)
+    for values in untrained.descriptor.learned_state().values():
+        values.copy_(values.half())  # as a checkpoint stores them
     save_checkpoint(path := tmp_path / "mine.safetensors", untrained.descriptor)
     flow = DCTM(device="cpu", checkpoint=path, **SMALL)(astronaut, hopper)
     assert torch.equal(flow, untrained(astronaut, hopper))
     assert not torch.equal(flow, small(astronaut, hopper))
     with pytest.raises(
-        ValueError, match=r"is for dinov2\+fcss on dinov2-384x12, and this model is affine-fcss"
+        ValueError, match=r"is for dinov2\+head on dinov2-384x12, and this model is affine-fcss"
     ):
         DCTM("paper", device="cpu", checkpoint=path)
 
 
 def test_shipped_checkpoints_are_small():
     sizes = [path.stat().st_size for path in shipped_folder().glob("*.safetensors")]
-    assert len(sizes) == 8
-    assert max(sizes) < 10e6
+    assert 0 < sum(sizes) < 25e6
 
 
-def test_fast_has_its_own_keypoint_heads_and_all_else_of_default():
-    fast, default = (shared_model(preset).descriptor.state_dict() for preset in ("fast", "default"))
-    assert fast.keys() == default.keys()
-    assert {key.split(".")[0] for key in fast if not torch.equal(fast[key], default[key])} == {"keypoints"}
+@pytest.mark.parametrize("preset", ["fast", "accurate"])
+def test_one_file_serves_every_size(preset):
+    torch.testing.assert_close(shared_model(preset).state_dict(), shared_model().state_dict())
 
 
 @pytest.fixture

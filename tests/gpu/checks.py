@@ -99,9 +99,7 @@ def test_training_agrees(tmp_path):
     labels = write_coco(tmp_path, SOURCE, count=4)
 
     def change(device, folder):
-        flags = (
-            f"train --keypoints {labels} -o {folder} --steps 3 --pairs-per-step 1 --views 2 --device {device}"
-        )
+        flags = f"train --keypoints {labels} -o {folder} --steps 3 --pairs-per-step 1 --device {device}"
         assert main([*flags.split(), *SMALL_FLAGS]) == 0
         [checkpoint] = folder.glob("*.safetensors")
         return (features_with(checkpoint) - features_with("shipped")).flatten()
@@ -120,6 +118,14 @@ def test_a_labeller_agrees(tmp_path):
         for device in (DEVICE, "cpu")
     )
     assert (ours.points - reference.points).norm(dim=1).max() < 1
+
+
+def test_a_labeller_from_the_cpu_labels_a_photo_on_the_device(tmp_path):
+    labeller = Labeller.fit(write_coco(tmp_path, SOURCE, count=2), model=model_on("cpu"), progress=False)
+    labeller.save(path := tmp_path / "a.labeller")
+    [ours] = Labeller.load(path, model=model_on(DEVICE)).label(TARGET.to(DEVICE), min_score=0).annotations
+    [reference] = labeller.label(TARGET, min_score=0).annotations
+    assert (ours.points - reference.points).norm(dim=1).max() < 0.5
 
 
 @needs_a_gpu

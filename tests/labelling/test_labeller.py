@@ -14,7 +14,7 @@ from safetensors import safe_open
 from scenes import KIND, SIZE, UPRIGHT, labelled, pose, scene
 from skimage import data as pictures
 
-from dctm_torch import DCTM, Labeller, Labels, propagate, samples
+from dctm_torch import Labeller, Labels, propagate, samples
 from dctm_torch.cli import main
 from dctm_torch.io.images import to_pil
 from dctm_torch.labelling import learned, storage
@@ -290,17 +290,6 @@ def test_suggested_photos_cover_the_kinds_that_there_are(photos, capsys):
     assert main(["propagate", "--suggest", "2", str(photos), "--workers", "0", *SMALL_FLAGS]) == 0
     first, second = capsys.readouterr().out.splitlines()[-2:]
     assert (first[:3], second in ("turned.png", "two.png")) == ("cup", True)
-
-
-@pytest.mark.cuda
-def test_a_gpu_labels_as_the_processor_does(references, saved, labeller):
-    picture, _ = scene(pose(137, 70, 120, 110))
-    [expected] = labeller.label(picture).annotations
-    model = DCTM(device="cuda", **SMALL)
-    for other in (Labeller.fit(references, model=model), Labeller.load(saved, model=model)):
-        torch.testing.assert_close(
-            other.label(picture.cuda()).annotations[0].points, expected.points, atol=0.3, rtol=0
-        )
 
 
 def test_round_objects_keep_the_references_heading(model):

@@ -22,7 +22,7 @@ from dctm_torch.labelling import review
 from dctm_torch.labelling.learned import Learned
 from dctm_torch.labelling.matched import voting
 from dctm_torch.labelling.references import read_references
-from dctm_torch.training import object_views, trainer
+from dctm_torch.training import trainer
 
 pytestmark = pytest.mark.slow
 
@@ -277,11 +277,10 @@ def test_a_covered_point_is_not_visible(project, tmp_path):
 
 def test_tuning_trains_a_copy_and_labels_with_it(project, small, tmp_path, monkeypatch):
     monkeypatch.setattr(trainer, "Recipe", partial(trainer.Recipe, steps=2))
-    monkeypatch.setattr(object_views, "VIEW_SIZE", 56)
-    before, used = small.descriptor.keypoints, []
+    before, used = small.descriptor.head.projection.clone(), []
     monkeypatch.setattr(Learned, "warn", lambda learned: used.append(learned.tools.model))
     propagate(project / "labels.json", project / "new/a.png", tmp_path, model=small, tune=True)
-    assert small.descriptor.keypoints is before
+    assert torch.equal(small.descriptor.head.projection, before)
     tuned = shared_model(checkpoint=tmp_path / "tuned/dinov2-keypoints.safetensors", **SMALL)
     torch.testing.assert_close(used[0].state_dict(), tuned.state_dict())
 

@@ -7,7 +7,7 @@ from dctm_torch import DCTM, geometry
 from dctm_torch.cli import main
 from dctm_torch.io.images import to_pil
 from dctm_torch.io.tensors import read_tensors
-from dctm_torch.training import trainer
+from dctm_torch.training import adaptation, trainer
 from dctm_torch.training.progress import Progress
 from dctm_torch.training.samples import draw_batch
 from dctm_torch.training.teacher import CELLS, Labels
@@ -38,6 +38,7 @@ def root(tmp_path_factory):
 
 def arguments(root, output, *more):
     fixed = ["--steps", "8", "--validate-every", "4", "--set", "image_size=112", "--device", "cpu"]
+    fixed += ["--descriptor", "affine-fcss"]
     return ["train", "--root", str(root), "-o", str(output), *fixed, *more]
 
 
@@ -45,8 +46,7 @@ def arguments(root, output, *more):
 def trained(root, tmp_path_factory):
     output = tmp_path_factory.mktemp("run")
     assert main(arguments(root, output)) == 0
-    assert not missing_outputs("train", output)
-    return read_tensors(output / "dinov2-fcss.safetensors", "checkpoint", 3)[0]
+    return read_tensors(output / "affine-fcss.safetensors", "checkpoint", 4)[0]
 
 
 def test_patterns_bandwidths_and_projections_are_learned_and_the_best_is_kept(
@@ -60,12 +60,7 @@ def test_patterns_bandwidths_and_projections_are_learned_and_the_best_is_kept(
         return losses[-1] + (len(losses) == 3)  # the last looks worse
 
     monkeypatch.setattr(trainer, "_validate", validate)
-    assert (
-        main(
-            arguments(root, tmp_path, "--descriptor", "affine-fcss", "--steps", "24", "--validate-every", "8")
-        )
-        == 0
-    )
+    assert main(arguments(root, tmp_path, "--steps", "24", "--validate-every", "8")) == 0
     assert losses[1] < losses[0]
     assert not any(torch.equal(states[0][name], states[1][name]) for name in states[0])
     model = DCTM("paper", device="cpu", checkpoint=tmp_path / "affine-fcss.safetensors", **SMALL)
@@ -84,7 +79,7 @@ def test_a_stopped_run_ends_where_a_whole_one_does(root, trained, tmp_path, monk
         assert main(arguments(root, tmp_path)) == 130
     assert main(arguments(root, tmp_path)) == 0
     torch.testing.assert_close(
-        read_tensors(tmp_path / "dinov2-fcss.safetensors", "checkpoint", 3)[0], trained
+        read_tensors(tmp_path / "affine-fcss.safetensors", "checkpoint", 4)[0], trained
     )
     assert main(arguments(root, tmp_path, "--learning-rate", "0.1")) == 1
     assert "other data or settings" in capsys.readouterr().err
@@ -93,9 +88,17 @@ def test_a_stopped_run_ends_where_a_whole_one_does(root, trained, tmp_path, monk
 @pytest.mark.slow
 def test_two_processes_train_as_one(root, trained, tmp_path):
     run(dctm_command(*arguments(root, tmp_path), processes=2))
-    shared = read_tensors(tmp_path / "dinov2-fcss.safetensors", "checkpoint", 3)[0]
-    # `correct` starts at zero, so all of it is what training did.
-    assert (shared["head.correct"] - trained["head.correct"]).norm() < 0.05 * trained["head.correct"].norm()
+    shared = read_tensors(tmp_path / "affine-fcss.safetensors", "checkpoint", 4)[0]
+    name = "fcss.log_bandwidths"  # they start at zero, so all of them is what training did
+    assert (shared[name] - trained[name]).norm() < 0.05 * trained[name].norm()
+
+
+def test_without_labels_the_default_descriptor_learns_from_known_warps(root, tmp_path, monkeypatch):
+    monkeypatch.setattr(adaptation, "_WHITENING_PAIRS", 8)
+    assert main(arguments(root, tmp_path, "--descriptor", "dinov2+head", "--steps", "2")) == 0
+    assert not missing_outputs("train", tmp_path)
+    descriptor = DCTM(device="cpu", checkpoint=tmp_path / "dinov2-fcss.safetensors").descriptor
+    assert all(values.any() for values in descriptor.learned_state().values())
 
 
 def test_a_folder_without_classes_shows_the_layout(tmp_path, capsys):

@@ -211,7 +211,7 @@ def _labels(sheet: Sheet, file: LabelFile) -> Labels:
         individuals[individual][name] = axes
     images = [_image(key, file) for key in sheet.rows]
     scorer = sheet.columns[0][0] if "scorer" in sheet.levels else ""
-    maker = {"labelled_by": OUR_MODEL} if scorer == _MODELS_SCORER else {}
+    maker: dict[str, Any] = {"labelled_by": OUR_MODEL} if scorer == _MODELS_SCORER else {}
     annotations = []
     if repeated := [image for image, times in Counter(images).items() if times > 1]:
         raise ValueError(f"it has several rows for {repeated[0]}")

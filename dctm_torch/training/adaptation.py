@@ -1,0 +1,180 @@
+"""Training the default descriptor, behind `dctm train`: on labelled keypoints, and on known warps."""
+
+import copy
+import logging
+import random
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from tqdm import tqdm
+
+from ..descriptors.adapted import AdaptedBackbone
+from ..descriptors.checkpoint import save_checkpoint
+from ..descriptors.head import WIDTH, Head
+from ..jobs import distributed
+from ..jobs.folder import weights_digest
+from ..jobs.resumable import content_digest, fingerprint
+from ..labels.annotation import Annotation, by_kind
+from ..labels.scores import share_a_point
+from ..model import DCTM
+from .held_out import Pair, mean_pck
+from .objective import Objective
+from .pairs import PairSource
+from .progress import Progress
+from .trainer import Recipe, step_seeds
+from .whitening import Whitening
+
+_HELD_SHARE, _MOST_HELD = 0.2, 30  # of the images
+_HELD_PAIRS = 48
+_LEAST_STEPS, _MOST_STEPS = 150, 3000  # unless the recipe says: one for each object, between these
+_RATE, _WARM_UP_STEPS, _DECAY_SHARE = 5e-4, 20, 0.7
+# Against the adapters' rate. The projection starts from principal components, and needs little.
+_PACES = {"head.projection": 0.06, "head.centring": 0.06, "head.upsampling": 2.0}
+_BLURS = (1.2, 0.7)  # of the soft labels in cells, at the first step and the last
+# A view's side, as a share of `image_size`: the least, and the most at the first step and the last.
+# Small views teach more for their cost, and the mixture lets one file serve every size.
+_SMALLEST_VIEW, _LARGEST_VIEWS = 0.5, (0.55, 1.0)
+_PATCH, _LEAST_PATCHES = 14, 4
+_WHITENING_PAIRS = 96
+
+
+@dataclass(frozen=True)
+class TrainingResult:
+    checkpoint: Path
+    held_images: int
+    before: dict[str, float]  # PCK on the images held back; empty if there were too few to hold any back
+    after: dict[str, float]
+    kept_start: bool
+
+
+def adapt(
+    model: DCTM, objects: list[Annotation], photos: Sequence[Path], checkpoint: Path, recipe: Recipe
+) -> TrainingResult:
+    """Train `model`'s descriptor in place and save it, or resume a stopped run into the same folder.
+
+    The known warps are of `photos`, or without any, of the objects' own.
+    """
+    descriptor = model.descriptor
+    if not isinstance(descriptor, AdaptedBackbone):
+        raise ValueError(f"keypoints train the dinov2+head descriptor, not {model.config.descriptor}")
+    if not isinstance(descriptor.head, Head | None):
+        raise ValueError("these weights have no adapters to train: start from the shipped ones instead")
+    distributed.check_divisible(recipe.pairs_per_step, "--pairs-per-step")
+    training, held_pairs = split(objects, recipe.seed) if objects else ([], [])
+    source = PairSource(list(by_kind(training).values()), photos or [one.image for one in training])
+    steps = recipe.steps or min(max(_LEAST_STEPS, len(training)), _MOST_STEPS)
+    recipe = replace(recipe, steps=steps, learning_rate=recipe.learning_rate or _RATE)
+    labels = [(one.image.digest(), one.category, one.points.tolist()) for one in training]
+    data = labels, list(map(content_digest, photos)), model.config.image_size
+    settings = fingerprint(data, weights_digest(descriptor.state_dict()), recipe)
+
+    before = mean_pck(model, held_pairs, "before")
+    start = copy.deepcopy((descriptor.adapters, descriptor.head))
+    with model.pipeline.own_modes(), torch.enable_grad():
+        if descriptor.head is None or model.config.checkpoint is None:
+            _start_from_principal_components(descriptor, source, _view_side(model.config.image_size, 0, 0))
+        _fit(descriptor, source, model.config.image_size, recipe, checkpoint.with_suffix(".resume"), settings)
+    after = mean_pck(model, held_pairs, "after")
+    if kept_start := sum(before.values()) > sum(after.values()):
+        descriptor.set_parts(*start)
+    if distributed.rank() == 0:
+        save_checkpoint(checkpoint, descriptor, before=before, after=after, **asdict(recipe))
+    return TrainingResult(
+        checkpoint, len({target.image for _, target in held_pairs}), before, after, kept_start
+    )
+
+
+def split(objects: list[Annotation], seed: int) -> tuple[list[Annotation], list[Pair]]:
+    """The objects to train on, and pairs from those to the images held back. No image is in both."""
+    draw = random.Random(seed)
+    held = set()
+    usable = []
+    share = min(_HELD_SHARE, _MOST_HELD / len({one.image for one in objects}))
+    for category, members in by_kind(objects).items():
+        images = list(dict.fromkeys(one.image for one in members))
+        if len(images) < 2:
+            logging.getLogger(__name__).warning("%s is left out: it has only one image", category.name)
+            continue
+        usable += members
+        held |= set(draw.sample(images, round(share * len(images))))
+    if not usable:
+        names = ", ".join(category.name for category in by_kind(objects))
+        raise ValueError(
+            f"training needs two labelled images of one category, and there is only one of {names}"
+        )
+    training, targets = (
+        [one for one in usable if (one.image in held) == is_held] for is_held in (False, True)
+    )
+    sources = by_kind(training)
+    pairs = []
+    for target in targets:
+        fitting = [one for one in sources.get(target.kind, []) if share_a_point(one, target)]
+        count = min(len(fitting), max(1, _HELD_PAIRS // len(targets)))
+        pairs += [(source, target) for source in draw.sample(fitting, count)]
+    return training, pairs
+
+
+@torch.no_grad()
+def _start_from_principal_components(descriptor: AdaptedBackbone, source: PairSource, side: int) -> None:
+    """Untrained adapters, and a head that whitens the tokens: already better to match than the plain ones."""
+    adapters, head = descriptor.untrained_parts()
+    descriptor.set_parts(adapters, head)
+    views = (
+        source.draw(seed, side).images.to(descriptor.backbone.device) for seed in range(_WHITENING_PAIRS)
+    )
+    whitening = Whitening.fit((descriptor.tokens(images).cpu() for images in views), WIDTH)
+    head.projection.copy_(whitening.weight)
+    head.centring.copy_(whitening.bias)
+
+
+def _fit(
+    descriptor: AdaptedBackbone,
+    source: PairSource,
+    image_size: int,
+    recipe: Recipe,
+    resume: Path,
+    settings: str,
+) -> None:
+    trained = {
+        name: values for name, values in descriptor.named_parameters() if not name.startswith("backbone.")
+    }
+    most_points = max((len(members[0].points) for members in source.categories), default=0)
+    objective = Objective(descriptor, 2 * len(source.categories), most_points)
+    groups = [
+        {"params": [values.requires_grad_()], "pace": _PACES.get(name, 1)} for name, values in trained.items()
+    ]
+    optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.98), weight_decay=0)
+    progress = Progress(resume, settings, trained | {"prototypes": objective.prototypes}, optimiser)
+    network: nn.Module = DistributedDataParallel(objective) if distributed.world_size() > 1 else objective
+
+    losses = []
+    steps = range(progress.step, recipe.steps)
+    bar = tqdm(steps, "training", recipe.steps, initial=progress.step, disable=distributed.rank() > 0)
+    for step in bar:
+        done = step / recipe.steps
+        side = _view_side(image_size, done, random.Random(step).random())
+        pairs = [source.draw(seed, side) for seed in step_seeds(recipe, step)]
+        loss = network(pairs, blur=_BLURS[0] + done * (_BLURS[1] - _BLURS[0]))
+        optimiser.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(trained.values(), 5.0)
+        rate = recipe.learning_rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - done) / _DECAY_SHARE)
+        for group in optimiser.param_groups:
+            group["lr"] = rate * group["pace"]
+        optimiser.step()
+        losses.append(loss.detach())
+        if distributed.rank() == 0 and ((step + 1) % recipe.validate_every == 0 or step + 1 == recipe.steps):
+            progress.store(step + 1)
+            bar.set_postfix(loss=f"{torch.stack(losses[-recipe.validate_every :]).mean():.3f}")
+    descriptor.requires_grad_(False).zero_grad()
+
+
+def _view_side(image_size: int, done: float, chance: float) -> int:
+    """In whole patches, when the share `done` of the steps is over. `chance` is from 0 to 1."""
+    largest = _LARGEST_VIEWS[0] + done**2 * (_LARGEST_VIEWS[1] - _LARGEST_VIEWS[0])
+    share = _SMALLEST_VIEW + chance * (largest - _SMALLEST_VIEW)
+    return _PATCH * max(_LEAST_PATCHES, round(share * image_size / _PATCH))
