@@ -11,10 +11,11 @@ from . import geometry
 from .features import as_slice
 from .fields.sides import Sides
 from .fields.smoothing import smoothed
-from .fields.warping import as_values, pull
+from .fields.warping import as_values, joined_strips, pull
 from .geometry import Size
 from .io.atomic import PathLike
 from .io.inputs import ImageLike
+from .io.limits import is_huge
 
 
 class Match:
@@ -145,6 +146,9 @@ class Match:
             ratios = zip(self.source_size, values.shape[2:], self.target_size, strict=True)
             height, width = (max(1, round(ours * given / theirs)) for ours, given, theirs in ratios)
             size = height, width
+        if is_huge(size) and mode != "bicubic":
+            strips = (pull(values, grid, mode, fill) for grid in self.sides.forward.grid_strips(size))
+            return joined_strips(strips, size[0])
         return pull(
             values, self.grid if size == self.source_size else self.sides.forward.grid(size), mode, fill
         )

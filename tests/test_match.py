@@ -152,3 +152,15 @@ def test_other_files_are_refused_by_name(shift, tmp_path):
     for name, cause in causes.items():
         with pytest.raises((ValueError, FileNotFoundError), match=f"{name}.*{cause}"):
             Match.load(tmp_path / name)
+
+
+def test_a_huge_photo_is_worked_on_in_strips_to_the_same_result(small, astronaut, hopper, monkeypatch):
+    source, target = (image.mul(255).byte() for image in (astronaut, hopper))
+    whole = small.match(source, target)
+    flow, warped = whole.flow, whole.smoothed().warp(target)
+    monkeypatch.setattr("dctm_torch.io.limits._HUGE_PIXELS", 100)
+    monkeypatch.setattr("dctm_torch.fields.solution._PIXELS_AT_ONCE", 5000)
+    monkeypatch.setattr("dctm_torch.matching.encoder._ROWS_AT_ONCE", 50)
+    strips = small.match(source, target)
+    torch.testing.assert_close(strips.flow, flow, atol=0.01, rtol=0)
+    assert (strips.smoothed().warp(target).int() - warped).abs().gt(1).float().mean() < 0.001

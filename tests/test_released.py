@@ -276,7 +276,10 @@ def test_a_labelling_project_has_every_edit(project):
         labels, statuses = opened.labels(range(3)), [opened.photo(k)["status"] for k in range(3)]
     finally:
         opened.store.close()
-    origins = [list(one.review) for one in labels.annotations]
+    origins = [
+        [origin * has_place for origin, has_place in zip(one.origins, one.labelled.tolist(), strict=True)]
+        for one in labels.annotations
+    ]
     assert {"statuses": statuses, "labels": described(labels), "origins": origins} == then
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..config import MIN_SCORE
 from ..labelling.advice import worth_labelling_first
+from ..labelling.choosing import annotations_of
 from ..labelling.learned import Objects, working
 from ..labelling.page.objects import Entry, annotation_of, object_of
 from ..labelling.tools import Photo
@@ -76,7 +77,7 @@ class Assistant:
         kind = fit.learned.kinds.get(entry["kind"]) if fit else None
         if fit is None or kind is None or kind.heads is None or fit.learned.tools.networks is None:
             return None
-        rough = annotation_of(entry, fit.schema, image, True).with_points(kind.category.point_names)
+        rough = annotation_of(entry, fit.schema, image).with_points(kind.category.point_names)
         if rough.labelled.sum() < 2:
             return None
         tools = fit.learned.tools
@@ -85,9 +86,8 @@ class Assistant:
             photo = Photo.of(tools.model, self.pictures.pixels(number))
             frame = heads.judge.frame_of(rough, heads.placer.prior.mean)
             placed = heads.placer(fit.learned.tools.networks, photo.picture, frame[None])
-            [found] = heads.found(placed, kind.category, photo.picture)
-        assert found.annotation is not None
-        return object_of(fit.learned.as_ours(found.annotation, image), fit.schema)
+            [found] = annotations_of(heads.found(placed, kind.category, photo.picture))
+        return object_of(fit.learned.as_ours(found, image), fit.schema)
 
     def _keep_fitting(self, make_model: Callable[[], DCTM]) -> None:
         learner = None
@@ -107,6 +107,8 @@ class Assistant:
                 with self._doing("Learning from the accepted photos"):
                     self.fit = learner.fitted(last, self._progress)
                 fruitless = labels if self.fit is last or self.fit is None else None
+        with self._doing("Saving the labeller"):
+            learner.keep_latest(self.fit)
 
     def _worth_labelling_first(self, model: DCTM) -> list[int]:
         album = self.project.album
@@ -152,10 +154,10 @@ class Assistant:
             image = self.project.album.sized(number)
             # One reference is too little to tell that a photo lacks the object.
             least = MIN_SCORE if len(learned.tools.references) > 1 else 0
-            record = learned.label(image.pixels(), "", objects, least)
+            record = learned.label(image.pixels(), digest := image.digest(), objects, least)
         except Exception as error:  # no one photo may end the proposals
             return Proposal(fit.round, None, str(error) or repr(error)), []
-        found = [learned.as_ours(one, image) for one in record.annotations]
+        _, found = learned.on_image(record, image, digest)
         certainty = min((one.certainty for one in found), default=None)
         return Proposal(fit.round, certainty), [object_of(one, fit.schema) for one in found]
 

@@ -1,8 +1,12 @@
 """Writing the labels in another tool's format."""
 
+from dataclasses import replace
 from pathlib import Path
 
+from ..labels.annotation import Annotation
+from ..labels.collection import Labels
 from ..labels.saving import losses, save_labels
+from .as_read import AsRead
 from .project import ACCEPTED, EDITED, EMPTY, PROPOSED, Project
 
 FOLDER = "export"
@@ -14,7 +18,15 @@ def export(project: Project, format: str, with_proposals: bool) -> tuple[Path, s
     Few formats can say who placed a point. So the table, which can, is always written too.
     """
     statuses = (ACCEPTED, EDITED, *(PROPOSED, EMPTY) * with_proposals)
-    labels = project.labels(sorted(number for status in statuses for number in project.listed()[status]))
+    bare = {
+        number for key in AsRead(project.store).bare if (number := project.album.number_of(key)) is not None
+    }
+    labels = project.labels(bare.union(*(project.listed()[status] for status in statuses)))
+    if not with_proposals:
+        seen = [one for one in map(Annotation.without_unseen, labels.annotations) if not one.is_empty]
+        shown = {one.image for one in seen} | {project.album[number] for number in bare}
+        images = [image for image in labels.images if image.is_checked or image in shown]
+        labels = replace(labels, annotations=seen, images=images)
     if not labels.annotations:
         raise ValueError("there are no labels to export yet")
     path = save_labels(labels, project.folder / FOLDER / format, format, warn=False)
@@ -22,6 +34,14 @@ def export(project: Project, format: str, with_proposals: bool) -> tuple[Path, s
     if lost := losses(labels, format):
         notes.append(f"This format cannot hold {', '.join(lost)}.")
     if format != "csv" and any(one.review for one in labels.annotations):
-        table = save_labels(labels, project.folder / FOLDER / "csv", "csv", warn=False, may_be_empty=True)
-        notes.append(f"{table} says of each point whether it was placed, accepted or not seen.")
+        notes.append(_with_table(labels, project.folder / FOLDER / "csv"))
     return path, " ".join(notes)
+
+
+def _with_table(labels: Labels, folder: Path) -> str:
+    """A note on the table. The export itself is written by now, so a failure here is no error."""
+    try:
+        table = save_labels(labels, folder, "csv", warn=False, may_be_empty=True)
+    except OSError as error:
+        return f"The table of who placed each point was not written: {error}"
+    return f"{table} says of each point whether it was placed, accepted or not seen."

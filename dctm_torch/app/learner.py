@@ -9,7 +9,7 @@ from typing import Any
 from ..labelling import storage
 from ..labelling.learned import Learned
 from ..labelling.page.schema import Schema, first_key
-from ..labelling.references import references_of, worth_learning_from
+from ..labelling.references import checked_photos, references_of, worth_learning_from
 from ..labelling.tools import Tools
 from ..model import DCTM
 from .project import Project
@@ -49,8 +49,9 @@ class Learner:
         store = self.project.store
         if note := store.note("fit"):
             with suppress(OSError, ValueError):  # it is fitted again
-                learned = storage.Saved.read(self.project.folder / FILE_NAME).learned(self.model, None, False)
-                if learned.key == note["key"]:
+                saved = storage.Saved.read(self.project.folder / FILE_NAME)
+                if saved.contents["key"] == note["key"]:
+                    learned = saved.learned(self.model, None, False)
                     return Fit(
                         learned, Schema.from_json(note["schema"]), note["round"], frozenset(note["revisions"])
                     )
@@ -76,15 +77,7 @@ class Learner:
         """The first is the matcher alone, which is ready in a moment. None if no object is labelled."""
         accepted = self._accepted()
         schema = self.project.store.schema()[0]
-        annotations = worth_learning_from(self.project.labels(accepted.values()))
-        learned = self._renamed_base(schema)
-        if annotations and learned:
-            learned = learned.with_references(references_of(annotations), progress=False)
-        elif annotations:
-            learned = Learned.unfitted(
-                self.model, references_of(annotations), "fit" if last else "match", False
-            )
-        if learned is None:
+        if (learned := self._unfitted(accepted, schema, "fit" if last else "match")) is None:
             return None
         is_stopgap = last is None and self._base is None
         rounds = [proposal.round for proposal in self.project.store.proposals.values()]
@@ -94,6 +87,22 @@ class Learner:
             with suppress(OSError):  # the labels are what counts, and their own saving reports a full disk
                 self._keep(fit)
         return fit
+
+    def keep_latest(self, fit: Fit | None) -> None:
+        """Save a labeller that has every accepted photo. What `fit` lacks is fitted when the file is used."""
+        accepted, schema = self._accepted(), self.project.store.schema()[0]
+        is_saved = fit is not None and (fit.revisions, fit.schema) == (frozenset(accepted), schema)
+        if accepted and not is_saved and (learned := self._unfitted(accepted, schema, "fit")):
+            storage.save(self.project.folder / FILE_NAME, learned)
+
+    def _unfitted(self, accepted: dict[int, int], schema: Schema, method: str) -> Learned | None:
+        labels = self.project.labels(accepted.values())
+        base = self._renamed_base(schema)
+        references = references_of(worth_learning_from(labels), are_named=base is None)
+        references = replace(references, scorer=labels.scorer, checked=checked_photos(labels))
+        if base is not None:
+            return base.with_references(references, progress=False)
+        return Learned.unfitted(self.model, references, method, False) if references.annotations else None
 
     def _accepted(self) -> dict[int, int]:
         """By revision, their numbers in the album."""

@@ -1,9 +1,8 @@
 """Opening a folder: which photos it is about, and taking in the labels that other commands and tools left."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,9 @@ from ..labelling.video.sequence import Frames
 from ..labels.collection import Labels
 from ..labels.formats.coco import FILE_NAME as ANNOTATIONS
 from ..labels.loading import load_labels
+from ..labels.precedence import identity
 from .album import Album, key_of
+from .as_read import remember
 from .project import Project
 from .store import FILE_NAME, Proposal, Store
 
@@ -90,8 +91,14 @@ def _read_in(store: Store, folder: Path, inputs: Inputs) -> Album:
     given = load_labels([inputs.labels], inputs.images, found.root) if inputs.labels else Labels([])
     album = _album(found, inputs.frames, given)
     for path in _predictions(folder):
-        _take_in(store, album, [path], partial(load_labels, [path], inputs.images, found.root))
-    _take_in(store, album, given.sources, lambda: given)
+        if _is_new(store, [path]):
+            propagated = load_labels([path], inputs.images, found.root)
+            _store_labels(store, album, _without_images_of(propagated, given))
+            _note_as_taken(store, [path])
+    if _is_new(store, given.sources):
+        _store_labels(store, album, given)
+        remember(store, given, {image: key for image in given.images if (key := album.key_for(image))})
+        _note_as_taken(store, given.sources)
     return album
 
 
@@ -121,39 +128,58 @@ def _album(found: Photos, frames: Frames, given: Labels) -> Album:
     return Album(singles, clips)
 
 
-def _take_in(store: Store, album: Album, files: Sequence[Path], load: Callable[[], Labels]) -> None:
-    """The labels of these files, once, so that they do not undo what was done since."""
-    taken = store.note("taken in") or []
-    digest = fingerprint(*map(content_digest, files))
-    if files and digest not in taken:
-        _store_labels(store, album, load())
-        store.set_note("taken in", [*taken, digest])
+def _is_new(store: Store, files: Sequence[Path]) -> bool:
+    """Files are taken in once, so that they do not undo what was done since."""
+    return bool(files) and fingerprint(*map(content_digest, files)) not in (store.note("taken in") or ())
+
+
+def _note_as_taken(store: Store, files: Sequence[Path]) -> None:
+    store.set_note("taken in", [*(store.note("taken in") or ()), fingerprint(*map(content_digest, files))])
+
+
+def _without_images_of(labels: Labels, other: Labels) -> Labels:
+    taken = {identity(one.image) for one in other.annotations}
+    return labels.with_images(lambda image: None if identity(image) in taken else image)
 
 
 def _store_labels(store: Store, album: Album, labels: Labels) -> None:
-    """A person's become accepted photos, and a model's proposals."""
-    # A mask goes with the points that it lies among. Masks alone stay as many objects as they are.
-    groups = labels.by_image().values()
-    joined = (with_their_masks(group) if any(len(one.points) for one in group) else group for group in groups)
-    labels = replace(labels, annotations=harmonised([one for group in joined for one in group]))
+    """A person's become accepted photos, a model's proposals, and a photo with both an edited one."""
+    labels = _as_objects(labels)
+    ranks = {one: rank for rank, one in enumerate(labels.annotations)}
     schema, revision = store.schema()
     store.set_schema(schema := schema.extended(labels.annotations), revision)
+    has_proposals = any(one.labelled_by for one in labels.annotations)
     proposals, kept = [], []
     for image, members in labels.by_image().items():
         if (key := album.key_for(image)) is None or (number := album.number_of(key)) is None:
             continue
         objects = [object_of(one, schema) for one in members]
-        if members and not any(one.labelled_by for one in members):
-            kept += [image] * (key in store.edits)
-            if key not in store.edits:
-                store.set_edit(key, 0, objects, True, album.file_bytes(number))
-        elif members or any(one.labelled_by for one in labels.annotations[:1]):
-            proposals.append(
-                (key, Proposal(0, min((one.certainty for one in members), default=None)), objects)
-            )
+        for one, entry in zip(members, objects, strict=True):
+            entry.setdefault("as_read", {})["rank"] = ranks[one]
+        if not (image.is_checked or any(one.has_persons_word for one in members)):
+            certainty = min((one.certainty for one in members), default=None)
+            proposals += [(key, Proposal(0, certainty), objects)] * has_proposals
+        elif key in store.edits:
+            kept.append(image)
+        else:
+            is_accepted = not any(one.labelled_by for one in members)
+            store.set_edit(key, 0, objects, is_accepted, album.file_bytes(number))
     store.set_proposals(proposals)
     if kept:
         _logger.warning("%s keep the labels that were made here, and not the file's", listed(kept))
+
+
+def _as_objects(labels: Labels) -> Labels:
+    """A mask goes with the points that it lies among, unless its file gives it an id of its own."""
+    annotations = []
+    for members in labels.by_image().values():
+        has_ids = all("id" in one.extras.get("coco", ()) for one in members)
+        is_loose = any(len(one.points) for one in members) and not all(len(one.points) for one in members)
+        annotations += with_their_masks(members) if is_loose and not has_ids else members
+    # Where nothing was joined, objects of several images may alternate as they did in the file.
+    if len(annotations) == len(labels.annotations):
+        annotations = labels.annotations
+    return replace(labels, annotations=harmonised(annotations))
 
 
 def _doubts(store: Store, album: Album) -> list[str]:

@@ -1,15 +1,17 @@
 """The photos with their labels, as the page reads and changes them."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-from ..labelling.page.objects import Entry, annotation_of
-from ..labels.annotation import Annotation
+from ..labelling.page.objects import Entry, accepted, annotation_of
 from ..labels.collection import Labels
 from .album import Album
+from .as_read import AsRead
 from .store import Store
 
 NEW, PROPOSED, EMPTY, EDITED, ACCEPTED, FAILED = "new", "proposed", "empty", "edited", "accepted", "failed"
@@ -97,19 +99,21 @@ class Project:
         if status not in (EDITED, ACCEPTED):
             self.store.drop_edit(key, revision)
             return 0
-        self._annotations(number, objects, status == ACCEPTED)  # so that nothing unreadable is stored
+        schema, image = self.store.schema()[0], self.album.sized(number)
+        for entry in objects:  # so that nothing unreadable is stored
+            annotation_of(entry, schema, image)
+        if status == ACCEPTED:
+            objects = list(map(accepted, objects))
         return self.store.set_edit(key, revision, objects, status == ACCEPTED, self.album.file_bytes(number))
 
     def labels(self, numbers: Iterable[int]) -> Labels:
+        """In the order of the file that they came from, and else in the album's."""
+        as_read, schema = AsRead(self.store), self.store.schema()[0]
         images, annotations = [], []
-        for number in numbers:
-            objects, edit = self.store.objects(self.album.key(number))
-            images.append(self.album.sized(number))
-            annotations += self._annotations(number, objects, edit is not None and edit.accepted)
-        return Labels(annotations, images)
-
-    def _annotations(self, number: int, objects: list[Entry], is_accepted: bool) -> list[Annotation]:
-        schema = self.store.schema()[0]
-        image = self.album.sized(number)
-        annotations = (annotation_of(entry, schema, image, is_accepted) for entry in objects)
-        return [one for one in annotations if not one.is_empty]
+        for number in sorted(numbers, key=lambda number: (as_read.rank(self.album.key(number)), number)):
+            key = self.album.key(number)
+            images.append(as_read.image(key, self.album.sized(number)))
+            for entry in self.store.objects(key)[0]:
+                if not (one := annotation_of(entry, schema, images[-1])).is_empty:
+                    annotations.append((entry.get("as_read", {}).get("rank", math.inf), one))
+        return as_read.labels([one for _, one in sorted(annotations, key=itemgetter(0))], images)

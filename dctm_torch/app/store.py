@@ -11,9 +11,10 @@ from typing import Any
 
 from ..labelling.page.objects import Entry, mean_correction
 from ..labelling.page.schema import Schema
+from ..migrations.label_store import upgrade_store
 
 FILE_NAME = "labels.sqlite"
-VERSION = 1
+VERSION = 2
 _APPLICATION = int.from_bytes(b"dctm")
 _TABLES = f"""
 BEGIN;
@@ -154,8 +155,13 @@ class Store:
             raise ValueError(f"{self.path} is not from `dctm label`: choose another folder")
         elif version > VERSION:
             raise ValueError(f"{self.path} is from a newer release: upgrade dctm-torch")
-        else:  # a write, so that a read-only folder is refused before anyone labels in it
-            self._database.execute(f"PRAGMA user_version = {VERSION}")
+        else:
+            with self._database:
+                self._database.execute("BEGIN")
+                if version < VERSION:
+                    upgrade_store(self._database)
+                # Always a write, so that a read-only folder is refused before anyone labels in it.
+                self._database.execute(f"PRAGMA user_version = {VERSION}")
 
     def _check_revision(self, key: str, revision: int) -> None:
         if revision != (self.edits[key].revision if key in self.edits else 0):

@@ -19,12 +19,14 @@ from ..io.regions import as_region
 from ..io.tables import write_table
 from ..match import Match
 from ..model import DCTM
+from ..viz.previews import Preview
 from .shared import build_model, check_output
 
 if TYPE_CHECKING:
     from ..labels.keypoints import Keypoints
 
 LOW_SCORE, CONFIDENT = 0.5, 0.5
+_SUMMED_SIDE = 2048
 _OPTIONAL = (
     "flow-kitti.png",
     "morph.gif",
@@ -61,7 +63,7 @@ def run(arguments: Namespace, more: Callable[[DCTM], Writers] | None = None) -> 
         with staging(output) as stage:
             for name, write in writers.items():
                 try:
-                    write(stage / name, match)
+                    write(stage / name, match[0])  # a copy, whose full-size tensors then go
                 except ValueError as error:
                     raise ValueError(str(error).replace(str(stage), str(output))) from error
             for path in stale:
@@ -70,7 +72,8 @@ def run(arguments: Namespace, more: Callable[[DCTM], Writers] | None = None) -> 
 
 
 def _summarise(match: Match, files: list[Path], first: Path, as_json: bool) -> None:
-    score, share = float(match.score), float((match.confidence >= CONFIDENT).float().mean())
+    confidence = Preview.of(match.sides, min(max(match.source_size), _SUMMED_SIDE)).confidence
+    score, share = float(match.score), float((confidence >= CONFIDENT).float().mean())
     if score < LOW_SCORE:
         print(
             "dctm: warning: the score is low, so the images may not show the same kind of thing. If they do, "

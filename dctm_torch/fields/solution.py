@@ -10,9 +10,11 @@ from torch import Tensor
 from .. import geometry
 from ..features import Cutouts
 from ..geometry import Size
+from ..io.limits import is_huge
 from ..runtime.resampling import grid_sample
 from ..solver.breaks import BrokenField
 from ..solver.pins import Pins
+from .warping import joined_strips
 
 _PIXELS_AT_ONCE = 2**20
 _BEST_SHARE = 0.1  # of the cells: their mean confidence stands in for a score that was not learned
@@ -107,13 +109,19 @@ class Solution:
 
     def flow(self, source: Size, target: Size) -> Tensor:
         """(B, 2, H, W) in pixels, between images of these sizes."""
-        if self.owners is None and self.frames is None:
+        if self.owners is None and self.frames is None and not is_huge(source):
             return geometry.flow_from_field(self.field, source, target)
         land = self._lander()
-        parts = []
-        for pixels, points in self._strips(source):
-            parts.append((geometry.to_pixels(land(points), target) - pixels).movedim(3, 1).contiguous())
-        return torch.cat(parts, 2)
+        strips = (
+            (geometry.to_pixels(land(points), target) - pixels).movedim(3, 1).contiguous()
+            for pixels, points in self._strips(source)
+        )
+        return joined_strips(strips, source[0])
+
+    def grid_strips(self, size: Size) -> Iterator[Tensor]:
+        """`grid`, a few rows at a time."""
+        land = self._lander()
+        return (land(points) for _, points in self._strips(size))
 
     def linear(self, source: Size, target: Size) -> Tensor:
         """(B, H, W, 2, 2): the linear part of each pixel's map, in pixels."""

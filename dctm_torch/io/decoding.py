@@ -2,8 +2,6 @@
 
 import copy
 import logging
-import re
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -258,26 +256,19 @@ def _opened(path: PathLike, file: BinaryIO, page: int = 0) -> Any:
 
 def _with_pillow(path: PathLike, file: BinaryIO, page: int = 0) -> Image.Image | Deep:
     image = _opened(path, file, page)
-    tiles = list(image.tile) if image.mode in ("RGB", "RGBA") else []
-    if tiles and tiles[0].codec_name == "ppm" and tiles[0].args[1] > 255:
-        file.seek(tiles[0].offset)
+    # Pillow would keep only the high byte of deep colour.
+    tile = image.tile[0] if image.tile and image.mode in ("RGB", "RGBA") else None
+    if tile and tile.codec_name == "ppm" and tile.args[1] > 255:
+        file.seek(tile.offset)
         values = np.frombuffer(file.read(6 * image.width * image.height), ">u2")
         return Deep(values.reshape(image.height, image.width, 3).astype(np.uint16))
-    image.load()
-    if not tiles or not re.search(r"RGBA?;16[BLN]", str(tiles[0].args)):
-        return _upright(image)
-    # Pillow keeps only the high byte of deep colour. Told of the other byte order, it keeps the low one.
-    low = _opened(path, file, page)
-    low.tile = [tile._replace(args=_other_byte_order(tile.args)) for tile in tiles]
-    high_bytes, low_bytes = (np.asarray(_upright(half), np.uint16) for half in (image, low))
-    return Deep(high_bytes << 8 | low_bytes)
+    if tile and image.format == "PNG" and tile.args.endswith(";16B"):
+        import imagecodecs
 
-
-def _other_byte_order(arguments: Any) -> Any:
-    if not isinstance(arguments, str):
-        return _other_byte_order(arguments[0]), *arguments[1:]
-    is_big = arguments[-1] == "B" or (arguments[-1] == "N" and sys.byteorder == "big")
-    return arguments[:-1] + ("L" if is_big else "B")
+        orientation = _orientation(image)
+        file.seek(0)
+        return Deep(_turned(imagecodecs.png_decode(file.read()), orientation))
+    return _upright(image)
 
 
 def _tiff_page(path: PathLike, file: BinaryIO, page: Any) -> Image.Image | Deep:
@@ -291,7 +282,7 @@ def _tiff_page(path: PathLike, file: BinaryIO, page: Any) -> Image.Image | Deep:
     ):
         raise RefusedError(f"{path}: the image is over the limit of {MAX_DECODED_BYTES >> 20} MiB, decoded")
     is_decodable = page.compression in tifffile.TIFF.DECOMPRESSORS
-    if is_deep and is_decodable and page.bitspersample % 8 == 0:
+    if is_deep and is_decodable:
         planes = page.asarray(squeeze=False)[:, 0]  # (planes, H, W, samples)
         values = np.concatenate(planes, 2) if len(planes) > 1 else planes[0]
         if values.dtype.kind not in "uif":
@@ -309,8 +300,6 @@ def _tiff_page(path: PathLike, file: BinaryIO, page: Any) -> Image.Image | Deep:
     ):
         # The usual stack. Pillow would walk through all the pages before this one.
         return Image.fromarray(_turned(page.asarray(), page.tags.valueof(_ORIENTATION)))
-    if is_deep and page.samplesperpixel > 1 and (page.planarconfig != 1 or page.dtype != np.uint16):
-        raise RefusedError(f"{path}: this TIFF's compression needs `pip install imagecodecs`")
     image = _with_pillow(path, file, page.index)
     return (
         replace(image, white_is_zero=page.photometric == _WHITE_IS_ZERO) if isinstance(image, Deep) else image
@@ -318,6 +307,7 @@ def _tiff_page(path: PathLike, file: BinaryIO, page: Any) -> Image.Image | Deep:
 
 
 def _upright(image: Image.Image) -> Image.Image | Deep:
+    """Not by `ImageOps.exif_transpose`, which writes the other tags again and fails on a mistyped one."""
     image.load()  # which turns a TIFF, and drops its tag
     orientation = _orientation(image)
     upright = image

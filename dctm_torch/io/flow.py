@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .atomic import PathLike, atomic_path, check_is_file, write_bytes
+from .atomic import PathLike, atomic_path, check_is_file
 from .limits import check_pixel_limit
 
 _FLO_HEADER = struct.Struct("<4sii")
@@ -15,6 +15,7 @@ _FLO_TAG = b"PIEH"
 _PNG_HEADER = struct.Struct(">8s8xIIBB")
 _PNG_TAG = b"\x89PNG\r\n\x1a\n"
 _DEFLATE_RATIO = 1032  # the most that PNG's compression can shrink anything by
+_ROWS_AT_ONCE = 256
 _KITTI_SCALE, _KITTI_ZERO = 64, 2**15
 
 
@@ -55,8 +56,10 @@ def write_flo(path: PathLike, flow: Tensor) -> None:
         >>> io.read_flo("flow.flo").shape
         torch.Size([2, 4, 6])
     """
-    values = np.ascontiguousarray(_single(flow).movedim(0, 2).numpy(), "<f4")
-    write_bytes(path, _FLO_HEADER.pack(_FLO_TAG, values.shape[1], values.shape[0]), values.data)
+    values = _single(flow).movedim(0, 2)
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        file.write(_FLO_HEADER.pack(_FLO_TAG, values.shape[1], values.shape[0]))
+        file.writelines(np.ascontiguousarray(rows, "<f4").data for rows in values.split(_ROWS_AT_ONCE))
 
 
 def read_kitti(path: PathLike) -> tuple[Tensor, Tensor]:

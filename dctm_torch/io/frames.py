@@ -1,6 +1,7 @@
 """Videos, stacks and single images, all as frames."""
 
 from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from itertools import count
 from pathlib import Path
 from typing import TypeVar
@@ -11,7 +12,7 @@ from torch import Tensor
 from .atomic import PathLike, check_is_file
 from .decoding import START_BYTES, Header, decode_pages, read_header
 from .images import as_it_looks
-from .video import Frame, is_video, video_frames, video_length
+from .video import Frame, LostFrameError, is_video, video_frames, video_length
 
 Item = TypeVar("Item")
 
@@ -31,7 +32,16 @@ def read_frames(path: PathLike) -> Iterator[Tensor]:
 
 
 def numbered_frames(path: PathLike, numbers: Iterable[int]) -> Generator[Frame, None, None]:
-    """Those of these rising numbers that the file has."""
+    """Those of these rising numbers that the file has, up to the first that is damaged."""
+    with closing(frames_or_losses(path, numbers)) as frames:
+        for frame in frames:
+            if isinstance(frame, LostFrameError):
+                raise frame
+            yield frame
+
+
+def frames_or_losses(path: PathLike, numbers: Iterable[int]) -> Generator[Frame | LostFrameError, None, None]:
+    """Frames as `numbered_frames` gives them, but also past lost ones, where the count stays sure."""
     if holds_video(path):
         return video_frames(Path(path), numbers)
     return (Frame(number, as_it_looks(page)) for number, page in decode_pages(path, numbers))

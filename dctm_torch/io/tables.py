@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from io import StringIO
-from itertools import islice
 from pathlib import Path
+
+import clevercsv
 
 from .atomic import PathLike, atomic_path, is_file
 from .text import read_text
@@ -17,8 +18,8 @@ HEADER_ROWS = 30  # how far down a header is looked for
 
 # What a spreadsheet would run as a formula, or turn into a number or a date.
 _NOT_READ_AS_TEXT = re.compile(r"\s*+[=+\-@].*|[\t\r].*|(?=\D*+\d)[\d\s.,:/%eE+-]++", re.DOTALL)
-_DELIMITERS = "\t;|,"  # in a tie the comma loses, as it is also a decimal mark
-_SAMPLED_ROWS = 500
+_DELIMITERS = "\t;|, "
+_SAMPLED_ROWS, _SAMPLED_CHARACTERS = 100, 20_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,12 +70,12 @@ def read_table(path: PathLike, delimiter: str | None = None) -> Table:
 
 
 def parse_table(path: PathLike, text: str, delimiter: str | None = None) -> Table:
-    """Split with the delimiter that splits most rows, or at spaces if none does."""
+    """Without a `delimiter`, with the one that gives the most regular table."""
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS:
         raise ValueError(f"{path} is over the limit of {MAX_ROWS:,} rows")
     if not delimiter and (declared := re.match(r'"?sep=([^"\r\n])"?(?=[\r\n])', text)):
         text, delimiter = text[declared.end() :], declared[1]
-    if sum(map(text.count, delimiter or _DELIMITERS + " ")) > MAX_CELLS:
+    if sum(map(text.count, delimiter or _DELIMITERS)) > MAX_CELLS:
         raise ValueError(f"{path} is over the limit of {MAX_CELLS:,} cells")
     try:
         delimiter = delimiter or _likeliest_delimiter(text)
@@ -126,18 +127,9 @@ def unescaped(cell: str) -> str:
 
 
 def _likeliest_delimiter(text: str) -> str:
-    def rows_split(mark: str) -> int:
-        return sum(
-            len(row.cells) > 1 for row in islice(_rows(text, mark), _SAMPLED_ROWS) if not row.is_comment
-        )
-
-    counts = {mark: rows_split(mark) for mark in _DELIMITERS}
-    best = max(counts, key=counts.__getitem__)
-    # Lines such as `10,5 20,25` have decimal commas, and their header has none.
-    has_decimal_commas = (
-        best == "," and re.search(r"(?m)^[^,\n]*\d,\d+ +-?\d", text[:2000]) and ", " not in text[:2000]
-    )
-    return " " if not counts[best] or (has_decimal_commas and rows_split(" ") > counts[best]) else best
+    sample = "\n".join(text[:_SAMPLED_CHARACTERS].splitlines()[:_SAMPLED_ROWS])
+    dialect = clevercsv.Sniffer().sniff(sample, delimiters=list(_DELIMITERS))
+    return (dialect and dialect.delimiter) or " "
 
 
 def _rows(text: str, delimiter: str) -> Iterable[Row]:

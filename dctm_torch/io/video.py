@@ -50,6 +50,14 @@ class Frame:
     seconds: float | None = None  # since the start, if the file says
 
 
+class LostFrameError(ValueError):
+    """This frame cannot be decoded, and later ones may be."""
+
+    def __init__(self, path: object, number: int, cause: object) -> None:
+        super().__init__(f"{path}: the video is cut off or damaged at frame {number} ({cause})")
+        self.number = number
+
+
 def is_video(path: object, start: bytes) -> bool:
     """By a file's first kilobyte."""
     if is_dicom(start):  # its preamble may hold anything
@@ -67,8 +75,8 @@ def _is_jpeg_stream(path: object, start: bytes) -> bool:
     return start.startswith(b"\xff\xd8") and str(path).lower().endswith(_JPEG_STREAMS)
 
 
-def video_frames(path: Path, numbers: Iterable[int]) -> Generator[Frame, None, None]:
-    """Those of these rising numbers that it has. Damage raises an error after the frames before it."""
+def video_frames(path: Path, numbers: Iterable[int]) -> Generator[Frame | LostFrameError, None, None]:
+    """Those of these rising numbers that it has. Damage that ends it is raised after the others."""
     with ExitStack() as stack:
         decoded = stack.enter_context(closing(_decoded(path, 0)))
         position = 0
@@ -80,7 +88,13 @@ def video_frames(path: Path, numbers: Iterable[int]) -> Generator[Frame, None, N
             if (found := next(islice(decoded, number - position, None), None)) is None:
                 return
             position = number + 1
-            yield Frame(number, _upright(path, found[0]), found[1])
+            frame, seconds = found
+            is_lost = isinstance(frame, DamagedError)
+            yield (
+                LostFrameError(path, number, frame)
+                if is_lost
+                else Frame(number, _upright(path, frame), seconds)
+            )
 
 
 def video_length(path: Path) -> int:
@@ -129,7 +143,7 @@ def _sought(path: Path, first: int) -> Iterator[tuple[Any, float | None]]:
 
 
 def _seconds(frame: Any, stream: Any) -> float | None:
-    if frame.pts is None or stream.time_base is None:
+    if isinstance(frame, DamagedError) or frame.pts is None or stream.time_base is None:
         return None
     return float((frame.pts - (stream.start_time or 0)) * stream.time_base)
 

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Any
 
+_WITH_INDEX = ("mov", "avi", "matroska")
 _SHORT_BY = 1.5  # of a frame's duration: a video that ends so much before its stated end is cut off
 _SKIPPED_BYTES = 1024  # between two packets of a Matroska file. Its own headers take fewer
 
@@ -15,16 +17,38 @@ class DamagedError(Exception):
 def whole_frames(container: Any, stream: Any, since: int | None = None) -> Iterator[Any]:
     """PyAV's frames from where the container stands, up to the first sign of damage.
 
+    A container with an index keeps the count of frames past one that cannot be decoded. From the start of
+    such a file, each lost frame up to the next key frame is a `DamagedError` among the others.
     After a seek, those before the time `since` are left out: they may lean on frames that were skipped.
     """
     import av
 
     if stream.codec_context.name == "mjpeg" and since is None:  # it does not mark the frames that it mends
         stream.codec_context.options = {"err_detect": "explode"}
+    can_go_on = since is None and container.format.name.startswith(_WITH_INDEX)
+    damage = None
+    owed = 0  # packets whose frames have not come out
     try:
         for packet in _whole_packets(container, stream):
-            wanted = (one for one in packet.decode() if since is None or one.pts is None or one.pts >= since)
-            yield from map(_whole, wanted)
+            if damage and (packet.is_keyframe or not packet.size):
+                stream.codec_context.flush_buffers()
+                yield from repeat(damage, owed)
+                damage, owed, since = None, 0, packet.pts
+            if since is not None and can_go_on and packet.size and (packet.pts or since) < since:
+                yield DamagedError("it leans on a damaged frame")
+                continue
+            owed += bool(packet.size) and not packet.is_discard
+            try:
+                for frame in () if damage else packet.decode():
+                    if since is None or frame.pts is None or frame.pts >= since:
+                        yield _whole(frame)
+                        owed -= 1
+            except (av.FFmpegError, DamagedError) as error:
+                if not can_go_on:
+                    raise
+                damage = DamagedError(getattr(error, "strerror", error))
+        if damage:
+            yield from repeat(damage, owed)
     except av.FFmpegError as error:
         raise DamagedError(error.strerror) from error
 

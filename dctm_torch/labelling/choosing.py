@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from ..labels.annotation import SCENE, Annotation, box_around, box_overlap
+from ..labels.annotation import OUR_MODEL, SCENE, Annotation, box_overlap
 from .kind import Found
 from .votes import extent_of
 
@@ -31,23 +31,20 @@ def best_objects(
 
 
 def annotations_of(found: Sequence[Found]) -> list[Annotation]:
-    return [one.annotation for one in found if one.annotation is not None]
+    return [replace(one.annotation, labelled_by=OUR_MODEL) for one in found if one.annotation is not None]
 
 
 def with_given(
     found: Sequence[Annotation], given: Sequence[Annotation], most: int | None
 ) -> list[Annotation]:
-    """For a photo that is a reference: its own labels, with what they lack, and then its other objects."""
+    """For a photo that is a reference: its own labels as they are, and then its other objects."""
     rest = list(found)
-    kept = []
     for one in given:
         alike = [other for other in rest if other.category == one.category]
-        partner = min(alike, key=lambda other: _distance(one, other), default=None)
-        if partner is not None and len(given) + len(found) > 2 and _distance(one, partner) > 2 * _SAME_POINTS:
-            partner = None
-        kept.append(_completed(one, partner))
-        rest = [other for other in rest if other is not partner]
-    return kept + (rest if most is None else rest[: max(0, most - len(kept))])
+        same = min(alike, key=lambda other: _distance(one, other), default=None)
+        if same is not None and (len(given) + len(found) <= 2 or _distance(one, same) <= 2 * _SAME_POINTS):
+            rest.remove(same)
+    return [*given, *(rest if most is None else rest[: max(0, most - len(given))])]
 
 
 def _is_double(one: Annotation, other: Annotation, together: Collection[frozenset[str]]) -> bool:
@@ -62,27 +59,3 @@ def _distance(one: Annotation, other: Annotation) -> float:
     if not distances.isfinite().any():
         distances = (torch.tensor(one.box) - torch.tensor(other.box)).abs()
     return float(distances.nanmean()) / max(extent_of(one), extent_of(other))
-
-
-def _completed(given: Annotation, found: Annotation | None) -> Annotation:
-    own = replace(given, certainty=1.0, confidence=given.labelled.to(torch.float32))
-    if found is None:
-        return own
-    is_given = given.labelled
-    points = given.points.where(is_given[:, None], found.points)
-    runs = found.runs | given.runs
-    around = box_around(
-        [points[points.isfinite().all(1)], *(one.corners for one in runs.values()), *given.curves.values()]
-    )
-    return replace(
-        own,
-        points=points,
-        confidence=found.confidence.masked_fill(is_given, 1),
-        visible=given.visible.where(is_given, found.visible),
-        runs=runs,
-        curves=found.curves | given.curves,
-        box=given.box if given.has_box else around,
-        has_box=True,
-        mirrored=found.mirrored,
-        stated_radii=None if found.stated_radii is None else found.radii.masked_fill(is_given, 0),
-    )

@@ -17,7 +17,8 @@ from . import storage
 from .learned import Learned, Objects, check_choices
 from .photos import AnyPhotos, decoded, sorted_out
 from .references import References, references_in
-from .video.sequence import Frames, rows_of, with_progress
+from .video.rows import DAMAGED
+from .video.sequence import Frames, losses_in, rows_of, with_progress
 from .video.smoothing import check_window, smoothed
 
 
@@ -103,8 +104,8 @@ class Labeller:
 
         Returns:
             Every photo in `images`, and for each its objects in `annotations`, the likeliest first. Among
-                several files, one that cannot be read is left out with a warning, as is the rest of a damaged
-                video. Where a video may show several objects, each has an `individual`.
+                several files, one that cannot be read is left out with a warning, as are a video's damaged
+                frames. Where a video may show several objects, each has an `individual`.
         """
         check_choices(self._learned.method, objects, min_score)
         check_window(smooth)
@@ -124,9 +125,14 @@ class Labeller:
             labelled.setdefault(image, []).extend(found)
         for clip in clips:
             rows = until_damage(rows_of(learned, clip, objects, min_score), errors)
+            lost = []
             for row in smoothed(with_progress(rows, clip, progress), smooth):
-                image = clip.image(row)
-                labelled[image] = [learned.as_ours(one, image) for one in row.annotations]
+                if row.how == DAMAGED:
+                    lost.append(row.number)
+                else:
+                    image = clip.image(row)
+                    labelled[image] = [learned.as_ours(one, image) for one in row.annotations]
+            errors += losses_in(clip, lost)
         if errors and not labelled:
             raise errors[0]
         for error in errors:

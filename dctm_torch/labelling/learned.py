@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from ..config import METHODS
 from ..jobs.resumable import fingerprint
-from ..labels.annotation import OUR_MODEL, SCENE, Annotation, Category
+from ..labels.annotation import SCENE, Annotation, Category
 from ..labels.collection import Labels
 from ..labels.image import ImageRef
 from ..labels.scores import means
@@ -27,7 +27,7 @@ from .kind import Found, Kind
 from .learning import fitted_kind, matched_kind, shows_several
 from .matched.encoded import most_alike
 from .records import Record
-from .references import References, categories_of, check_count, harmonised
+from .references import NOTHING_LABELLED, References, categories_of, check_count, harmonised
 from .tools import Photo, Tools
 
 Objects = int | Literal["all"] | None
@@ -43,6 +43,7 @@ class Learned:
     kinds: dict[str, Kind]  # by category
     scorer: str
     key: str  # names the labels that it was learned from
+    checked: frozenset[str] = frozenset()  # as in `References`
 
     @classmethod
     def fit(cls, model: DCTM, references: References, method: str, progress: bool) -> "Learned":
@@ -50,8 +51,10 @@ class Learned:
 
     @classmethod
     def unfitted(cls, model: DCTM, references: References, method: str, progress: bool) -> "Learned":
+        if not references.annotations:
+            raise ValueError(NOTHING_LABELLED)
         tools = Tools(model, _kept(model, references, progress), references.mask_labels)
-        return cls(tools, method, {}, references.scorer, references.key)
+        return cls(tools, method, {}, references.scorer, references.key, references.checked)
 
     def with_more(self, more: References, progress: bool) -> "Learned":
         return self.with_references(more, progress).completed(progress)
@@ -59,8 +62,9 @@ class Learned:
     def with_references(self, more: References, progress: bool) -> "Learned":
         """Later labels of an image replace earlier ones. A kind whose references stay keeps its fit."""
         added = _kept(self.tools.model, more, progress)
-        replaced = {one.digest for one in added}
-        both = [one for one in self.tools.references if one.digest not in replaced] + added
+        replaced = {one.digest for one in added} | more.checked
+        if not (both := [one for one in self.tools.references if one.digest not in replaced] + added):
+            raise ValueError(NOTHING_LABELLED)
         check_count(len(both))
         references = [
             one if one.annotation.kind == alike.kind else replace(one, annotation=alike)
@@ -73,7 +77,9 @@ class Learned:
             name: kind for name, kind in self.kinds.items() if tools.of_kind(name) == self.tools.of_kind(name)
         }
         key = fingerprint(self.key, more.key)
-        return Learned(tools, self.method, kinds, self.scorer or more.scorer, key)
+        return Learned(
+            tools, self.method, kinds, self.scorer or more.scorer, key, self.checked - replaced | more.checked
+        )
 
     def completed(self, progress: bool | Progress) -> "Learned":
         """With every kind that it lacks fitted. `progress` is whether to show bars, or is told of each."""
@@ -107,30 +113,27 @@ class Learned:
         """A photo (C, H, W). One whose `digest` is a reference's keeps the labels that it was given."""
         given = self.given(digest)
         most = self.most_in_all(objects)
-        is_all_given = most is not None and len(given) >= most
-        least = 0 if is_all_given else min_score
         with working(self.tools.model):
             photo = Photo.of(self.tools.model, pixels)
-            found = self.search(photo, objects, least, [one.category for one in given] * is_all_given)
             embedding = photo.embedding
-        chosen = annotations_of(self.best(found, objects, least))
-        if given:
-            return Record(photo.picture.size, 1.0, with_given(chosen, given, most), embedding)
-        return Record(photo.picture.size, max(one.score for one in found), chosen, embedding)
+            if digest in self.checked or (most is not None and len(given) >= most):
+                return Record(photo.picture.size, float(bool(given)), given, embedding)
+            found = self.search(photo, objects, min_score)
+        chosen = with_given(annotations_of(self.best(found, objects, min_score)), given, most)
+        score = 1.0 if given else max(one.score for one in found)
+        return Record(photo.picture.size, score, chosen, embedding)
 
     def search(
         self,
         photo: Photo,
         objects: Objects,
         min_score: float,
-        categories: Sequence[str] = (),
         thorough: bool = True,
     ) -> list[Found]:
-        """At least one find, however unlikely: of these categories, or else of any."""
-        kinds = [self.kinds[name] for name in dict.fromkeys(categories)]
+        """At least one find, however unlikely."""
         return [
             one
-            for kind in kinds or self._likely(photo, self.most_in_all(objects))
+            for kind in self._likely(photo, self.most_in_all(objects))
             for one in kind.label(self.tools, photo, self.most_of(kind, objects), min_score, thorough)
         ]
 
@@ -143,20 +146,17 @@ class Learned:
         return self._given.get(digest, [])
 
     def on_image(self, record: Record, image: ImageRef, digest: str) -> tuple[ImageRef, list[Annotation]]:
-        """The image with its size and scale, and the record's annotations on it."""
+        """The image with its size and scale, and its annotations: a reference's own come first."""
         given = self.given(digest)
         scale = image.mm_per_pixel or (given[0].image.mm_per_pixel if given else None)
-        image = replace(image, size=record.size, mm_per_pixel=scale)
-        annotations = []
-        for number, one in enumerate(record.annotations):
-            curves = one.curves | (given[number].curves if number < len(given) else {})
-            annotations.append(replace(self.as_ours(one, image), curves=curves))
-        return image, annotations
+        image = replace(image, size=record.size, mm_per_pixel=scale, is_checked=digest in self.checked)
+        found = [] if image.is_checked else record.annotations[len(given) :]
+        return image, [self.as_ours(one, image) for one in (*given, *found)]
 
     def as_ours(self, one: Annotation, image: ImageRef) -> Annotation:
         """With what a record leaves out."""
         kind = self.kinds[one.category].category
-        return replace(one, image=image, skeleton=kind.skeleton, category_id=kind.id, labelled_by=OUR_MODEL)
+        return replace(one, image=image, skeleton=kind.skeleton, category_id=kind.id)
 
     def as_labels(self, annotations: Sequence[Annotation], images: Sequence[ImageRef]) -> Labels:
         declared = categories_of([kind.category for kind in self.kinds.values()], self.tools.mask_labels)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 
 import torch
@@ -14,6 +14,7 @@ from ..labels.loading import load_labels, on_found_images
 from ..labels.names import respelt, unified
 
 MAX_REFERENCES = 1000
+NOTHING_LABELLED = "there is no labelled keypoint, mask or curve"
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class References:
     mask_labels: tuple[Category, ...]  # label k of a label image is the one at k - 1
     scorer: str = ""
     sources: list[Path] = field(default_factory=list)
+    checked: frozenset[str] = frozenset()  # the digests of the photos that have no other objects, or none
 
     @cached_property
     def key(self) -> str:
@@ -73,20 +75,28 @@ def worth_learning_from(labels: Labels) -> list[Annotation]:
 
 
 def references_in(labels: Labels, where: str) -> References:
-    """Errors call the labels `where`."""
-    if not (useful := worth_learning_from(labels)):
-        raise ValueError(f"{where}: there is no labelled keypoint, mask or curve")
-    return replace(
-        references_of(on_found_images(useful, where)), scorer=labels.scorer, sources=labels.sources
-    )
+    """Errors call the labels `where`. They may say no more than that some photos have no object."""
+    useful = worth_learning_from(labels)
+    if not (checked := checked_photos(labels)) and not useful:
+        raise ValueError(f"{where}: {NOTHING_LABELLED}")
+    references = references_of(useful and on_found_images(useful, where))
+    return replace(references, scorer=labels.scorer, sources=labels.sources, checked=checked)
 
 
-def references_of(annotations: list[Annotation]) -> References:
+def checked_photos(labels: Labels) -> frozenset[str]:
+    """Their digests. One with a box alone is not among them, as that object is no reference."""
+    useful = set(worth_learning_from(labels))
+    images = (image for image, members in labels.by_image().items() if useful.issuperset(members))
+    return frozenset(image.digest() for image in images if image.is_checked and image.is_found)
+
+
+def references_of(annotations: list[Annotation], are_named: bool = False) -> References:
+    """Unless they `are_named`, objects without points take their category from their masks."""
     joined = [one for members in by_image(annotations).values() for one in with_their_masks(members)]
     check_count(len(joined))
     labels = {label.name: label for one in joined[::-1] for label, _ in one.mask_parts}
     ordered = sorted(labels.values(), key=lambda label: (label.id is None, label.id or 0, label.name))
-    joined = harmonised(joined)
+    joined = harmonised(joined, are_named)
     order = {name: k for k, name in enumerate(dict.fromkeys(one.category for one in joined))}
     return References(sorted(joined, key=lambda one: order[one.category]), tuple(ordered))
 
@@ -98,9 +108,10 @@ def check_count(count: int) -> None:
         )
 
 
-def harmonised(annotations: list[Annotation]) -> list[Annotation]:
+def harmonised(annotations: list[Annotation], are_named: bool = False) -> list[Annotation]:
     """Those of one category with the same points. One that has only masks gets them, as missing ones."""
-    annotations = unified(_mask_kinds_named(respelt(annotations, [])[0]))
+    annotations = respelt(annotations, [])[0]
+    annotations = unified(annotations if are_named else _mask_kinds_named(annotations))
     kinds = {one.category: one.kind for one in annotations if len(one.points)}
 
     def completed(one: Annotation) -> Annotation:
@@ -118,20 +129,18 @@ def with_their_masks(members: list[Annotation]) -> list[Annotation]:
         may_join = [one.category != part.category or not part.mask_parts for one in with_points]
         overlaps = [_overlap(one, part) * may for one, may in zip(with_points, may_join, strict=True)]
         if max(overlaps, default=0) > 0:
-            owner = with_points[index := overlaps.index(max(overlaps))]
-            with_points[index] = owner.changed(
-                shapes=owner.shapes + part.mask_parts, curves=part.curves | owner.curves
-            )
+            index = overlaps.index(max(overlaps))
+            with_points[index] = with_points[index].with_parts_of(part)
         else:
             rest.append(part)
     if rest:
         box = box_around(torch.tensor(part.region).view(2, 2) for part in rest)
-        shapes = tuple(shape for part in rest for shape in part.mask_parts)
-        curves = {name: curve for part in rest for name, curve in part.curves.items()}
+        first = replace(rest[0].with_points(()), shapes=rest[0].mask_parts, runs={}, category_id=None)
+        whole = reduce(Annotation.with_parts_of, rest[1:], first)
         # A box around curves alone says little of how far their object reaches.
-        has_box = bool(shapes) or any(part.has_box for part in rest)
-        whole = replace(rest[0].with_points(()), box=box, has_box=has_box, category_id=None)
-        with_points.append(replace(whole, shapes=shapes, runs={}, curves=curves))
+        has_box = bool(whole.shapes) or any(part.has_box for part in rest)
+        curves = {name: curve for part in rest for name, curve in part.curves.items()}
+        with_points.append(replace(whole, box=box, has_box=has_box, curves=curves))
     return with_points
 
 

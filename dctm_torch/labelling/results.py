@@ -44,7 +44,7 @@ class LabelledVideo:
         labelled: how many of them show an object.
         files: those that were written for it.
         record: the file with all its labels, for `Labels.load`.
-        error: where it is damaged. The frames before that are labelled.
+        error: which frames are damaged, or where it is cut off. All others are labelled.
     """
 
     path: Path

@@ -46,11 +46,11 @@ def write_page(path: Path, photos: Sequence[tuple[str, LabelledPhoto]], labels: 
     ]
     data = {
         "info": {
-            "description": f"Model-labelled by {OUR_NAME}, then accepted or corrected in its review page.",
+            "description": f"Model-labelled by {OUR_NAME}, then {coco.REVIEWED}.",
             "version": str(coco.VERSION),
         },
         "run": hashlib.sha256(run.encode("utf-8", "replace")).hexdigest()[:16],
-        "categories": list(map(coco.category_entry, labels.categories)),
+        "categories": [coco.category_entry(category, {}) for category in labels.categories],
         "schema": schema.to_json(),
         "photos": shown,
     }

@@ -83,7 +83,9 @@ class Start:
 
     def _is_in(self, path: Path, model: DCTM, method: str) -> bool:
         with suppress(OSError, ValueError):
-            return Saved.read(path).is_from(model, self.key, method)
+            saved = Saved.read(path)
+            is_told = self.references is None or self.references.checked <= saved.checked
+            return is_told and saved.is_from(model, self.key, method)
         return False
 
     def _fitted(self, model: DCTM, method: str, progress: bool) -> Learned:

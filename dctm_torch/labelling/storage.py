@@ -56,6 +56,7 @@ def save(path: Path, learned: Learned) -> None:
         "method": learned.method,
         "scorer": learned.scorer,
         "key": learned.key,
+        "checked": sorted(learned.checked),
         "references": [_packed_reference(one, pack) for one in tools.references],
         "mask_labels": pack(tuple(tools.mask_labels)),
         "kinds": pack(learned.kinds),
@@ -97,6 +98,11 @@ class Saved:
         with _explained(self.path):
             return _portable(self.details["settings"])
 
+    @property
+    def checked(self) -> frozenset[str]:
+        with _explained(self.path):
+            return frozenset(self.contents.get("checked", ()))
+
     def model(self) -> DCTM:
         return DCTM(seed=self.details["seed"], **self.settings)
 
@@ -137,9 +143,8 @@ class Saved:
                 self.path,
             )
         tools = Tools(model, references, mask_labels)
-        return Learned(tools, method, kinds, str(contents["scorer"]), str(contents["key"])).completed(
-            progress
-        )
+        learned = Learned(tools, method, kinds, str(contents["scorer"]), str(contents["key"]), self.checked)
+        return learned.completed(progress)
 
 
 def _packed_reference(one: Reference, pack: Packer) -> dict[str, Any]:
@@ -162,7 +167,7 @@ def _unpacked_reference(entry: dict[str, Any], unpack: Unpacker) -> Reference:
     image = entry["image"]
     size = unpack(tuple[int, int], image["size"])
     annotation = replace(
-        annotation_from_json(entry["annotation"]),
+        annotation_from_json(entry["annotation"], labelled_by=""),
         image=ImageRef(image["name"], None, image["frame"], size, image["scale"]),
         has_box=entry["has_box"],
         skeleton=kind.skeleton,

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -20,8 +20,10 @@ MAX_POINTS = 100_000  # of one object, or of one curve
 UNNAMED = "object"  # the category in files that have none
 SCENE = "scene"  # the category of points that belong to no animal, such as a cage's corners
 
-# What a person did with a point in the labelling page: put it there, approved the model's, or neither.
-PLACED, ACCEPTED, UNSEEN = REVIEWS = ("placed", "accepted", "unseen")
+# A label's origin: a person put it there, or approved the model's, or has not seen it.
+PLACED, ACCEPTED, UNSEEN = ORIGINS = ("placed", "accepted", "unseen")
+
+Decimals = dict[tuple[float, float], tuple[float, float]]  # a place in float32 -> the same as its file had it
 
 OUR_NAME = "dctm-torch"  # in every file that we write, if it has room for a note
 OUR_MODEL, OTHER_MODEL = f"model ({OUR_NAME})", "model"
@@ -54,11 +56,11 @@ class Annotation:
         curves: open lines (N, 2), by name.
         skeleton: the pairs of points that are joined, counted from 0.
         individual: the animal's or the track's name, if it has one.
-        labelled_by: empty for a person's labels. For a model's it starts with "model".
+        labelled_by: empty for a person's labels. If any of them is a model's, it starts with "model".
         mirrored: whether the labeller found it as the references' mirror image, such as a left wing among
             right ones. Its points keep their order.
-        review: from the labelling page, "placed", "accepted" or "unseen" for each point, and "" for a
-            missing one. Other labels have none.
+        review: what a file or the labelling page stated of each point's origin, with "" for no statement.
+            It is empty where nothing was stated, so read `origins`.
     """
 
     category: str
@@ -78,12 +80,41 @@ class Annotation:
     labelled_by: str = ""
     mirrored: bool = False
     review: tuple[str, ...] = field(default=(), repr=False)
+    mask_review: dict[str, str] = field(default_factory=dict, repr=False)
+    curve_review: dict[str, str] = field(default_factory=dict, repr=False)
+    decimals: Decimals = field(default_factory=dict, repr=False)
     stated_radii: Tensor | None = field(default=None, repr=False)
     has_box: bool = field(default=True, repr=False)  # False: `box` only follows the labels
     id: str = field(default="", repr=False)  # in its file
     category_id: int | None = field(default=None, repr=False)
     # By a format's name: what its file said of this object beyond our fields, for its writer to put back.
     extras: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
+
+    @property
+    def origins(self) -> tuple[str, ...]:
+        """For each point "placed" by a person, "accepted" by one, or the model's and "unseen".
+
+        A missing point is "placed" if a person said that it is not there.
+        """
+        if not self.review:
+            return (self._origin(None),) * len(self.points)
+        return tuple(self._origin(stated) if stated else UNSEEN for stated in self.review)
+
+    @property
+    def mask_origins(self) -> dict[str, str]:
+        """The origin of each mask, by its label: "placed", "accepted" or "unseen"."""
+        return {label.name: self._origin(self.mask_review.get(label.name)) for label, _ in self.mask_parts}
+
+    @property
+    def curve_origins(self) -> dict[str, str]:
+        """The origin of each curve, by its name: "placed", "accepted" or "unseen"."""
+        return {name: self._origin(self.curve_review.get(name)) for name in self.curves}
+
+    @property
+    def has_persons_word(self) -> bool:
+        """Whether a person placed or accepted any of its labels."""
+        stated = {*self.review, *self.mask_review.values(), *self.curve_review.values()}
+        return not self.labelled_by or not stated.isdisjoint((PLACED, ACCEPTED))
 
     @property
     def radii(self) -> Tensor:
@@ -174,6 +205,47 @@ class Annotation:
             visible=self.visible & ~missing,
         )
 
+    def without_unseen(self) -> "Annotation":
+        """A copy with only what a person placed or accepted. It may be empty."""
+        if not self.labelled_by:
+            return self
+        origins, masks, curves = self.origins, self.mask_origins, self.curve_origins
+        seen = self.without(torch.tensor([origin == UNSEEN for origin in origins], dtype=torch.bool))
+        return seen.changed(
+            review=tuple("" if origin == UNSEEN else origin for origin in origins),
+            shapes=tuple(part for part in self.mask_parts if masks[part[0].name] != UNSEEN),
+            runs={},
+            curves={name: curve for name, curve in self.curves.items() if curves[name] != UNSEEN},
+            labelled_by="",
+            certainty=1.0,
+            stated_radii=None,
+            has_box=False,
+        )
+
+    def with_parts_of(self, other: "Annotation") -> "Annotation":
+        """A copy that also has the masks and curves of `other`, each with its origin."""
+        joined = self.changed(
+            shapes=self.shapes + other.mask_parts,
+            curves=other.curves | self.curves,
+            decimals=other.decimals | self.decimals,
+            mask_review=other.mask_review | self.mask_review,
+            curve_review=other.curve_review | self.curve_review,
+        )
+        if bool(self.labelled_by) == bool(other.labelled_by):
+            return joined
+        return replace(
+            joined,
+            labelled_by=self.labelled_by or other.labelled_by,
+            certainty=min(self.certainty, other.certainty),
+            review=self.review or self.origins,
+            mask_review=other.mask_origins | self.mask_origins,
+            curve_review=other.curve_origins | self.curve_origins,
+        )
+
+    def in_full(self, places: Tensor) -> list[tuple[float, float]]:
+        """Its points or a curve (N, 2) as files get them: as they were read, or else to two decimals."""
+        return [self.decimals.get((x, y)) or (round(x, 2), round(y, 2)) for x, y in places.tolist()]
+
     def named(self, names: Collection[str]) -> Tensor:
         """(K,) bool: the points that have one of these names."""
         return torch.tensor([name in names for name in self.point_names], dtype=torch.bool)
@@ -198,6 +270,12 @@ class Annotation:
             skeleton=links_by_name(named_links(self.kind), names),
         )
 
+    def _origin(self, stated: str | None) -> str:
+        """`labelled_by` has the last word: whoever clears it has accepted the labels."""
+        if self.labelled_by:
+            return stated or UNSEEN
+        return ACCEPTED if stated == UNSEEN else stated or PLACED
+
 
 def annotate(
     image: ImageRef,
@@ -208,10 +286,13 @@ def annotate(
     hidden: Collection[int] = (),
     scores: Sequence[float] | None = None,
     radii: Sequence[float] | None = None,
+    curves: Mapping[str, Any] | None = None,
     **more: Any,
 ) -> Annotation:
     """An annotation from what a file says. `scores` and `radii` are a model's, one for each point."""
     places = as_points(points)
+    more["curves"] = {name: _as_curve(curve) for name, curve in (curves or {}).items()}
+    more["decimals"] = _decimals([points, *(curves or {}).values()])
     is_labelled = places.isfinite().all(1)
     visible = is_labelled.clone()
     visible[list(hidden)] = False
@@ -249,20 +330,34 @@ def check_numbers(one: Annotation) -> None:
         raise ValueError("a coordinate or a score is too large, or is no number")
     if not all(0 <= k < len(one.points) for link in one.skeleton for k in link):
         raise ValueError("a skeleton joins points that its object lacks")
+    stated = {*one.review, *one.mask_review.values(), *one.curve_review.values()}
+    if stated - {"", *ORIGINS} or len(one.review) not in (0, len(one.points)):
+        raise ValueError(f"a review must be one of {', '.join(ORIGINS)} for each point, mask or curve")
 
 
 def as_points(coordinates: Any) -> Tensor:
     """(K, 2), where NaN stands for no label."""
     if len(coordinates) > MAX_POINTS:
         raise ValueError(f"{len(coordinates):,} keypoints are over the limit of {MAX_POINTS:,}")
-    values = np.array(coordinates, float).reshape(len(coordinates), 2)
+    values = np.asarray(coordinates).astype(float).reshape(len(coordinates), 2)
     if (np.abs(values) >= MAX_COORDINATE).any():
         raise ValueError("a coordinate is too large")
     values[np.isnan(values).any(1)] = np.nan
     return torch.from_numpy(values.astype(np.float32))
 
 
-def as_curve(coordinates: Any) -> Tensor:
+def _decimals(lists: Iterable[Any]) -> Decimals:
+    """Of lists of places that were read. A tensor's were computed, and have no decimals worth keeping."""
+    decimals: Decimals = {}
+    for places in lists:
+        if not isinstance(places, Tensor):
+            full = np.array(places, float).reshape(-1, 2)
+            pairs = zip(full.astype(np.float32).tolist(), full.tolist(), strict=True)
+            decimals |= {(x, y): (a, b) for (x, y), (a, b) in pairs if not math.isnan(a + b)}
+    return decimals
+
+
+def _as_curve(coordinates: Any) -> Tensor:
     curve = as_points(coordinates)
     if not len(curve) or curve.isnan().any():
         raise ValueError("a curve must have points, and a place for each")

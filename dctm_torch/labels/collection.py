@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from ..io.atomic import PathLike
 from .annotation import ACCEPTED, OUR_CREDIT, OUR_MODEL, OUR_NAME, Annotation, Category, by_image
@@ -33,6 +34,7 @@ class Labels:
     declared: list[Category] = field(default_factory=list)  # categories that are listed, used or not
     scorer: str = ""  # a DeepLabCut project takes only the labels that bear its scorer's name
     sources: list[Path] = field(default_factory=list)  # the files that were read
+    extras: dict[str, dict[str, Any]] = field(default_factory=dict)  # by format
 
     def __post_init__(self) -> None:
         self.annotations = list(self.annotations)
@@ -98,7 +100,10 @@ class Labels:
         makers = {one.labelled_by for one in self.annotations}
         if OUR_MODEL in makers:
             return OUR_CREDIT
-        if any(ACCEPTED in one.review for one in self.annotations):
+        reviews = (
+            (*one.review, *one.mask_review.values(), *one.curve_review.values()) for one in self.annotations
+        )
+        if any(ACCEPTED in review for review in reviews):
             return f"Partly model-labelled, and then accepted by a person. Written by {OUR_NAME}."
         return f"{'Model-labelled. ' * any(makers)}Written by {OUR_NAME}."
 

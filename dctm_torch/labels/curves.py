@@ -23,22 +23,21 @@ def resampled(line: Tensor, count: int) -> Tensor:
 def as_semilandmarks(specimens: Sequence[Annotation]) -> list[Annotation]:
     """The specimens of one category, with the same curves in one order, each with one count and direction.
 
-    A curve that a specimen lacks is NaN. One that has the same count on all specimens keeps its points,
-    as they may be semilandmarks already.
+    A curve that a specimen lacks is NaN. One from a TPS file is semilandmarks already, and stays as it is
+    unless its count must change.
     """
     curves: list[dict[str, Tensor]] = [{} for _ in specimens]
     for name in dict.fromkeys(name for specimen in specimens for name in specimen.curves):
         drawn = [specimen for specimen in specimens if name in specimen.curves]
-        counts = {len(specimen.curves[name]) for specimen in drawn}
-        usual = _end_distances(drawn[0], name)
+        count = max(len(specimen.curves[name]) for specimen in drawn)
+        usual = _end_distances(min(drawn, key=lambda specimen: "tps" not in specimen.extras), name)
         for specimen, its_curves in zip(specimens, curves, strict=True):
-            if name not in specimen.curves:
-                its_curves[name] = specimen.points.new_full((max(counts), 2), torch.nan)
-                continue
-            curve = specimen.curves[name]
-            if (_end_distances(specimen, name) * usual).nansum() < 0:
-                curve = curve.flip(0)
-            its_curves[name] = curve if len(counts) == 1 else resampled(curve, max(counts))
+            if (curve := specimen.curves.get(name)) is None:
+                curve = specimen.points.new_full((count, 2), torch.nan)
+            elif "tps" not in specimen.extras or len(curve) != count:
+                is_reversed = (_end_distances(specimen, name) * usual).nansum() < 0
+                curve = resampled(curve.flip(0) if is_reversed else curve, count)
+            its_curves[name] = curve
     return [replace(specimen, curves=own) for specimen, own in zip(specimens, curves, strict=True)]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .annotation import Annotation, check_numbers
+from .annotation import OUR_MODEL, Annotation, check_numbers
 from .shapes import Runs
 
 
@@ -24,10 +24,22 @@ def annotation_to_json(one: Annotation) -> dict[str, Any]:
         "mirrored": one.mirrored,
         "curves": {name: curve.tolist() for name, curve in one.curves.items()},
         "individual": one.individual,
+        "labelled_by": one.labelled_by,
+    } | {name: value for name, value in _of_a_reference(one).items() if value}
+
+
+def _of_a_reference(one: Annotation) -> dict[str, Any]:
+    return {
+        "review": one.review,
+        "mask_review": one.mask_review,
+        "curve_review": one.curve_review,
+        "decimals": list(one.decimals.items()),
+        "extras": one.extras,
     }
 
 
-def annotation_from_json(entry: dict[str, Any]) -> Annotation:
+def annotation_from_json(entry: dict[str, Any], labelled_by: str = OUR_MODEL) -> Annotation:
+    """`labelled_by` is for an entry that does not say."""
     x0, y0, x1, y1 = map(float, entry["box"])
     one = Annotation(
         str(entry["category"]),
@@ -42,6 +54,12 @@ def annotation_from_json(entry: dict[str, Any]) -> Annotation:
         mirrored=bool(entry.get("mirrored")),
         curves={name: floats(curve).view(-1, 2) for name, curve in entry.get("curves", {}).items()},
         individual=str(entry.get("individual", "")),
+        labelled_by=str(entry.get("labelled_by", labelled_by)),
+        review=tuple(entry.get("review", ())),
+        mask_review=dict(entry.get("mask_review", {})),
+        curve_review=dict(entry.get("curve_review", {})),
+        decimals={(x, y): (a, b) for (x, y), (a, b) in entry.get("decimals", ())},
+        extras=dict(entry.get("extras", {})),
     )
     count = len(one.point_names)
     lists = one.confidence, one.visible, one.confidence if one.stated_radii is None else one.stated_radii

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from .annotation import Annotation
 from .collection import Labels
+from .coordinates import Origin
 from .destination import Destination
 from .image import ImageRef
-from .origins import Origin
 from .source import LabelFile
 
 _COMMON_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")

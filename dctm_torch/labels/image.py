@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from torch import Tensor
 
@@ -22,6 +23,7 @@ class ImageRef:
         frame: its number in the video or the stack, from 0.
         size: (height, width), if it is known.
         mm_per_pixel: a pixel's size, if it is known.
+        is_checked: whether a person said that it has no objects but its annotations, which may be none.
     """
 
     name: str
@@ -30,6 +32,8 @@ class ImageRef:
     size: Size | None = field(default=None, compare=False)
     mm_per_pixel: float | None = field(default=None, compare=False)
     embedded: Callable[[], Tensor] | None = field(default=None, compare=False, repr=False)
+    is_checked: bool = field(default=False, compare=False, repr=False)
+    extras: dict[str, dict[str, Any]] = field(default_factory=dict, compare=False, repr=False)  # by format
 
     def read(self) -> Tensor:
         """Decode the picture.

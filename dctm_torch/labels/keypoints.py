@@ -12,9 +12,9 @@ from . import checks
 from .annotation import Annotation
 from .attaching import Attacher
 from .collection import Labels
+from .coordinates import from_file
 from .loading import read_file
 from .locating import name_likeness
-from .origins import from_file
 from .source import LabelFile
 
 

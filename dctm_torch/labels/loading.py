@@ -1,11 +1,11 @@
 """Reading labels: which format a file is in, its images, and the checks that all formats share."""
 
 import logging
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
-from typing import TypeVar
 
 from ..io.folders import walk
 from ..io.wording import counted, listed
@@ -14,12 +14,13 @@ from . import checks
 from .annotation import OUR_NAME, Annotation, check_numbers
 from .attaching import Attacher
 from .collection import Labels
+from .coordinates import Origin, from_file
 from .format import Format
 from .formats import all_formats
 from .image import ImageRef
 from .manifest import check_is_whole, read_manifest
 from .names import check_distinct, respelt, unified
-from .origins import Origin, from_file
+from .precedence import identity, prevailing
 from .source import LabelFile
 
 # In a folder, only these are looked into.
@@ -38,8 +39,6 @@ LABEL_SUFFIXES = (
     ".yml",
     ".fcsv",
 )
-
-Owner = TypeVar("Owner")
 
 _logger = logging.getLogger(__name__)
 
@@ -77,12 +76,7 @@ def load_labels(
     attacher.warn_of_turned_photos()
     if not keep_unlikely:
         loaded = [_without_guesses(labels, path) for labels, path in zip(loaded, paths, strict=True)]
-    owned = _persons_last((one, labels) for labels in loaded for one in labels.annotations)
-    latest = {_identity(one.image): labels for one, labels in owned}
-    annotations = [
-        one for labels in loaded for one in labels.annotations if latest[_identity(one.image)] is labels
-    ]
-    whole = attacher.renamed(_joined(loaded, annotations))
+    whole = attacher.renamed(_joined(prevailing(loaded, by_category=False)[0]))
     with _explained(", ".join(map(str, paths))):
         named, declared = respelt(whole.annotations, whole.declared)
         return replace(whole, annotations=unified(named), declared=declared)
@@ -165,34 +159,35 @@ def _in_our_pixels(parts: list[_Part], path: Path) -> Labels:
         checks.check_not_normalised(str(path), one.points)
     checks.warn_if_not_pixels(in_pixels, path)
 
-    latest = {
-        (_identity(one.image), one.category): part
-        for one, part in _persons_last(zip(annotations, owners, strict=True))
-    }
-    kept, replaced = [], []
-    for one, part in zip(annotations, owners, strict=True):
-        if latest[_identity(one.image), one.category] is not part:
-            replaced.append(one.image)
-        elif not one.is_empty and (one.image.size or not part.origin.needs_size):
-            kept.append(from_file(one if one.labelled.any() else one.with_points(()), part.origin))
+    cleaned = iter(annotations)
+    files = [
+        replace(part.labels, annotations=list(islice(cleaned, len(part.labels.annotations))))
+        for part in parts
+    ]
+    files, replaced = prevailing(files, by_category=True)
     if replaced:
         _logger.warning(
             "%s: several files label %s. A person's count before a model's, and else the last by name",
             path,
-            listed(dict.fromkeys(replaced)),
+            listed(replaced),
         )
-    checks.warn_if_any_outside(kept, path)
-    return _joined([part.labels for part in parts], kept)
+    whole = _joined([_converted(labels, part.origin) for labels, part in zip(files, parts, strict=True)])
+    checks.warn_if_any_outside(whole.annotations, path)
+    return whole
+
+
+def _converted(labels: Labels, origin: Origin) -> Labels:
+    """Without the annotations that are empty, or that cannot be placed."""
+    usable = (
+        one for one in labels.annotations if not one.is_empty and (one.image.size or not origin.needs_size)
+    )
+    converted = [from_file(one if one.labelled.any() else one.with_points(()), origin) for one in usable]
+    return replace(labels, annotations=converted)
 
 
 def _without_guesses(labels: Labels, path: Path) -> Labels:
     likely = (one for one in checks.without_guesses(labels.annotations, path) if not one.is_empty)
     return replace(labels, annotations=list(likely))
-
-
-def _persons_last(owned: Iterable[tuple[Annotation, Owner]]) -> list[tuple[Annotation, Owner]]:
-    """Otherwise in their order, so that the last of an image is the one that counts."""
-    return sorted(owned, key=lambda pair: not (pair[0].labelled_by or pair[0].is_empty))
 
 
 def _report_missing(parts: list[_Part], path: Path) -> None:
@@ -220,23 +215,26 @@ def _report_missing(parts: list[_Part], path: Path) -> None:
         )
 
 
-def _joined(parts: Sequence[Labels], annotations: list[Annotation]) -> Labels:
-    """One file that two label files reach by different ways is one image."""
-    images = {}
+def _joined(parts: Sequence[Labels]) -> Labels:
+    """Each image once, with all that the files say of it."""
+    identities = {image: identity(image) for part in parts for image in part.images}
+    images: dict[object, ImageRef] = {}
     for image in (image for part in parts for image in part.images):
-        if _identity(image) not in images or image.mm_per_pixel:
-            images[_identity(image)] = image
+        first = images.setdefault(identities[image], image)
+        images[identities[image]] = replace(
+            first,
+            mm_per_pixel=image.mm_per_pixel or first.mm_per_pixel,
+            is_checked=image.is_checked or first.is_checked,
+            extras=image.extras | first.extras,
+        )
     return Labels(
-        [replace(one, image=images[_identity(one.image)]) for one in annotations],
+        [replace(one, image=images[identities[one.image]]) for part in parts for one in part.annotations],
         list(images.values()),
         declared=[category for part in parts for category in part.declared],
         scorer=next((part.scorer for part in parts if part.scorer), ""),
         sources=[source for part in parts for source in part.sources],
+        extras={name: extras for part in reversed(parts) for name, extras in part.extras.items()},
     )
-
-
-def _identity(image: ImageRef) -> object:
-    return image if image.path is None or image.embedded else (image.path.resolve(), image.frame)
 
 
 def _files_in(folder: Path) -> Iterator[LabelFile]:

@@ -1,8 +1,8 @@
 """From the loose shapes that drawing tools keep to annotations."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from .annotation import (
+    OUR_MODEL,
+    PLACED,
     UNNAMED,
+    UNSEEN,
     Annotation,
     Category,
     annotate,
-    as_curve,
     box_around,
     links_by_name,
     named_links,
@@ -41,6 +43,7 @@ class Mark:
     hidden: bool = False
     score: float | None = None  # a model's
     kind: Category | None = None  # of a point that is a part of a skeleton, or of a list of points
+    entry: Any = field(default=None, repr=False)  # the shape in its file
 
     @property
     def extent(self) -> Tensor:
@@ -52,10 +55,31 @@ class Mark:
         return torch.tensor(np.array(self.curve if self.point is None else [self.point], np.float32))
 
 
-def annotations_of(image: ImageRef, marks: Sequence[Mark], prefix: str, **more: Any) -> list[Annotation]:
-    """One for each group of marks. A box names its category, and `prefix` starts its id."""
+def annotations_of(
+    image: ImageRef,
+    marks: Sequence[Mark],
+    prefix: str,
+    more: Callable[[list[Mark]], dict[str, Any]] = lambda _: {},
+) -> list[Annotation]:
+    """One for each group of marks. A box names its category, and `prefix` starts its id.
+
+    `more` gives an annotation's further fields, from its marks.
+    """
     groups = [group for group in _groups(marks) if group]
-    return [_annotation(image, group, id=f"{prefix}#{k}", **more) for k, group in enumerate(groups, 1)]
+    return [_annotation(image, group, id=f"{prefix}#{k}", **more(group)) for k, group in enumerate(groups, 1)]
+
+
+def origin_fields(marks: Sequence[Mark], origins: Sequence[str]) -> dict[str, Any]:
+    """The fields of an annotation whose marks, in a file of ours, have these origins."""
+    pairs = list(zip(marks, origins, strict=True))
+    fields: dict[str, Any] = {"labelled_by": OUR_MODEL} if UNSEEN in origins else {}
+    if set(origins) in ({PLACED}, {UNSEEN}):
+        return fields
+    return fields | {
+        "review": tuple(origin for mark, origin in pairs if mark.point is not None),
+        "mask_review": {mark.label: origin for mark, origin in pairs if mark.area is not None},
+        "curve_review": {mark.label: origin for mark, origin in pairs if mark.curve is not None},
+    }
 
 
 def listing(categories: Sequence[Category]) -> dict[str, Any]:
@@ -126,6 +150,6 @@ def _annotation(image: ImageRef, marks: list[Mark], **more: Any) -> Annotation:
         hidden=[k for k, mark in enumerate(points) if mark.hidden],
         scores=[1 if mark.score is None else mark.score for mark in points] if is_scored else None,
         shapes=tuple((Category(mark.label), mark.area) for mark in marks if mark.area is not None),
-        curves={name: as_curve(mark.curve) for name, mark in zip(curve_names, curves, strict=True)},
+        curves={name: mark.curve for name, mark in zip(curve_names, curves, strict=True)},
         **more,
     )

@@ -1,11 +1,10 @@
 """A table of numbers in pandas' HDF5 layouts. pandas' own reader would run the pickles in such a file."""
 
 import pickletools
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from ..io.tables import MAX_CELLS
 Key = tuple[str, ...]
 
 _LITERALS = ("UNICODE", "STRING", "INT", "LONG", "NONE")  # PyTables pickles with protocol 0
-_PICKLED_NONE = "N."
 
 
 @dataclass(frozen=True)
@@ -39,44 +37,18 @@ def read_sheet(group: Any) -> Sheet:
     return _read_table_layout(group) if "table" in group else _read_fixed_layout(group)
 
 
-def write_sheet(path: Path, name: str, sheet: Sheet) -> None:
-    """In the fixed layout. Keys of rows and columns have two parts or more."""
-    with _new_sheet(path, name, sheet.levels, sheet.columns) as group:
-        _write_keys(group, "axis1", sheet.rows, (_PICKLED_NONE,) * len(sheet.rows[0]))
-        _write_array(group, "block0_values", data=sheet.values.astype(np.float64))
-
-
-def write_numbered_sheet(
-    path: Path,
-    name: str,
-    levels: Key,
-    columns: list[Key],
-    length: int,
-    blocks: Iterable[tuple[Sequence[int], np.ndarray]],
+def write_sheet(
+    path: Path, levels: Key, columns: list[Key], values: np.ndarray, rows: list[Key] | None = None
 ) -> None:
-    """The same with `length` rows that have numbers for keys, and come in blocks of numbers and values."""
-    with _new_sheet(path, name, levels, columns) as group:
-        _describe(group, axis1_variety="regular")
-        keys = _write_array(group, "axis1", shape=(length,), dtype=np.int64)
-        _describe(keys, kind="integer", name=_PICKLED_NONE)
-        values = _write_array(group, "block0_values", shape=(length, len(columns)), dtype=np.float64)
-        start = 0
-        for numbers, block in blocks:
-            rows = slice(start, start + len(numbers))
-            keys[rows], values[rows], start = numbers, block, rows.stop
+    """As DeepLabCut stores it. Without keys, the rows are numbered."""
+    import pandas
 
-
-@contextmanager
-def _new_sheet(path: Path, name: str, levels: Key, columns: list[Key]) -> Iterator[Any]:
-    import h5py
-
-    with h5py.File(path, "w", locking=False) as file:
-        group = file.create_group(name)
-        _describe(group, pandas_type="frame", pandas_version="0.15.2", encoding="UTF-8", errors="strict")
-        _describe(group, CLASS="GROUP", VERSION="1.0", ndim=2, nblocks=1)
-        _write_keys(group, "axis0", columns, levels)
-        _write_keys(group, "block0_items", columns, levels)
-        yield group
+    index = None if rows is None else pandas.MultiIndex.from_tuples(rows)
+    table = pandas.DataFrame(
+        values, index, pandas.MultiIndex.from_tuples(columns, names=levels), float, copy=False
+    )
+    with catch_warnings(action="ignore"):  # PyTables says that it pickles the layout's names
+        table.to_hdf(path, key="df_with_missing", mode="w")
 
 
 def _read_fixed_layout(group: Any) -> Sheet:
@@ -144,32 +116,6 @@ def _read_keys(group: Any, axis: str) -> list[Key]:
         choices = [*texts(f"{axis}_level{level}"), ""]  # the code -1 means none
         parts.append([choices[code] for code in group[f"{axis}_label{level}"][()]])
     return list(zip(*parts, strict=True))
-
-
-def _write_keys(group: Any, axis: str, keys: list[Key], levels: Key) -> None:
-    _describe(group, **{f"{axis}_variety": "multi", f"{axis}_nlevels": len(levels)})
-    for number, (level, parts) in enumerate(zip(levels, zip(*keys, strict=True), strict=True)):
-        choices, codes = np.unique([part.encode("utf-8", "replace") for part in parts], return_inverse=True)
-        _describe(_write_array(group, f"{axis}_level{number}", data=choices), kind="string", name=level)
-        _write_array(group, f"{axis}_label{number}", data=codes)
-
-
-def _write_array(group: Any, name: str, **content: Any) -> Any:
-    array = group.create_dataset(name, track_times=False, **content)
-    _describe(array, CLASS="ARRAY", FLAVOR="numpy", VERSION="2.4", transposed=1)
-    return array
-
-
-def _describe(node: Any, /, **attributes: Any) -> None:
-    """PyTables reads a string as text only if it has a fixed length and is marked as UTF-8."""
-    import h5py
-
-    for name, value in attributes.items():
-        if isinstance(value, int):
-            node.attrs[name] = value
-        else:
-            encoding = "ascii" if value == _PICKLED_NONE or name.isupper() else "utf-8"
-            node.attrs.create(name, value.encode(), dtype=h5py.string_dtype(encoding, len(value)))
 
 
 def _text(value: Any) -> str:

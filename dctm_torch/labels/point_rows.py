@@ -71,7 +71,9 @@ def read_point_rows(path: PathLike, table: Table, first_frame: int = 0) -> Label
     """An annotation for each image, category and instance that the columns tell apart."""
     layout = _by_header(table) or _without_header(path, table)
     maker = layout.column(_MAKERS)
-    radius, mirrored = (None if maker is None else layout.column((name,)) for name in ("radius", "mirrored"))
+    radius, mirrored, review = (
+        None if maker is None else layout.column((name,)) for name in ("radius", "mirrored", "review")
+    )
     rows = [row for row in _without_summaries(path, layout) if "".join(row.cells).strip("-")]
     width = len(layout.headings or layout.rows[0].cells)
     for row in rows:
@@ -104,7 +106,8 @@ def read_point_rows(path: PathLike, table: Table, first_frame: int = 0) -> Label
                 else [as_number(row.at(columns.score)) for row in its_rows],
                 radii=None if radius is None else [as_number(row.at(radius)) for row in its_rows],
                 mirrored=_text(its_rows[0], mirrored).casefold() not in ("", *_NO),
-                labelled_by=_maker(its_rows[0], maker, columns.score),
+                labelled_by=max(_maker(row, maker, columns.score) for row in its_rows),
+                review=_review([_text(row, review).casefold() for row in its_rows]),
                 individual="" if instance.isdigit() else instance,
                 id=f"line {its_rows[0].line}",
             )
@@ -194,6 +197,10 @@ def _maker(row: Row, maker: int | None, score: int | None) -> str:
     if maker is None:
         return "" if score is None else OTHER_MODEL
     return row.at(maker) if row.at(maker).startswith(OTHER_MODEL) else ""
+
+
+def _review(cells: list[str]) -> tuple[str, ...]:
+    return tuple(cells) if any(cells) else ()
 
 
 def _text(row: Row, column: int | None) -> str:

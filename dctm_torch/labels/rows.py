@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
 from .annotation import Annotation
 
@@ -17,6 +16,7 @@ class Point:
     confidence: float
     visible: bool
     radius: float | None  # a model's, if it gave one
+    origin: str
 
     @property
     def is_missing(self) -> bool:
@@ -28,22 +28,21 @@ class Point:
         return 0 if self.is_missing else 1 + self.visible
 
 
-def points_of(one: Annotation, digits: int = 2) -> list[Point]:
+def points_of(one: Annotation) -> list[Point]:
     radii = [round(x, 2) if one.labelled_by and not math.isnan(x) else None for x in one.radii.tolist()]
-    columns = zip(
-        one.point_names,
-        one.points.tolist(),
-        one.confidence.tolist(),
-        one.visible.tolist(),
-        radii,
-        strict=True,
-    )
+    columns = one.in_full(one.points), one.confidence.tolist(), one.visible.tolist(), radii, one.origins
     return [
-        Point(name, round(x, digits), round(y, digits), round(confidence, 3), visible, radius)
-        for name, (x, y), confidence, visible, radius in columns
+        Point(name, x, y, round(confidence, 3), visible, radius, origin)
+        for name, (x, y), confidence, visible, radius, origin in zip(one.point_names, *columns, strict=True)
     ]
 
 
-def rounded(points: Tensor | np.ndarray) -> list[list[float]]:
+def box_of(one: Annotation) -> list[float]:
+    """A box that a person drew keeps its decimals."""
+    digits = 10 if one.has_box and not one.labelled_by else 2
+    return [round(value, digits) for value in one.box]
+
+
+def rounded(points: np.ndarray) -> list[list[float]]:
     """(N, 2) as lists, to a hundredth of a pixel."""
     return [[round(x, 2), round(y, 2)] for x, y in points.tolist()]

@@ -6,13 +6,16 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Literal
 
+import torch
+
 from ..io.atomic import flush, naming_errors, refuse_to_replace, scratch_folder, write_bytes
 from ..io.folders import is_image, relative
 from ..io.wording import counted, listed
 from ..runtime.extras import require
-from .annotation import SCENE, UNNAMED, Annotation, numbered
+from .annotation import PLACED, SCENE, UNNAMED, Annotation, numbered
 from .checks import unlikely_points
 from .collection import Labels
+from .coordinates import to_file
 from .destination import Destination, safe_path, stems_of
 from .format import Feature, Format, Needs
 from .formats import writer_named
@@ -20,7 +23,6 @@ from .image import ImageRef
 from .manifest import FILE_NAME as MANIFEST
 from .manifest import UNFINISHED, Saved, digest_of, read_manifest, write_manifest
 from .names import unified
-from .origins import to_file
 
 _PICTURES = "images"  # the folder for those that the format cannot refer to where they are
 
@@ -117,7 +119,9 @@ def _as_held(one: Annotation, format: Format) -> Annotation:
     if Feature.CONFIDENCE in format.lacks:
         one = one.without(unlikely_points(one))
     if Feature.HIDDEN in format.lacks and one.labelled_by:
-        one = one.without(one.hidden)
+        one = one.without(
+            one.hidden & torch.tensor([origin != PLACED for origin in one.origins], dtype=torch.bool)
+        )
     return one.without(one.outside) if Feature.OUTSIDE in format.lacks else one
 
 
@@ -130,7 +134,7 @@ def _with_pictures(labels: Labels, format: Format, destination: Destination) -> 
             return image
         file = destination.write_image(f"{_PICTURES}/{stems[image]}", image)
         name = file.removeprefix(f"{_PICTURES}/")
-        return replace(image, name=name, path=destination.folder / file, frame=None, embedded=None)
+        return replace(image, name=name, path=destination.folder / file, frame=None, embedded=None, extras={})
 
     return labels.with_images(saved)
 

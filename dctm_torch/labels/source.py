@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from ..geometry import Size
 from ..io.atomic import check_is_file
 from ..io.tables import Table, parse_table
 from ..io.text import parse_json, read_text
+from .extras import rest_of
 
 MAX_XML_TAGS = 5_000_000
 MAX_YAML_CHARACTERS, MAX_YAML_VALUES, MAX_YAML_DEPTH = 2**20, 1_000_000, 100
@@ -90,6 +91,10 @@ class LabelFile:
             return yaml.load(self.text, yaml.BaseLoader)
         except yaml.YAMLError as error:
             raise ValueError(f"{self.path} is not valid YAML ({error})") from error
+
+    def yaml_without(self, understood: Collection[str]) -> dict[str, Any]:
+        """The other top keys, with their numbers and flags as such."""
+        return rest_of(yaml.safe_load(self.text), understood) if self.yaml else {}
 
     @cached_property
     def table(self) -> Table | None:

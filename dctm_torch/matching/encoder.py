@@ -12,6 +12,7 @@ from ..config import Config
 from ..descriptors import Descriptor
 from ..features import PREVIEW_SIZE, Cutouts, Features, concatenate
 from ..io.inputs import to_rgb
+from ..io.limits import is_huge
 from ..io.regions import Region
 from ..runtime.compiling import stage
 from ..solver.patches import PIXELS_PER_CELL
@@ -20,6 +21,7 @@ from .memory import images_at_once, largest_pass
 
 _SETTINGS = ("descriptor", "image_size", "extra_sizes")
 _LEAST_FILLED = 0.75  # of a fine level's side, by a photo's longer one
+_WIDEST, _ROWS_AT_ONCE = 4096, 256
 _SAMPLED_VALUES = 8  # of each of the descriptor's tensors
 
 
@@ -56,7 +58,9 @@ class Encoder:
         parts = []
         for start in range(0, len(region or batch), step):
             part = slice(start, start + step)
-            images = to_rgb(batch if len(batch) == 1 else batch[part], self.device)
+            given = batch if len(batch) == 1 else batch[part]
+            is_narrowed = region is None and given.dtype == torch.uint8 and is_huge(size)
+            images = _narrowed(given, self.device) if is_narrowed else to_rgb(given, self.device)
             cutouts = None
             if region is not None:
                 images, cutouts = cut_out(images, region[part])
@@ -69,8 +73,9 @@ class Encoder:
         """At the sides of the fine levels that the stored images are too small for, and these are not."""
         largest = max(images.shape[2:]) / _LEAST_FILLED if self.config.fine_levels else 0
         sides = [side for side in self.config.patch_sizes if self.stored_size < side <= largest]
-        grey = images.detach().mean(1, keepdim=True) if sides else images
-        return {side: _square(grey, cutouts, side).half() for side in sides}
+        is_grey_first = sides and not is_huge(images.shape[2:])  # which is quicker, and takes memory
+        source = images.detach().mean(1, keepdim=True) if is_grey_first else images.detach()
+        return {side: _square(source, cutouts, side).mean(1, keepdim=True).half() for side in sides}
 
     def complete(self, items: Sequence[Features]) -> list[Features]:
         """The same items, each with its maps. Those that lack them are described as one batch."""
@@ -105,6 +110,13 @@ def _on_largest_grid(maps: Sequence[Tensor]) -> list[Tensor]:
     """Maps (B, C, h, w) in float32, all square and of one size."""
     side = max(max(values.shape[2:]) for values in maps)
     return [geometry.resize(values.float(), side) for values in maps]
+
+
+def _narrowed(images: Tensor, device: torch.device) -> Tensor:
+    """`to_rgb` of huge images, no wider than any square that is made of them needs."""
+    width = min(images.shape[3], _WIDEST)
+    strips = (to_rgb(strip, device) for strip in images.split(_ROWS_AT_ONCE, 2))
+    return torch.cat([geometry.resize(strip, (strip.shape[2], width), "bicubic") for strip in strips], 2)
 
 
 def _square(images: Tensor, cutouts: Cutouts | None, side: int) -> Tensor:

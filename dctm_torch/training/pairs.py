@@ -20,7 +20,7 @@ from ..labels.image import ImageRef
 from ..labels.names import mirrored_order
 
 WARP_SHARE = 0.2  # of the pairs are one photo and itself, so that what nobody labelled stays exact
-CATEGORY_POWER = 0.65  # a category is drawn in proportion to its objects to this power
+CATEGORY_POWER = 0.85  # a category is drawn in proportion to its objects to this power
 _WARP_POINTS = 100
 _LONGEST_SIDE = 1024  # of a photo that is kept in memory
 _MAX_TURN = math.radians(20)

@@ -17,7 +17,7 @@ from PIL import Image
 from dctm_torch import Labels, io
 from dctm_torch.cli import main
 from dctm_torch.io import dicom
-from dctm_torch.io.frames import header_of, read_frame
+from dctm_torch.io.frames import frames_or_losses, header_of, read_frame
 
 RAMP = np.linspace(0, 1, 48 * 64).reshape(48, 64)
 PATIENT = "Secret^Name"
@@ -326,3 +326,23 @@ UNITS = {"PhysicalUnitsXDirection": 3, "PhysicalUnitsYDirection": 3}
 def test_the_scale_is_the_patients(tmp_path, tags):
     path = write_dicom(tmp_path / "a.dcm", ramp(0, 999, np.uint16), **tags)
     assert header_of(path).mm_per_pixel == pytest.approx(0.16)
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.avi", "mjpeg"), ("a.mp4", "libx264"), ("a.mkv", "libx264")])
+def test_frames_after_a_damaged_one_keep_their_numbers(tmp_path, name, codec):
+    pattern = np.random.default_rng(0).integers(0, 255, (12, 16, 3), np.uint8).repeat(8, 0).repeat(8, 1)
+    with av.open(str(path := tmp_path / name), "w") as container:
+        stream = container.add_stream(codec, 10, width=128, height=96, gop_size=10)
+        stream.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
+        for k in range(40):
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(np.roll(pattern, k * k // 3, 1), "rgb24")))
+        container.mux(stream.encode())
+    whole = list(frames_or_losses(path, range(40)))
+    with av.open(str(path)) as container:
+        packet = bytes(list(container.demux(video=0))[14])
+    path.write_bytes(path.read_bytes().replace(packet, b"\xff" * len(packet)))
+    frames = list(frames_or_losses(path, range(40)))
+    lost = [frame.number for frame in frames if isinstance(frame, ValueError)]
+    assert [frame.number for frame in frames] == list(range(40))
+    assert lost == [14] if codec == "mjpeg" else 0 < len(lost) <= 10
+    assert all(torch.equal(frames[k].pixels, whole[k].pixels) for k in range(40) if k not in lost)

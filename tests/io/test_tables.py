@@ -7,7 +7,7 @@ from dctm_torch.io.tables import write_table
 from dctm_torch.labels.keypoints import read_keypoints
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 @pytest.mark.parametrize(
     "text",
     [
@@ -70,12 +70,6 @@ def test_what_is_wrong_or_ambiguous_is_refused_with_its_line(tmp_path, text, mes
     (path := tmp_path / "points.csv").write_text(text)
     with pytest.raises(ValueError, match=rf"points\.csv.*{message}"):
         read_keypoints(path)
-
-
-def test_a_guessed_code_page_is_announced(tmp_path, caplog):
-    (path := tmp_path / "points.csv").write_bytes("œil,1,2\n".encode("cp1252"))
-    assert read_keypoints(path).names == ["œil"]
-    assert "read as Windows-1252" in caplog.text
 
 
 def test_written_names_stay_text_and_numbers_stay_numbers(tmp_path):

@@ -144,7 +144,7 @@ def test_the_review_page_corrects_keeps_and_downloads(result, project, page, tmp
     (tmp_path / "corrections.json").write_text(json.dumps(person.download(1)))
     assert [url for url in requests if not url.startswith(("file:", "blob:"))] == []
     [read] = Labels.load(tmp_path / "corrections.json", project / "new").annotations
-    assert read.review == ("placed", "accepted", "accepted", "accepted")
+    assert read.origins == ("placed", "accepted", "accepted", "accepted")
     assert torch.equal(read.masks["face"], result.photos[0].annotations[0].masks["face"])
 
     files = [project / "labels.json", tmp_path / "corrections.json"]
@@ -162,7 +162,7 @@ def test_a_corrected_downloads_box_follows_its_points(result, page, tmp_path):
     points = torch.tensor([[50.0, 40], [90, 45], [70, 60], [200, 190]])
     one = result.photos[0].annotations[0].changed(points=points, runs={}, has_box=False)
     review.write_page(
-        tmp_path / "review.html", [("a", replace(result.photos[0], annotation=one))], Labels([one]), ""
+        tmp_path / "review.html", [("a", replace(result.photos[0], annotations=[one]))], Labels([one]), ""
     )
     review.write_picture(tmp_path / "review/a.jpg", one.image.pixels())
     person = Person(page, (tmp_path / "review.html").as_uri(), (200, 220))
@@ -171,6 +171,30 @@ def test_a_corrected_downloads_box_follows_its_points(result, page, tmp_path):
     [entry] = person.download(1)["annotations"]
     assert entry["bbox"] == pytest.approx([40, 40, 50, 20], abs=0.02)
     assert (round(entry["area"]), entry["segmentation"]) == (1000, [])
+
+
+def test_what_a_person_removed_in_the_review_page_stays_removed(result, project, page, tmp_path):
+    person = Person(page, (project / "out/review.html").as_uri(), (200, 220))
+    person.open("a.png")
+    person.press("Shift+Tab", "Delete")
+    person.accept()
+    person.open("=é.jpg")
+    person.press("x")
+    person.accept()
+    (corrections := project / "new/corrections.json").write_text(json.dumps(person.download(2)))
+    model = shared_model(descriptor="daisy", **SMALL)
+    photos = [project / "new/a.png", project / "new" / ODD_NAME]
+    first, emptied = propagate(
+        [project / "labels.json", corrections], photos, model=model, min_score=0
+    ).photos
+    corrections.unlink()
+    [kept] = first.annotations
+    assert (kept.labelled.tolist(), kept.origins[3], emptied.annotations) == (
+        [True] * 3 + [False],
+        "placed",
+        [],
+    )
+    assert kept.mask_origins == {"face": "accepted"}
 
 
 def test_the_page_lists_only_a_few_of_2000_photos(result, project, page, tmp_path):

@@ -197,19 +197,12 @@ def test_names_that_one_object_has_side_by_side_stay_apart(tmp_path, caplog):
         ("cp1252", ["Größe", "tête", "à", "5 µm", "l’aile"]),  # noqa: RUF001
     ],
 )
-def test_names_in_an_older_encoding_are_read(tmp_path, encoding, names):
+def test_names_in_an_older_encoding_are_refused_and_never_garbled(tmp_path, encoding, names):
     (path := tmp_path / "a.csv").write_bytes(
         ("image,name,x,y\n" + "".join(f"a.png,{n},5,5\n" for n in names)).encode(encoding)
     )
-    assert list(Labels.load(path).annotations[0].point_names) == names
-
-
-def test_an_encoding_that_cannot_be_told_is_refused_unless_it_is_this_computers(tmp_path, monkeypatch):
-    (path := tmp_path / "a.csv").write_bytes("image,name,x,y\na.png,머리,5,5\n".encode("cp949"))
-    with pytest.raises(ValueError, match=r"GBK or .*EUC-KR.*save it as UTF-8"):
+    with pytest.raises(ValueError, match="save it as UTF-8"):
         Labels.load(path)
-    monkeypatch.setattr("locale.getencoding", lambda: "cp949")
-    assert Labels.load(path).annotations[0].point_names == ("머리",)
 
 
 @pytest.mark.parametrize(
@@ -218,9 +211,9 @@ def test_an_encoding_that_cannot_be_told_is_refused_unless_it_is_this_computers(
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.replace("\n", "\r").encode(),
         lambda text: text.encode("utf-16"),
-        lambda text: f"\n{text}\n\n".encode("cp1252"),
+        lambda text: f"\n{text}\n\n".encode(),
     ],
-    ids=["windows", "old mac", "utf-16", "cp1252"],
+    ids=["windows", "old mac", "utf-16", "empty lines"],
 )
 @pytest.mark.parametrize("name", sorted(set(WRITTEN) - {"sleap"}))
 def test_another_encoding_or_line_ending_changes_nothing(tmp_path, name, resave):

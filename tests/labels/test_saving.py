@@ -17,6 +17,7 @@ from dctm_torch import Labels
 from dctm_torch.cli import main
 from dctm_torch.cli.parser import build_parser
 from dctm_torch.labels.annotation import OUR_MODEL, Category, annotate
+from dctm_torch.labels.curves import resampled
 from dctm_torch.labels.format import Feature
 from dctm_torch.labels.formats import writer_named
 from dctm_torch.labels.image import ImageRef
@@ -102,10 +103,9 @@ def test_save_and_load_give_back_what_the_format_can_hold(tmp_path_factory, phot
             torch.testing.assert_close(after.masks, before.masks)
         if Feature.CURVES in keeps:
             for now, then in zip(after.curves.values(), before.curves.values(), strict=True):
-                is_turned = (
-                    name == "tps" and (now[0] - then[0]).norm() > 0.1
-                )  # to run as the first specimen's
-                torch.testing.assert_close(now.flip(0) if is_turned else now, then, atol=0.05, rtol=0)
+                if name == "tps":  # semilandmarks, which run as the first specimen's do
+                    then = resampled(then.flip(0) if (now[0] - then[0]).norm() > 0.1 else then, len(now))
+                torch.testing.assert_close(now, then, atol=0.05, rtol=0)
             assert Feature.CURVE_NAMES not in keeps or list(after.curves) == list(before.curves)
 
 

@@ -1,30 +1,32 @@
 """An annotation as the page has it, in plain JSON, and back.
 
 An object has its `kind`, `points` by key, `curves`, `masks` as COCO's run lengths, and a `box` unless that
-only follows the rest. A point has `x` and `y`, which are null if it is missing, `hidden`, and its `review`.
-One that the model proposed keeps that place as `proposed`.
+only follows the rest. Each point, curve and mask has its origin as `review`. A point has `x` and `y`, which
+are null if it is missing, and `hidden`. One that the model proposed keeps that place as `proposed`.
+What a file said beyond that is kept for the export: under `as_read`, and as a mask's `polygons`.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ...labels.annotation import (
+    ACCEPTED,
     OUR_MODEL,
     PLACED,
-    REVIEWS,
     UNSEEN,
     Annotation,
     Category,
     annotate,
-    as_curve,
     box_around,
+    check_numbers,
 )
 from ...labels.image import ImageRef
-from ...labels.rows import points_of, rounded
-from ...labels.shapes import Runs
+from ...labels.rows import Point, box_of, points_of
+from ...labels.shapes import Polygons, Runs, Shape
 from .schema import Schema
 
 Entry = dict[str, Any]
@@ -33,63 +35,79 @@ _TIGHT = 1.5  # pixels. A box that lies so near to the labels says nothing more 
 
 
 def object_of(one: Annotation, schema: Schema) -> Entry:
-    """Landmarks that `schema` lacks are left out."""
+    """Landmarks that `schema` lacks are left out, as are those of which nobody has said anything."""
     kind = schema.kind(one.category)
-    points = {}
-    usual = UNSEEN if one.labelled_by else PLACED
-    for point, review in zip(points_of(one), one.review or [usual] * len(one.points), strict=True):
-        if (key := kind.key_of(point.name)) is not None and not point.is_missing:
-            points[key] = {"x": point.x, "y": point.y, "hidden": not point.visible, "review": review or usual}
-            if review == UNSEEN:
-                points[key] |= {
-                    "radius": point.radius,
-                    "confidence": point.confidence,
-                    "proposed": [point.x, point.y],
-                }
-    whole = one.runs if not one.shapes else {name: Runs.of_mask(mask) for name, mask in one.masks.items()}
-    return {
-        "kind": one.category,
-        "points": points,
-        "curves": [{"name": name, "points": rounded(curve)} for name, curve in one.curves.items()],
-        "masks": [{"name": name, "counts": runs.lengths} for name, runs in whole.items()],
-        "box": [round(value, 2) for value in one.box] if _has_own_box(one) else None,
+    keyed = ((kind.key_of(point.name), point) for point in points_of(one))
+    entry: Entry = {
+        "kind": kind.name,
+        "points": {
+            key: _point_entry(point)
+            for key, point in keyed
+            if key is not None and not (point.is_missing and point.origin == UNSEEN)
+        },
+        "curves": [
+            {"name": name, "points": one.in_full(one.curves[name]), "review": origin}
+            for name, origin in one.curve_origins.items()
+        ],
+        "masks": _mask_entries(one),
+        "box": box_of(one) if _has_own_box(one) else None,
         "individual": one.individual,
         "mirrored": one.mirrored,
     }
+    if one.labelled_by:
+        entry["certainty"] = round(one.certainty, 3)
+    if one.extras:
+        entry["as_read"] = {"extras": one.extras, "box": box_of(one) if one.has_box else None}
+    return entry
 
 
-def annotation_of(entry: Entry, schema: Schema, image: ImageRef, is_accepted: bool) -> Annotation:
+def annotation_of(entry: Entry, schema: Schema, image: ImageRef) -> Annotation:
     """On an image that has its size. Whatever is wrong with the entry raises an error."""
     kind = schema.kind(str(entry["kind"]))
-    missing = {"x": None, "y": None}
-    points = [entry["points"].get(point.key, missing) for point in kind.points]
-    reviews = tuple("" if point["x"] is None else point["review"] for point in points)
-    if unknown := set(reviews) - {"", *REVIEWS}:
-        raise ValueError(f"a point's review is {unknown.pop()!r:.50}")
-    is_models = not is_accepted and (UNSEEN in reviews or PLACED not in reviews)
-    has_points = any(reviews)
-    masks = (
-        (str(mask["name"]), Runs.of({"size": image.size, "counts": mask["counts"]}))
-        for mask in entry["masks"]
-    )
-    x0, y0, x1, y1 = map(float, entry["box"] or (0, 0, 0, 0))
-    return annotate(
+    points = [entry["points"].get(point.key, {"x": None, "y": None, "review": ""}) for point in kind.points]
+    points *= any(point["x"] is not None for point in points)
+    curves = [curve for curve in entry["curves"] if len(curve["points"]) > 1]
+    masks = [(mask, shape) for mask in entry["masks"] if (shape := _shape_of(mask, image)).area]
+    curve_review = {str(curve["name"]): curve.get("review", PLACED) for curve in curves}
+    mask_review = {str(mask["name"]): mask.get("review", PLACED) for mask, _ in masks}
+    review = tuple(point["review"] for point in points)
+    is_models = UNSEEN in (*review, *curve_review.values(), *mask_review.values())
+    has_guesses = UNSEEN in review
+    as_read = entry.get("as_read", {})
+    one = annotate(
         image,
         kind.category,
-        [(_number(point["x"]), _number(point["y"])) for point in points] * has_points,
-        box=(x0, y0, x1, y1) if entry["box"] else None,
-        hidden=[k for k, point in enumerate(points) if has_points and point.get("hidden")],
-        scores=_of_unseen(points, "confidence", 1) if is_models and has_points else None,
-        radii=_of_unseen(points, "radius", 0) if is_models and has_points else None,
+        [(_number(point["x"]), _number(point["y"])) for point in points],
+        box=_box(entry["box"]),
+        hidden=[k for k, point in enumerate(points) if point.get("hidden")],
+        scores=_of_unseen(points, "confidence", 1) if has_guesses else None,
+        radii=_of_unseen(points, "radius", 0) if has_guesses else None,
+        curves={str(curve["name"]): curve["points"] for curve in curves},
+        shapes=tuple((Category(str(mask["name"])), shape) for mask, shape in masks),
         labelled_by=OUR_MODEL if is_models else "",
-        review=reviews * has_points,
-        curves={
-            str(one["name"]): as_curve(one["points"]) for one in entry["curves"] if len(one["points"]) > 1
-        },
-        shapes=tuple((Category(name), runs) for name, runs in masks if runs.area),
+        review=review,
+        mask_review=mask_review,
+        curve_review=curve_review,
         individual=str(entry["individual"]),
         mirrored=bool(entry["mirrored"]),
+        extras={str(name): dict(kept) for name, kept in as_read.get("extras", {}).items()},
+        **({"certainty": float(entry["certainty"])} if is_models and "certainty" in entry else {}),
     )
+    if not (one.has_box or one.is_empty) and (box := _box(as_read.get("box"))):
+        boxed = replace(one, box=box, has_box=True)
+        one = one if _has_own_box(boxed) else boxed  # the file's box, for as long as it fits the labels
+    check_numbers(one)
+    return one
+
+
+def accepted(entry: Entry) -> Entry:
+    """The object with all that was unseen accepted."""
+
+    def seen(part: Entry) -> Entry:
+        return part | {"review": ACCEPTED} if part.get("review") == UNSEEN else part
+
+    points = {key: seen(point) for key, point in entry["points"].items()}
+    return entry | {"points": points} | {name: list(map(seen, entry[name])) for name in ("curves", "masks")}
 
 
 def mean_correction(objects: Sequence[Entry]) -> float | None:
@@ -101,6 +119,37 @@ def mean_correction(objects: Sequence[Entry]) -> float | None:
         if point.get("proposed") and point["x"] is not None
     ]
     return sum(moves) / len(moves) if moves else None
+
+
+def _point_entry(point: Point) -> Entry:
+    if point.is_missing:
+        return {"x": None, "y": None, "hidden": False, "review": point.origin}
+    entry = {"x": point.x, "y": point.y, "hidden": not point.visible, "review": point.origin}
+    guess = {"radius": point.radius, "confidence": point.confidence, "proposed": [point.x, point.y]}
+    return entry | guess if point.origin == UNSEEN else entry
+
+
+def _mask_entries(one: Annotation) -> list[Entry]:
+    whole = one.runs if not one.shapes else {name: Runs.of_mask(mask) for name, mask in one.masks.items()}
+    entries = []
+    for name, runs in whole.items():
+        entry: Entry = {"name": name, "counts": runs.lengths, "review": one.mask_origins[name]}
+        parts = [shape for label, shape in one.mask_parts if label.name == name]
+        if len(drawn := [shape for shape in parts if isinstance(shape, Polygons)]) == len(parts):
+            entry["polygons"] = [ring.tolist() for shape in drawn for ring in shape.rings]
+        entries.append(entry)
+    return entries
+
+
+def _shape_of(mask: Entry, image: ImageRef) -> Shape:
+    if "polygons" in mask:
+        return Polygons.of(mask["polygons"])
+    return Runs.of({"size": image.size, "counts": mask["counts"]})
+
+
+def _box(values: Sequence[float] | None) -> tuple[float, float, float, float] | None:
+    x0, y0, x1, y1 = map(float, values or (0, 0, 0, 0))
+    return (x0, y0, x1, y1) if values else None
 
 
 def _number(value: Any) -> float:

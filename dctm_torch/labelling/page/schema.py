@@ -64,7 +64,8 @@ class Schema:
         return asdict(self)
 
     def kind(self, name: str) -> KindSchema:
-        return next((kind for kind in self.kinds if kind.name == name), KindSchema(name))
+        """For an unknown name the first, as the page shows it."""
+        return next((kind for kind in self.kinds if kind.name == name), (*self.kinds, KindSchema(name))[0])
 
     def extended(self, annotations: Iterable[Annotation]) -> "Schema":
         """With all that these have."""

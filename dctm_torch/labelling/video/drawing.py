@@ -10,12 +10,13 @@ from typing import Any
 from PIL import Image, ImageDraw
 
 from ...io.atomic import atomic_path
-from ...io.frames import numbered_frames
+from ...io.frames import frames_or_losses
 from ...io.images import to_pil
+from ...io.video import Frame
 from ...jobs.threads import read_ahead
 from ...labels.annotation import Annotation, Category
 from ..palette import label_colours
-from .rows import Row
+from .rows import DAMAGED, Row
 from .sequence import Clip
 
 _TICK = Fraction(1, 60_000)  # seconds. MPEG-4 takes no finer
@@ -27,12 +28,12 @@ def draw_video(path: Path, clip: Clip, rows: Iterable[Row], kinds: Mapping[str, 
     """The frames that have rows, upright, each at its own time."""
     import av
 
-    first = next(rest := iter(rows))
+    first = next(rest := (row for row in rows if row.how != DAMAGED))
     height, width = (side + side % 2 for side in first.size)  # players need even sides
     with (
         atomic_path(path) as partial,
         av.open(str(partial), "w") as container,
-        closing(read_ahead(numbered_frames(clip.path, clip.numbers()))) as frames,
+        closing(read_ahead(frames_or_losses(clip.path, clip.numbers()))) as decoded,
     ):
         stream: Any = container.add_stream("libx264" if "libx264" in av.codecs_available else "mpeg4")
         stream.width = width
@@ -40,6 +41,7 @@ def draw_video(path: Path, clip: Clip, rows: Iterable[Row], kinds: Mapping[str, 
         stream.pix_fmt = "yuv420p"
         stream.codec_context.time_base = _TICK
         tick = -1
+        frames = (frame for frame in decoded if isinstance(frame, Frame))
         for count, (row, frame) in enumerate(zip(chain([first], rest), frames, strict=False)):
             picture = _drawn(to_pil(frame.pixels), row, kinds)
             picture = picture.crop((0, 0, width, height)) if row.size == first.size else picture

@@ -36,7 +36,9 @@ class Follower:
         self.guides = guides
         self.objects = objects
         self.min_score = min_score
-        self._has_frames = any(one.annotation.image.frame is not None for one in learned.tools.references)
+        self._has_frames = bool(learned.checked) or any(
+            one.annotation.image.frame is not None for one in learned.tools.references
+        )
         self._identities = Identities()
         self._last: Row | None = None
         self._last_searched = 0
@@ -68,7 +70,9 @@ class Follower:
             self._thumbnails = {k: _thumbnail(read(k)) for k in {self._last.number, self._last_searched}}
 
     def _labelled(self, frame: Frame, photo: Photo) -> Row:
-        given = self.learned.given(digest_of(frame.pixels)) if self._has_frames else []
+        digest = digest_of(frame.pixels) if self._has_frames else ""
+        given = self.learned.given(digest)
+        is_checked = digest in self.learned.checked
         followed, how = self._followed(frame, photo)
         found = list(followed)
         if given or how == SEARCHED or self._is_due(found):
@@ -77,9 +81,11 @@ class Follower:
         best = self.learned.best(found, self.objects, self.min_score if how == SEARCHED else 0)
         annotations = annotations_of(best)
         trails = [self._trail(one, followed) for one in best]
-        if given:
+        if given or is_checked:
             given = [replace(one, individual="") for one in given]  # names come from following alone
-            annotations = with_given(annotations, given, self.learned.most_in_all(self.objects))
+            annotations = with_given(
+                [] if is_checked else annotations, given, self.learned.most_in_all(self.objects)
+            )
             how = GIVEN
             trails = [None] * len(annotations)
         score = 1.0 if given else max((one.score for one in found), default=0.0)

@@ -20,8 +20,8 @@ from ..results import LabelledVideo
 from .drawing import draw_video
 from .journal import Journal
 from .predictions import SCORER, Cast, write_deeplabcut, write_sleap
-from .rows import Row
-from .sequence import Clip, rows_of, with_progress
+from .rows import DAMAGED, Row
+from .sequence import Clip, losses_in, rows_of, with_progress
 from .smoothing import smoothed
 
 FOLDER = "videos"
@@ -64,7 +64,9 @@ class VideoJob:
             raise
         files = self._write(journal, stem, self.draw)
         counts = Counter(bool(row.annotations) for row in journal)
-        error = str(errors[0]) if errors else ""
+        error = "; ".join(
+            map(str, losses_in(clip, [row.number for row in journal if row.how == DAMAGED]) + errors)
+        )
         return LabelledVideo(clip.path, clip.name, counts.total(), counts[True], files, journal.path, error)
 
     def _write(self, journal: Journal, stem: Path, draw: bool) -> list[Path]:
@@ -83,7 +85,7 @@ class VideoJob:
         if cast.columns and self.format == "sleap":
             write_sleap(file(".predictions.slp"), rows, cast, self._kinds, journal.clip.path)
         write_table(file("-frames.csv"), chain([_COLUMNS], map(_summary, journal)))
-        if draw:
+        if draw and any(row.how != DAMAGED for row in journal):
             kinds = {kind.name: kind for kind in self._kinds}
             draw_video(file("-labelled.mp4"), journal.clip, rows, kinds)
         return files

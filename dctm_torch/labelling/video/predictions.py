@@ -1,10 +1,10 @@
-"""A video's points as DeepLabCut and SLEAP write theirs. Only a block of rows is in memory at a time."""
+"""A video's points as DeepLabCut and SLEAP write theirs."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +12,13 @@ from ...io.atomic import atomic_path
 from ...io.tables import write_plain_table
 from ...labels.annotation import OUR_CREDIT, OUR_NAME, SCENE, Annotation, Category
 from ...labels.formats import sleap
-from ...labels.pandas_store import Key, write_numbered_sheet
+from ...labels.pandas_store import Key, write_sheet
 from .rows import Row
 
 SCORER = "DLC_dctm"  # DeepLabCut's tools take what precedes "DLC" in a file's name for the video's
 _AXES = ("x", "y", "likelihood")
 _BLOCK = 1000  # rows
 _PREDICTED = 1  # SLEAP's type of an instance
-
-Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -85,14 +83,10 @@ def write_deeplabcut(table: Path, store: Path, rows: Iterable[Row], cast: Cast) 
         for number, values in _by_frame(rows, cast)
     )
     write_plain_table(table, chain(headers, lines))
-    blocks = (
-        ([number for number, _ in block], np.stack([values for _, values in block]))
-        for block in _blocks(_by_frame(rows, cast))
-    )
+    row_type = np.dtype((float, len(cast.columns)))
+    values = np.fromiter((values for _, values in _by_frame(rows, cast)), row_type, cast.last_frame + 1)
     with atomic_path(store) as partial:
-        write_numbered_sheet(
-            partial, "df_with_missing", cast.levels, cast.columns, cast.last_frame + 1, blocks
-        )
+        write_sheet(partial, cast.levels, cast.columns, values)
 
 
 def _by_frame(rows: Iterable[Row], cast: Cast) -> Iterator[tuple[int, np.ndarray]]:
@@ -181,7 +175,7 @@ def _seen(one: Annotation) -> np.ndarray:
     return np.where(one.visible.numpy()[:, None], values, np.nan)
 
 
-def _blocks(rows: Iterable[Item]) -> Iterator[list[Item]]:
+def _blocks(rows: Iterable[Row]) -> Iterator[list[Row]]:
     rest = iter(rows)
     while block := list(islice(rest, _BLOCK)):
         yield block

@@ -11,6 +11,7 @@ from ...labels.entries import annotation_from_json, annotation_to_json, floats
 
 # How a frame was labelled, from the slowest way to the quickest. A still one is empty, as the last was.
 GIVEN, SEARCHED, FOLLOWED, BY_STUDENT, STILL = "reference", "searched", "followed", "student", "still"
+DAMAGED = "damaged"  # it could not be decoded, and so has no size
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,10 @@ class Row:
     score: float  # of the likeliest find
     annotations: list[Annotation]  # they do not know their image yet
     trails: list[Trail | None]  # for each, unless it cannot be followed
+
+    @classmethod
+    def damaged(cls, number: int) -> "Row":
+        return cls(number, None, (0, 0), DAMAGED, 0.0, [], [])
 
     def to_json(self) -> dict[str, Any]:
         trails = [one and [one.frame.tolist(), one.motion.tolist(), one.presence] for one in self.trails]

@@ -1,7 +1,7 @@
 """One video or stack, from its file to its rows."""
 
 import logging
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,13 +10,15 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ...io.frames import frame_count, header_of, numbered_frames, read_frame
+from ...io.frames import frame_count, frames_or_losses, header_of, read_frame
+from ...io.video import LostFrameError
+from ...io.wording import listed
 from ...jobs.threads import read_ahead
 from ...labels.image import ImageRef
 from ..learned import Learned, Objects
 from .follower import Follower
 from .guides import guides_for, without_votes
-from .rows import Row
+from .rows import DAMAGED, Row
 
 Frames = range | slice | None
 
@@ -70,22 +72,28 @@ def checked_frames(frames: Frames) -> tuple[int, int | None, int]:
 def rows_of(
     learned: Learned, clip: Clip, objects: Objects, min_score: float, earlier: Iterable[Row] = ()
 ) -> Generator[Row, None, None]:
-    """Those that follow the `earlier` ones. Damage raises a `ValueError` after the frames before it."""
+    """Those that follow the `earlier` ones. Damage that ends the video raises a `ValueError`."""
     follower = Follower(without_votes(learned), {}, objects, min_score)
     done = 0
     for row in earlier:
-        follower.remember(row)
+        if row.how != DAMAGED:
+            follower.remember(row)
         done += 1
     follower.look_back(partial(read_frame, clip.path))
-    for frame in read_ahead(numbered_frames(clip.path, clip.numbers(done))):
+    for frame in read_ahead(frames_or_losses(clip.path, clip.numbers(done))):
         # Not sooner, so that a finished job teaches nothing.
         follower.guides = follower.guides or guides_for(learned, clip.path, clip.expected, objects)
-        yield follower(frame)
+        yield Row.damaged(frame.number) if isinstance(frame, LostFrameError) else follower(frame)
         done += 1
     if not done:
         raise ValueError(f"{clip.path} ends before frame {clip.start}")
     if clip.stop is not None and (missing := clip.start + done * clip.step) < clip.stop:
         logging.getLogger(__name__).warning("%s ends before frame %d", clip.path, missing)
+
+
+def losses_in(clip: Clip, numbers: Sequence[int]) -> list[Exception]:
+    """The error that names these damaged frames, if there are any."""
+    return [ValueError(f"{clip.path}: damaged frames have no labels: {listed(numbers)}")] * bool(numbers)
 
 
 def with_progress(rows: Iterable[Row], clip: Clip, is_shown: bool, done: int = 0) -> Iterable[Row]:

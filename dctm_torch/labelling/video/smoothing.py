@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from .rows import Row
+from .rows import GIVEN, Row
 
 
 def check_window(window: int) -> None:
@@ -29,13 +29,13 @@ def smoothed(rows: Iterable[Row], window: int) -> Iterator[Row]:
 
 
 def _middle_of(rows: Sequence[Row]) -> Row:
-    """A point that is hidden, or in no frame beside, stays."""
+    """A point that is hidden, or in no frame beside, stays. So does a reference's frame."""
     row = rows[len(rows) // 2]
     annotations = []
     for one in row.annotations:
         same = (other for near in rows for other in near.annotations if other.kind == one.kind)
         seen = [x.points.where(x.visible[:, None], torch.nan) for x in same if x.individual == one.individual]
-        is_moved = (one.visible & (one.radii != 0))[:, None]  # a person's own points have no radius
+        is_moved = one.visible[:, None] & (row.how != GIVEN)
         middle = torch.stack(seen).nanquantile(0.5, dim=0) if len(one.points) else one.points
         annotations.append(replace(one, points=middle.where(is_moved, one.points)))
     return replace(row, annotations=annotations) if len(rows) > 1 else row

@@ -1,32 +1,43 @@
 """COCO's JSON: keypoints, boxes, and masks as polygons or run lengths.
 
-Keypoints are pixel indices, and boxes and polygons count from the image's corner. We add `mm_per_pixel` to an
-image, and to an annotation `curves`, `individual`, `score`, `keypoint_scores`, `keypoint_radii`,
-`keypoint_review`, `mirrored`, and a `group` that ties an object's masks to it.
+Keypoints are pixel indices, and boxes and polygons count from the image's corner. We add `mm_per_pixel` and
+`checked` to an image, the keys in `_OUR_KEYS` to an annotation, and a `group` that ties its masks to it.
 """
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from ...io.numbers import MAX_COORDINATE
 from ...io.regions import Box
 from ...io.wording import counted, listed
-from ..annotation import OTHER_MODEL, OUR_MODEL, OUR_NAME, REVIEWS, Annotation, Category, annotate, as_curve
+from ..annotation import OTHER_MODEL, OUR_MODEL, OUR_NAME, UNSEEN, Annotation, Category, annotate
 from ..collection import Labels
 from ..destination import Destination, distinct
+from ..extras import kept_ids, kept_names, rest_of
 from ..format import Format, is_any_file
 from ..image import ImageRef
-from ..rows import points_of, rounded
+from ..rows import box_of, points_of
 from ..shapes import Polygons, Runs, Shape
 from ..source import LabelFile
 
 FILE_NAME = "annotations.json"
 VERSION = 2
+REVIEWED = "accepted or corrected in its review page"  # in the description of a file of checked photos
 
+Entry = dict[str, Any]
+
+_OUR_KEYS = (
+    *("curves", "individual", "mirrored", "score", "keypoint_scores", "keypoint_radii"),
+    *("keypoint_review", "mask_review", "curve_review"),
+)
+_REWRITTEN = ("image_id", "category_id", "segmentation")
 _MALFORMED = (KeyError, TypeError, AttributeError, ValueError, OverflowError, IndexError)
 
 
@@ -35,18 +46,19 @@ def recognises(file: LabelFile) -> bool:
 
 
 def read(file: LabelFile) -> Labels:
+    info = _our_info(file)
     try:
         named_images = [entry for entry in file.json["images"] if entry["file_name"]]
-        images = [(str(entry["id"]), _image(entry)) for entry in named_images]
+        entries, crowds = _apart_from_crowds(_without_repeats(file.json["annotations"], file), file)
+        images = [(str(entry["id"]), _image(entry, crowds[str(entry["id"])], info)) for entry in named_images]
         categories = [(str(entry["id"]), _category(entry, file)) for entry in file.json["categories"]]
-        entries = _without_crowds(_without_repeats(file.json["annotations"], file), file)
     except _MALFORMED as error:
         raise ValueError(
             f"{file.path} is not a COCO keypoints file, which lists images (id, file_name), categories "
             f"(id, name) and annotations ({error!r:.200})"
         ) from error
     image_of, category_of = _by_id(images, "images"), _by_id(categories, "categories")
-    is_ours = _is_ours(file)
+    is_ours = bool(info)
 
     objects: dict[object, Annotation] = {}
     for number, entry in enumerate(entries, 1):
@@ -58,64 +70,115 @@ def read(file: LabelFile) -> Labels:
             raise ValueError(f"annotation {name}: {error}") from error
         key = (one.image, str(entry["group"])) if is_ours and "group" in entry else number
         objects[key] = _joined(objects[key], one) if key in objects else replace(one, id=name)
-    return Labels(list(objects.values()), list(image_of.values()), declared=list(category_of.values()))
+    kept = rest_of(file.json, ("images", "annotations"))
+    if info is file.json.get("info"):
+        del kept["info"]
+    return Labels(
+        list(objects.values()),
+        list(image_of.values()),
+        declared=list(category_of.values()),
+        extras={"coco": kept},
+    )
 
 
 def write(labels: Labels, destination: Destination) -> str:
+    kept = labels.extras.get("coco", {})
     categories = {category.name: category for category in labels.categories}
-    numbered = list(enumerate(labels.by_image().items(), 1))
-    entries = [
-        entry | {"image_id": number}
-        for number, (_, members) in numbered
-        for entry in annotation_entries(members, categories)
-    ]
-    data = {
-        "info": {"description": labels.credit, "version": str(VERSION)},
-        "licenses": [],
-        "categories": list(map(category_entry, categories.values())),
-        "images": [image_entry(number, image) for number, (image, _) in numbered],
-        "annotations": [{"id": number, **entry} for number, entry in enumerate(entries, 1)],
+    images = _image_entries(labels.images)
+    groups: dict[ImageRef, Iterator[int]] = defaultdict(lambda: itertools.count(1))
+    entries = []
+    for one in labels.annotations:
+        shared = {"image_id": images[one.image]["id"], "group": next(groups[one.image])}
+        entries += [entry | shared for entry in _entries(one, categories)]
+    for image in labels.images:
+        entries += [
+            crowd | {"image_id": images[image]["id"]}
+            for crowd in image.extras.get("coco", {}).get("crowds", ())
+        ]
+    ids = kept_ids([entry.pop("id", None) for entry in entries])
+    as_read = {str(entry["name"]): entry for entry in kept.get("categories", ())}
+    data = {"info": _info(labels.credit, kept.get("info")), "licenses": []}
+    data |= {key: value for key, value in kept.items() if key != "info"} | {
+        "categories": [category_entry(kind, as_read.get(name, {})) for name, kind in categories.items()],
+        "images": list(images.values()),
+        "annotations": [{"id": number, **entry} for number, entry in zip(ids, entries, strict=True)],
     }
     return destination.write_json(FILE_NAME, data)
 
 
-def image_entry(number: int, image: ImageRef) -> dict[str, Any]:
-    entry: dict[str, Any] = {"id": number, "file_name": image.name}
-    if image.size:
-        entry |= {"width": image.size[1], "height": image.size[0]}
-    return entry | ({"mm_per_pixel": image.mm_per_pixel} if image.mm_per_pixel else {})
+def _info(credit: str, theirs: Any) -> Any:
+    """Ours comes first, where it is looked for."""
+    ours = {"description": credit, "version": str(VERSION)}
+    return {OUR_NAME: ours} | rest_of(theirs, [OUR_NAME]) if isinstance(theirs, dict) else ours
 
 
-def category_entry(category: Category) -> dict[str, Any]:
+def _image_entries(images: Sequence[ImageRef]) -> dict[ImageRef, Entry]:
+    kept = [image.extras.get("coco", {}) for image in images]
+    ids = kept_ids([entry.get("id") for entry in kept])
+    names = kept_names([entry.get("file_name") for entry in kept], [image.name for image in images])
     return {
-        "id": category.id,
-        "name": category.name,
-        "supercategory": category.name,
-        "keypoints": list(category.point_names),
-        "skeleton": [[a + 1, b + 1] for a, b in category.skeleton],
+        image: rest_of(entry, ["crowds"]) | image_entry(number, replace(image, name=name))
+        for image, entry, number, name in zip(images, kept, ids, names, strict=True)
     }
 
 
-def annotation_entries(
-    members: Sequence[Annotation], categories: Mapping[str, Category]
-) -> Iterator[dict[str, Any]]:
-    """Of one image. An object's entry takes a mask of its own category. Each other mask gets an entry."""
-    for group, one in enumerate(members, 1):
-        parts = list(one.mask_parts)
-        own = next((part for part in parts if part[0].name == one.category), None)
-        shared = {"iscrowd": 0, "group": group} | (
-            {"score": round(one.certainty, 3)} if one.labelled_by else {}
-        )
-        if one.category in categories and (own or not one.is_only_masks):
-            yield _object_entry(one, categories[one.category], own and own[1]) | shared
-            parts = [part for part in parts if part is not own]
-        for label, shape in parts:
-            x0, y0, x1, y1 = shape.corners.flatten().tolist()
-            yield _entry(categories[label.name], (x0, y0, x1, y1), shape, one.image) | shared
+def image_entry(number: int, image: ImageRef) -> Entry:
+    entry: Entry = {"id": number, "file_name": image.name}
+    if image.size:
+        entry |= {"width": image.size[1], "height": image.size[0]}
+    ours = {"mm_per_pixel": image.mm_per_pixel, "checked": image.is_checked}
+    return entry | {key: value for key, value in ours.items() if value}
 
 
-def _object_entry(one: Annotation, category: Category, shape: Shape | None) -> dict[str, Any]:
-    entry = _entry(category, one.box, shape, one.image)
+def category_entry(category: Category, as_read: Mapping[str, Any]) -> Entry:
+    return (
+        {"supercategory": category.name}
+        | dict(as_read)
+        | {
+            "id": category.id,
+            "name": category.name,
+            "keypoints": list(category.point_names),
+            "skeleton": [[a + 1, b + 1] for a, b in category.skeleton],
+        }
+    )
+
+
+def _entries(one: Annotation, categories: Mapping[str, Category]) -> list[Entry]:
+    """An object's entry takes a mask of its own category. Each other mask gets an entry."""
+    parts = list(one.mask_parts)
+    own = next((part for part in parts if part[0].name == one.category), None)
+    entries = []
+    if one.category in categories and (own or not one.is_only_masks):
+        entry = _entry(categories[one.category], box_of(one), own and own[1], one.image)
+        entries.append(entry | _of_points(one) | _of_origins(one, own and own[0].name, is_whole=True))
+        parts = [part for part in parts if part is not own]
+    for label, shape in parts:
+        box = [round(value, 2) for value in shape.corners.flatten().tolist()]
+        entries.append(_entry(categories[label.name], box, shape, one.image) | _of_origins(one, label.name))
+    return [*(_as_read(entry, one) for entry in entries[:1]), *entries[1:]]
+
+
+def _as_read(entry: Entry, one: Annotation) -> Entry:
+    """With its file's other keys. That file's area and count stay while the box and the points do."""
+    kept = one.extras.get("coco", {})
+    if not kept:
+        return entry
+    merged = kept | entry
+    if len(theirs := kept.get("keypoints") or ()) == len(ours := entry["keypoints"]):
+        # A file may keep a place for a point that it flags as missing.
+        triples = ((ours[k : k + 3], theirs[k : k + 3]) for k in range(0, len(ours), 3))
+        merged["keypoints"] = [
+            value for now, then in triples for value in (then if now[2] == then[2] == 0 else now)
+        ]
+    for geometry, summary in (("keypoints", "num_keypoints"), ("bbox", "area")):
+        then, now = np.array(kept.get(geometry) or (), float), np.array(merged[geometry], float)
+        if then.shape == now.shape and np.allclose(then, now, rtol=0, atol=0.01):
+            merged |= {key: kept[key] for key in (geometry, summary) if key in kept}
+    return merged
+
+
+def _of_points(one: Annotation) -> Entry:
+    entry: Entry = {}
     if points := points_of(one):
         triples = ((0, 0, 0) if point.is_missing else (point.x, point.y, point.flag) for point in points)
         entry["keypoints"] = [value for triple in triples for value in triple]
@@ -124,46 +187,60 @@ def _object_entry(one: Annotation, category: Category, shape: Shape | None) -> d
             entry["keypoint_scores"] = [0 if point.is_missing else point.confidence for point in points]
         if any(point.radius is not None for point in points):
             entry["keypoint_radii"] = [point.radius or 0 for point in points]
-    if one.review:
-        entry["keypoint_review"] = list(one.review)
-    if one.mirrored:
-        entry["mirrored"] = True
-    if one.curves:
-        entry["curves"] = {name: rounded(curve) for name, curve in one.curves.items()}
-    return entry | ({"individual": one.individual} if one.individual else {})
+    curves = {name: one.in_full(curve) for name, curve in one.curves.items()}
+    rest = {"mirrored": one.mirrored, "curves": curves, "individual": one.individual}
+    return entry | {key: value for key, value in rest.items() if value}
 
 
-def _entry(category: Category, box: Box, shape: Shape | None, image: ImageRef) -> dict[str, Any]:
+def _of_origins(one: Annotation, mask: str | None, is_whole: bool = False) -> Entry:
+    """Of the entry that has this mask, and if `is_whole` the points and curves. A model's has a score."""
+    origins = [] if mask is None else [one.mask_origins[mask]]
+    entry: Entry = {"mask_review": origins[0]} if mask in one.mask_review else {}
+    if is_whole:
+        if one.review:
+            entry["keypoint_review"] = [
+                stated and now for stated, now in zip(one.review, one.origins, strict=True)
+            ]
+        if one.curves and one.curve_review:
+            entry["curve_review"] = one.curve_origins
+    is_models = one.labelled_by and (is_whole or UNSEEN in origins)
+    return entry | ({"score": round(one.certainty, 3)} if is_models else {})
+
+
+def _entry(category: Category, box: list[float], shape: Shape | None, image: ImageRef) -> Entry:
     x0, y0, x1, y1 = box
     segmentation: object = []  # CVAT refuses an annotation without one
     if isinstance(shape, Polygons):
-        segmentation = [[value for corner in rounded(ring) for value in corner] for ring in shape.rings]
+        segmentation = [ring.ravel().tolist() for ring in shape.rings]
     elif shape is not None:
         if shape.is_part and image.size is None:
             raise FileNotFoundError(f"a mask needs the size of {image}, which is missing")
         segmentation = (Runs.of_mask(shape.mask(image.size)) if shape.is_part and image.size else shape).entry
     return {
         "category_id": category.id,
-        "bbox": [round(value, 2) for value in (x0, y0, x1 - x0, y1 - y0)],
+        "bbox": [round(value, 9) for value in (x0, y0, x1 - x0, y1 - y0)],
         "area": round((x1 - x0) * (y1 - y0) if shape is None else shape.area, 2),
+        "iscrowd": 0,
         "num_keypoints": 0,
         "keypoints": [0, 0, 0] * len(category.point_names),
         "segmentation": segmentation,
     }
 
 
-def _is_ours(file: LabelFile) -> bool:
+def _our_info(file: LabelFile) -> Entry:
+    """Empty in another tool's file."""
     info = file.json.get("info")
+    info = info.get(OUR_NAME, info) if isinstance(info, dict) else None
     if not isinstance(info, dict) or OUR_NAME not in str(info.get("description")):
-        return False
+        return {}
     if (version := str(info.get("version"))).isdecimal() and int(version) > VERSION:
         raise ValueError(f"{file.path} is from a newer release: upgrade {OUR_NAME}")
-    return True
+    return info
 
 
-def _without_repeats(entries: list[dict[str, Any]], file: LabelFile) -> list[dict[str, Any]]:
+def _without_repeats(entries: list[Entry], file: LabelFile) -> list[Entry]:
     """Files that were joined may have an annotation twice, id and all."""
-    first: dict[str, dict[str, Any]] = {}
+    first: dict[str, Entry] = {}
     kept = []
     for entry in entries:
         earlier = first.setdefault(str(entry.get("id")), entry)
@@ -174,23 +251,31 @@ def _without_repeats(entries: list[dict[str, Any]], file: LabelFile) -> list[dic
     return kept
 
 
-def _without_crowds(entries: list[dict[str, Any]], file: LabelFile) -> list[dict[str, Any]]:
-    """CVAT, whose entries have `attributes`, and other brush tools mark every run-length mask as a crowd."""
+def _apart_from_crowds(entries: list[Entry], file: LabelFile) -> tuple[list[Entry], dict[str, list[Entry]]]:
+    """The objects, and by their image's id the crowds, which are no labels to us.
+
+    CVAT, whose entries have `attributes`, and other brush tools mark every run-length mask as a crowd.
+    """
     has_single_masks = any(entry.get("segmentation") and not entry.get("iscrowd") for entry in entries)
-    kept = [
-        entry
-        for entry in entries
-        if not entry.get("iscrowd")
-        or (isinstance(entry.get("segmentation"), dict) and ("attributes" in entry or not has_single_masks))
-    ]
-    if len(kept) < len(entries):
-        file.warn(f"{counted(len(entries) - len(kept), 'crowd')} left out (iscrowd)")
-    return kept
+    objects, crowds = [], defaultdict(list)
+    for entry in entries:
+        is_brushed = isinstance(entry.get("segmentation"), dict) and (
+            "attributes" in entry or not has_single_masks
+        )
+        if entry.get("iscrowd") and not is_brushed:
+            crowds[str(entry.get("image_id"))].append(rest_of(entry, ()))
+        else:
+            objects.append(entry)
+    if crowds:
+        file.warn(
+            f"{counted(len(entries) - len(objects), 'crowd')} left out (iscrowd), but for COCO's own writer"
+        )
+    return objects, crowds
 
 
-def _by_id(entries: list[tuple[str, Any]], what: str) -> dict[str, Any]:
+def _by_id(entries: list[tuple[str, Any]], what: str) -> Entry:
     """Some files list an entry twice, which does no harm."""
-    table: dict[str, Any] = {}
+    table: Entry = {}
     for key, entry in entries:
         if table.setdefault(key, entry) != entry:
             raise ValueError(
@@ -200,13 +285,19 @@ def _by_id(entries: list[tuple[str, Any]], what: str) -> dict[str, Any]:
     return table
 
 
-def _image(entry: dict[str, Any]) -> ImageRef:
+def _image(entry: Entry, crowds: list[Entry], info: Entry) -> ImageRef:
     size = (int(entry["height"]), int(entry["width"])) if entry.get("width") and entry.get("height") else None
     scale = float(entry.get("mm_per_pixel") or 0)
-    return ImageRef(str(entry["file_name"]), size=size, mm_per_pixel=scale if 0 < scale < math.inf else None)
+    return ImageRef(
+        str(entry["file_name"]),
+        size=size,
+        mm_per_pixel=scale if 0 < scale < math.inf else None,
+        is_checked=bool(info) and (entry.get("checked") is True or REVIEWED in info["description"]),
+        extras={"coco": rest_of(entry, ("width", "height", "mm_per_pixel", "checked")) | {"crowds": crowds}},
+    )
 
 
-def _category(entry: dict[str, Any], file: LabelFile) -> Category:
+def _category(entry: Entry, file: LabelFile) -> Category:
     stated = list(map(str, entry.get("keypoints") or ()))
     names = tuple(stated if len(set(stated)) == len(stated) else distinct(stated, " "))
     if list(names) != stated:
@@ -223,27 +314,27 @@ def _category(entry: dict[str, Any], file: LabelFile) -> Category:
     return Category(str(entry["name"]), names, skeleton, entry["id"] if type(entry["id"]) is int else None)
 
 
-def _referred(entry: dict[str, Any], key: str, table: dict[str, Any]) -> Any:
+def _referred(entry: Entry, key: str, table: Entry) -> Any:
     if str(entry.get(key)) not in table:
         raise ValueError(f"its {key} is {entry.get(key)!r:.100}, which the file does not list")
     return table[str(entry[key])]
 
 
-def _annotation(entry: dict[str, Any], image: ImageRef, category: Category, is_ours: bool) -> Annotation:
+def _annotation(entry: Entry, image: ImageRef, category: Category, is_ours: bool) -> Annotation:
     triples = _triples(entry.get("keypoints") or [], len(category.point_names))
     flags = [flag for _, _, flag in triples]
     # A model's results have a score in place of each flag.
     scores = flags if any(flag % 1 > 0 for flag in flags) else entry.get("keypoint_scores")
     if scores is not None and len(scores) != len(triples):
         raise ValueError("keypoint_scores must have a number for each point")
-    more: dict[str, Any] = {}
+    more: Entry = {}
     if scores is not None or entry.get("score") is not None:
         more["labelled_by"] = OUR_MODEL if is_ours else OTHER_MODEL
-    if is_ours and triples and (review := tuple(entry.get("keypoint_review") or ())):
-        if len(review) != len(triples) or set(review) - {"", *REVIEWS}:
-            raise ValueError(f"keypoint_review must be one of {', '.join(REVIEWS)} for each point")
-        more["review"] = review
-    if is_ours and "score" in entry:
+    if is_ours:
+        more["review"] = tuple(entry.get("keypoint_review") or ()) if triples else ()
+        more["mask_review"] = {category.name: entry["mask_review"]} if "mask_review" in entry else {}
+        more["curve_review"] = dict(entry.get("curve_review") or {})
+    if entry.get("score") is not None and (is_ours or 0 <= float(entry["score"]) <= 1):
         more["certainty"] = float(entry["score"])
     return annotate(
         image,
@@ -255,7 +346,8 @@ def _annotation(entry: dict[str, Any], image: ImageRef, category: Category, is_o
         radii=entry.get("keypoint_radii") if is_ours else None,
         mirrored=is_ours and entry.get("mirrored") is True,
         shapes=tuple((category, shape) for shape in _shapes(entry.get("segmentation"))),
-        curves={str(name): as_curve(curve) for name, curve in (entry.get("curves") or {}).items()},
+        curves=entry.get("curves"),
+        extras={"coco": rest_of(entry, (*_REWRITTEN, *_OUR_KEYS, *["group"] * is_ours))},
         individual=str(entry.get("individual") or ""),
         **more,
     )
@@ -266,10 +358,8 @@ def _joined(one: Annotation, part: Annotation) -> Annotation:
     is_a_masks_box = (
         bool(one.shapes) and (one.shapes[0][1].corners.flatten() - torch.tensor(one.box)).abs().max() < 0.02
     )
-    return one.changed(
-        shapes=one.shapes + part.shapes,
-        has_box=one.has_box and (bool(one.labelled.any()) or not is_a_masks_box),
-    )
+    has_box = one.has_box and (bool(one.labelled.any()) or not is_a_masks_box)
+    return replace(one, has_box=has_box).with_parts_of(part)
 
 
 def _triples(values: list[Any], count: int) -> list[tuple[float, float, float]]:

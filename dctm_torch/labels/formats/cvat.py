@@ -14,32 +14,38 @@ import numpy as np
 
 from ...io.limits import check_pixel_limit
 from ...io.video import VIDEO_SUFFIXES
-from ..annotation import OUR_MODEL, OUR_NAME, UNNAMED, Annotation, Category, links_by_name
+from ..annotation import ACCEPTED, OUR_NAME, PLACED, UNNAMED, UNSEEN, Annotation, Category, links_by_name
 from ..collection import Labels
+from ..coordinates import Origin
 from ..destination import Destination
 from ..format import Feature, Format, Needs
 from ..image import ImageRef
-from ..marks import Mark, annotations_of
-from ..origins import Origin
-from ..rows import points_of, rounded
+from ..marks import Mark, annotations_of, origin_fields
+from ..rows import box_of, points_of, rounded
 from ..shapes import Polygons, Runs, Shape, turned
 from ..source import LabelFile, stated_size
 
 FILE_NAME = "annotations.xml"
 # A skeleton's label takes no other shape, so its box and its mask get labels of their own.
 _BOX, _MASK = " box", " mask"
+_SOURCES = {PLACED: "manual", ACCEPTED: "semi-auto", UNSEEN: "auto"}
 
 
 def read(file: LabelFile) -> Labels:
     kinds = _skeletons(file.xml)
     is_by_us = f"Model-labelled by {OUR_NAME}" in file.xml.findtext("meta/task/name", "")
-    more = {"labelled_by": OUR_MODEL} if is_by_us else {}
+
+    def more(group: list[Mark]) -> dict[str, Any]:
+        """CVAT calls a model's shape "auto", until a person edits it."""
+        origins = [UNSEEN if is_by_us and mark.entry.get("source") == "auto" else PLACED for mark in group]
+        return origin_fields(group, origins)
+
     annotations = []
     shown = _shapes_by_image(file)
     for image, shapes in shown.items():
         present = [shape for shape in shapes if not _is_set(shape, "outside")]
         marks = [mark for number, shape in enumerate(present) for mark in _marks(shape, kinds, number, file)]
-        annotations += annotations_of(image, marks, image.stem, **more)
+        annotations += annotations_of(image, marks, image.stem, more)
     return Labels(annotations, list(shown), declared=list(kinds.values()))
 
 
@@ -55,12 +61,9 @@ def write(labels: Labels, destination: Destination) -> str:
         height, width = image.size
         entry = _element("image", id=number, name=image.name, width=width, height=height)
         for one in members:
-            shared = {
-                "group_id": next(groups),
-                "source": "auto" if one.labelled_by else "manual",
-                "z_order": 0,
-            }
-            entry.extend(_shapes(one, skeletons, partial(_element, occluded=0, **shared)))
+            source = _SOURCES[UNSEEN if one.labelled_by else PLACED]
+            shape = partial(_element, occluded=0, group_id=next(groups), source=source, z_order=0)
+            entry.extend(_shapes(one, skeletons, shape))
         root.append(entry)
     task.append(_label_list(root, skeletons))
     indent(root)
@@ -75,24 +78,28 @@ def _shapes(one: Annotation, skeletons: dict[str, Category], shape: Any) -> Iter
             place = "0,0" if point.is_missing else f"{point.x},{point.y}"
             flags = {"outside": int(point.is_missing), "occluded": int(point.flag == 1)}
             skeleton.append(
-                _element("points", label=point.name, source=skeleton.get("source"), points=place, **flags)
+                _element("points", label=point.name, source=_SOURCES[point.origin], points=place, **flags)
             )
         yield skeleton
     if not one.is_only_masks and (one.has_box or (not points and one.category != UNNAMED)):
-        corners = dict(zip(("xtl", "ytl", "xbr", "ybr"), (round(value, 2) for value in one.box), strict=True))
+        corners = dict(zip(("xtl", "ytl", "xbr", "ybr"), box_of(one), strict=True))
         yield shape("box", label=one.category + _BOX * (one.category in skeletons), **corners)
     for label, part in one.mask_parts:
         name = label.name + _MASK * (label.name in skeletons)
+        area = partial(shape, label=name, source=_SOURCES[one.mask_origins[label.name]])
         if isinstance(part, Polygons):
-            yield from (shape("polygon", label=name, points=_pairs(ring)) for ring in part.rings)
+            yield from (area("polygon", points=_pairs(ring.tolist())) for ring in part.rings)
         else:
             values, left, top = part.as_part()
             height, width = values.shape
-            yield shape(
-                "mask", label=name, rle=_run_lengths(values), left=left, top=top, width=width, height=height
-            )
+            yield area("mask", rle=_run_lengths(values), left=left, top=top, width=width, height=height)
     for name, curve in one.curves.items():
-        yield shape("polyline", label=name, points=_pairs(curve))
+        yield shape(
+            "polyline",
+            label=name,
+            source=_SOURCES[one.curve_origins[name]],
+            points=_pairs(one.in_full(curve)),
+        )
 
 
 def _label_list(root: Element, skeletons: dict[str, Category]) -> Element:
@@ -139,7 +146,7 @@ def _children(parent: Element, /, **texts: object) -> None:
 
 
 def _pairs(points: Any) -> str:
-    return ";".join(f"{x},{y}" for x, y in rounded(points))
+    return ";".join(f"{x},{y}" for x, y in points)
 
 
 def _run_lengths(values: np.ndarray) -> str:
@@ -209,8 +216,8 @@ def _shapes_by_image(file: LabelFile) -> dict[ImageRef, list[Element]]:
 def _marks(shape: Element, kinds: dict[str, Category], number: int, file: LabelFile) -> list[Mark]:
     """A skeleton or a list of points is one object, whether or not it has a group."""
     label, group = shape.get("label", ""), shape.get("group_id", "0")
-    mark = partial(Mark, group=None if group == "0" else group)
-    member = partial(Mark, group=number if group == "0" else group)
+    mark = partial(Mark, group=None if group == "0" else group, entry=shape)
+    member = partial(Mark, group=number if group == "0" else group, entry=shape)
     if shape.tag == "skeleton":
         kind = kinds.get(label, Category(label))
         parts = sorted(shape.findall("points"), key=partial(_rank, kind))
@@ -220,6 +227,7 @@ def _marks(shape: Element, kinds: dict[str, Category], number: int, file: LabelF
                 point=(np.nan, np.nan) if _is_set(part, "outside") else _points(part)[0],
                 hidden=_is_set(part, "occluded"),
                 kind=kind,
+                entry=part if part.get("source") else shape,
             )
             for part in parts
         ]

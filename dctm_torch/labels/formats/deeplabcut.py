@@ -38,6 +38,11 @@ from ..source import LabelFile
 
 _CONFIG, _FOLDER, _SINGLE = "config.yaml", "labeled-data", "single"
 _LEVELS = ("scorer", "individuals", "bodyparts", "coords")
+# The keys of a project's settings that follow its labels, or name its folders.
+_OURS = (
+    *("scorer", "project_path", "video_sets", "skeleton", "bodyparts"),
+    *("multianimalproject", "individuals", "multianimalbodyparts", "uniquebodyparts"),
+)
 _OUR_SCORER, _MODELS_SCORER, _FIRST = "dctm", "dctm-model", "individual1"
 
 
@@ -90,8 +95,10 @@ def write(labels: Labels, destination: Destination) -> str:
         sheet = Sheet(levels, columns, list(rows), np.array(list(rows.values())))
         name = f"{_FOLDER}/{video}/CollectedData_{scorer}"
         write_plain_table(destination.path(f"{name}.csv"), _csv_rows(sheet))
-        write_sheet(destination.path(f"{name}.h5"), "df_with_missing", sheet)
-    return destination.write_yaml(_CONFIG, _config(scorer, parts, kinds, sizes), labels.credit)
+        write_sheet(destination.path(f"{name}.h5"), levels, columns, sheet.values, sheet.rows)
+    return destination.write_yaml(
+        _CONFIG, _config(scorer, parts, kinds, sizes) | labels.extras.get("dlc", {}), labels.credit
+    )
 
 
 def _is_config(file: LabelFile) -> bool:
@@ -159,7 +166,8 @@ def _read_project(file: LabelFile) -> Labels:
             replace(one, skeleton=links_by_name(links, one.point_names), labelled_by=one.labelled_by or maker)
             for one in labels.annotations
         ]
-    return Labels(annotations, images, scorer="" if scorer == _MODELS_SCORER else scorer, sources=paths)
+    scorer = "" if scorer == _MODELS_SCORER else scorer
+    return Labels(annotations, images, scorer=scorer, sources=paths, extras={"dlc": file.yaml_without(_OURS)})
 
 
 def _in_folder(folder: str, image: ImageRef) -> ImageRef:
@@ -276,10 +284,11 @@ def _values(members: dict[str, Annotation], parts: dict[str, list[str]]) -> list
     values: list[float] = []
     for individual, names in parts.items():
         one = members.get(individual or _FIRST)
-        values += (
-            [np.nan] * 2 * len(names) if one is None else one.with_points(names).points.flatten().tolist()
+        places = (
+            [(np.nan, np.nan)] * len(names) if one is None else one.in_full(one.with_points(names).points)
         )
-    return [round(value, 3) for value in values]
+        values += [value for place in places for value in place]
+    return values
 
 
 def _place(image: ImageRef) -> str:

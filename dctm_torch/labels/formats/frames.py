@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...io.text import MAX_TEXT_BYTES
-from ..annotation import OUR_MODEL, Category
+from ..annotation import Category
 from ..collection import Labels
 from ..entries import annotation_from_json
 from ..format import Format
@@ -53,7 +53,7 @@ def read(file: LabelFile) -> Labels:
     for entry, end in entries:  # noqa: B007 (the last end is read below)
         images.append(image := ImageRef(str(header["video"]), frame=int(entry["frame"])))
         annotations += [
-            replace(one, image=image, skeleton=skeletons.get(one.category, ()), labelled_by=OUR_MODEL)
+            replace(one, image=image, skeleton=skeletons.get(one.category, ()))
             for one in map(annotation_from_json, entry["annotations"])
         ]
     if end < file.path.stat().st_size:

@@ -15,12 +15,13 @@ from ...io.wording import listed
 from ..annotation import OTHER_MODEL, OUR_MODEL, OUR_NAME, UNNAMED, Annotation, Category
 from ..brush import decode_brush, encode_brush
 from ..collection import Labels
+from ..coordinates import Origin
 from ..destination import Destination
+from ..extras import rest_of
 from ..format import Feature, Format, Needs
 from ..image import ImageRef
 from ..locating import plain_path
 from ..marks import OUR_KEY, Mark, annotations_of, as_listed, listing
-from ..origins import Origin
 from ..rows import points_of
 from ..shapes import Polygons, Runs, turned
 from ..source import LabelFile, stated_size
@@ -34,6 +35,7 @@ _TAGS = {
     "brush": "BrushLabels",
     "vector": "VectorLabels",
 }
+_KEPT = ("id", "data")  # of a task
 _HIDDEN = "hidden"  # as a region's note
 
 Region = dict[str, Any]
@@ -60,14 +62,21 @@ def read(file: LabelFile) -> Labels:
             continue  # nobody has labelled it yet, which is not to say that it shows no object
         regions = _regions(results)
         size = next((stated_size(region, "original_width", "original_height") for region in regions), None)
-        images.append(image := ImageRef(_image_name(task, regions), size=size))
+        # A person who submits an empty annotation says that the image has no object.
+        is_empty = not results and any(not one.get("was_cancelled") for one in task.get("annotations") or ())
+        kept = {
+            "label-studio": rest_of({key: task[key] for key in _KEPT if key in task and "data" in task}, ())
+        }
+        images.append(
+            image := ImageRef(_image_name(task, regions), size=size, is_checked=is_empty, extras=kept)
+        )
         doubled += [image] * bool(others)
         try:
             parents = _parents(regions, results)
             marks = [mark for region in regions for mark in _marks(region, parents.get(region["id"]), file)]
         except ValueError as error:
             raise ValueError(f"task {task.get('id', number)}: {error}") from error
-        found = annotations_of(image, marks, str(task.get("id", number)), labelled_by=maker)
+        found = annotations_of(image, marks, str(task.get("id", number)), partial(_made_by, maker))
         annotations += [as_listed(one, (task.get("meta") or {}).get(OUR_KEY, {})) for one in found]
     if doubled:
         file.warn(f"{listed(doubled)} have several annotations. The ground truth, or else the last, is read")
@@ -84,15 +93,20 @@ def write(labels: Labels, destination: Destination) -> str:
         task: dict[str, Any] = {
             "data": {"image": f"/data/local-files/?d={quote(image.name, errors='replace')}"}
         }
+        task |= image.extras.get("label-studio", {})
         if any(one.labelled_by for one in members):
             score = round(min(one.certainty for one in members), 3)
             task["predictions"] = [{"model_version": OUR_NAME, "score": score, "result": results}]
         else:
-            task["annotations"] = [{"result": results}] if members else []
+            task["annotations"] = [{"result": results}] if members or image.is_checked else []
         tasks.append(task | {"meta": meta})
         everything += results
     destination.write_text(_CONFIG, _config(everything, labels.categories))
     return destination.write_json(FILE_NAME, tasks)
+
+
+def _made_by(maker: str, _: list[Mark]) -> dict[str, Any]:
+    return {"labelled_by": maker}
 
 
 def _results(one: Annotation, names: Iterator[str], has_neighbours: bool) -> Iterator[Region]:
@@ -137,7 +151,7 @@ def _results(one: Annotation, names: Iterator[str], has_neighbours: bool) -> Ite
     for name, curve in one.curves.items():
         vertices = [
             {"id": f"v{k}", "x": x, "y": y, "prevPointId": f"v{k - 1}" if k else None, "isBezier": False}
-            for k, (x, y) in enumerate((curve.numpy() * percent).tolist())
+            for k, (x, y) in enumerate((one.in_full(curve) * percent).tolist())
         ]
         yield result("vector", name, vertices=vertices, closed=False)
 

@@ -1,12 +1,12 @@
 """LabelMe's JSON, which X-AnyLabeling writes too: a file for each image.
 
 LabelMe keeps keys that it does not know. Ours is `dctm`, with the version, the scale, and each category's
-order of points and skeleton.
+order of points and skeleton. A shape that no person placed has its origin under `review`.
 """
 
 import base64
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -21,20 +21,23 @@ from ...io.atomic import is_file
 from ...io.decoding import decode_bytes, read_header
 from ...io.folders import relative
 from ...io.images import as_it_looks, encode_image, own_values
-from ..annotation import OUR_MODEL, OUR_NAME, UNNAMED, Annotation
+from ..annotation import OUR_CREDIT, OUR_NAME, PLACED, UNNAMED, UNSEEN, Annotation
 from ..collection import Labels
+from ..coordinates import Origin
 from ..destination import Destination, stems_of
+from ..extras import kept_ids, rest_of
 from ..format import Feature, Format, Needs
 from ..image import ImageRef
-from ..marks import OUR_KEY, Mark, annotations_of, as_listed, listing
-from ..origins import Origin
+from ..marks import OUR_KEY, Mark, annotations_of, as_listed, listing, origin_fields
 from ..outlines import outlines
-from ..rows import points_of, rounded
+from ..rows import box_of, points_of, rounded
 from ..shapes import Polygons, Runs, Shape
 from ..source import LabelFile
 
 _VERSION = 2
 _BOXES = ("rectangle", "oriented_rectangle", "rotation")
+_OF_THE_FILE = ("shapes", "imagePath", "imageData", "imageHeight", "imageWidth", OUR_KEY)
+_OF_A_SHAPE = ("label", "points", "shape_type", "mask", "group_id", "review", "direction")
 _CURVES = ("line", "linestrip")
 
 
@@ -46,12 +49,25 @@ def read(file: LabelFile) -> Labels:
     ours = file.json.get(OUR_KEY) or {}
     if ours.get("version", _VERSION) > _VERSION:
         raise ValueError(f"{file.path} is from a newer release: upgrade {OUR_NAME}")
-    image = replace(_image(file), mm_per_pixel=float(ours.get("mm_per_pixel") or 0) or None)
-    marks = [mark for shape in file.json["shapes"] for mark in _marks(shape)]
-    is_by_us = f"Model-labelled by {OUR_NAME}" in str(file.json.get("description"))
-    annotations = annotations_of(
-        image, marks, file.path.stem, **({"labelled_by": OUR_MODEL} if is_by_us else {})
+    image = replace(
+        _image(file),
+        mm_per_pixel=float(ours.get("mm_per_pixel") or 0) or None,
+        is_checked=ours.get("checked") is True,
+        extras={"labelme": _without_credit(rest_of(file.json, _OF_THE_FILE))},
     )
+    marks = [mark for shape in file.json["shapes"] for mark in _marks(shape)]
+    # A shape without a review is a person's, unless the whole file is the model's.
+    has_reviews = any("review" in shape for shape in file.json["shapes"])
+    is_by_us = f"Model-labelled by {OUR_NAME}" in str(file.json.get("description"))
+    usual = UNSEEN if is_by_us and not has_reviews else PLACED
+
+    def more(group: list[Mark]) -> dict[str, Any]:
+        origins = [mark.entry.get("review", usual) if ours else usual for mark in group]
+        shapes = [[_key(mark.entry), _without_credit(rest_of(mark.entry, _OF_A_SHAPE))] for mark in group]
+        number = next((mark.group for mark in group if mark.group is not None), None)
+        return origin_fields(group, origins) | {"extras": {"labelme": {"group": number, "shapes": shapes}}}
+
+    annotations = annotations_of(image, marks, file.path.stem, more)
     return Labels([as_listed(one, ours.get("categories", {})) for one in annotations], [image])
 
 
@@ -60,25 +76,56 @@ def write(labels: Labels, destination: Destination) -> str:
     names = _file_names(labels.images, destination.folder)
     for name, (image, members) in zip(names, labels.by_image().items(), strict=True):
         assert image.path is not None and image.size is not None
-        groups = range(1, len(members) + 1) if len(members) > 1 else [None] * len(members)
-        credit = Labels(members).credit
-        data = {
-            "version": "5.4.1",
-            "flags": {},
-            "description": credit,
-            "shapes": [
-                shape | {"group_id": group, "description": credit if one.labelled_by else ""}
-                for group, one in zip(groups, members, strict=True)
-                for shape in _shapes(one)
-            ],
+        groups = _group_ids(members)
+        shapes = [shape for one, group in zip(members, groups, strict=True) for shape in _entries(one, group)]
+        kept = image.extras.get("labelme", {})
+        ours = {"version": _VERSION, "mm_per_pixel": image.mm_per_pixel, "categories": categories}
+        data = {"version": "5.4.1", "flags": {}} | kept
+        data |= {
+            "description": kept.get("description") or Labels(members).credit,
+            "shapes": shapes,
             "imagePath": relative(image.path, (destination.folder / name).parent),
             "imageData": None,
             "imageHeight": image.size[0],
             "imageWidth": image.size[1],
-            OUR_KEY: {"version": _VERSION, "mm_per_pixel": image.mm_per_pixel, "categories": categories},
+            OUR_KEY: ours | ({"checked": True} if image.is_checked else {}),
         }
         destination.write_json(name, data, indent=1)
     return ""
+
+
+def _group_ids(members: list[Annotation]) -> list[Any]:
+    """Their own, if those and the rectangles still tell the objects apart."""
+    own = [one.extras.get("labelme", {}).get("group") for one in members]
+    loose = [one for one, group in zip(members, own, strict=True) if group is None]
+    are_apart = all("labelme" in one.extras for one in loose) and sum(not one.has_box for one in loose) < 2
+    return own if are_apart or len(members) < 2 else kept_ids(own)
+
+
+def _entries(one: Annotation, group: object) -> Iterator[dict[str, Any]]:
+    """Its shapes, each with what its namesake in the file that it came from had beside its place."""
+    kept = defaultdict(list)
+    for key, rest in one.extras.get("labelme", {}).get("shapes", ()):
+        kept[key].append(rest)
+    for shape, origin in _shapes(one):
+        rest = (kept[_key(shape)] or [{}]).pop(0)
+        flags = rest.get("flags") or {}
+        if "hidden" in flags or shape["flags"].get("hidden") or not rest:
+            flags = flags | shape["flags"]
+        description = rest.get("description") or (OUR_CREDIT if origin == UNSEEN else "")
+        entry = {"group_id": group} | rest | shape | {"flags": flags, "description": description}
+        if origin != UNSEEN:
+            entry.pop("score", None)
+        yield entry | ({} if origin == PLACED and not one.labelled_by else {"review": origin})
+
+
+def _key(shape: dict[str, Any]) -> str:
+    return f"{shape.get('shape_type') == 'point'} {shape['label']}"
+
+
+def _without_credit(rest: dict[str, Any]) -> dict[str, Any]:
+    """Ours is written anew, as it may have changed."""
+    return {key: value for key, value in rest.items() if key != "description" or OUR_NAME not in str(value)}
 
 
 def _file_names(images: list[ImageRef], folder: Path) -> list[str]:
@@ -96,35 +143,34 @@ def _file_names(images: list[ImageRef], folder: Path) -> list[str]:
     ]
 
 
-def _shapes(one: Annotation) -> Iterator[dict[str, Any]]:
+def _shapes(one: Annotation) -> Iterator[tuple[dict[str, Any], str]]:
+    """Each with its origin."""
+
     def shape(label: str, kind: str, points: Any, **more: Any) -> dict[str, Any]:
-        return {
-            "label": label,
-            "points": rounded(np.reshape(points, (-1, 2))),
-            "shape_type": kind,
-            "flags": {},
-        } | more
+        places = np.reshape(points, (-1, 2)).astype(float).tolist()
+        return {"label": label, "points": places, "shape_type": kind, "flags": {}} | more
 
     if not one.is_only_masks and (one.has_box or one.category != UNNAMED):
-        yield shape(one.category, "rectangle", one.box)
+        yield shape(one.category, "rectangle", box_of(one)), UNSEEN if one.labelled_by else PLACED
     for label, part in one.mask_parts:
+        origin = one.mask_origins[label.name]
         if isinstance(part, Polygons):
-            yield from (shape(label.name, "polygon", ring) for ring in part.rings)
+            yield from ((shape(label.name, "polygon", ring), origin) for ring in part.rings)
             continue
         values, left, top = part.as_part()
-        if one.labelled_by:  # for a person to correct, which LabelMe allows only for polygons
-            yield from (
-                shape(label.name, "polygon", ring + np.array([left, top])) for ring in outlines(values)
-            )
+        if origin == UNSEEN:  # for a person to correct, which LabelMe allows only for polygons
+            rings = (rounded(ring + np.array([left, top])) for ring in outlines(values))
+            yield from ((shape(label.name, "polygon", ring), origin) for ring in rings)
         else:
             picture = base64.b64encode(encode_image(Image.fromarray(values.astype(np.uint8)), "PNG")).decode()
             corners = [left, top, left + values.shape[1] - 1, top + values.shape[0] - 1]
-            yield shape(label.name, "mask", corners, mask=picture)
+            yield shape(label.name, "mask", corners, mask=picture), origin
     for name, curve in one.curves.items():
-        yield shape(name, "linestrip", curve.numpy())
+        yield shape(name, "linestrip", one.in_full(curve)), one.curve_origins[name]
     for point in points_of(one):
         if not point.is_missing:
-            yield shape(point.name, "point", [point.x, point.y], flags={"hidden": not point.visible})
+            flags = {"hidden": not point.visible}
+            yield shape(point.name, "point", [point.x, point.y], flags=flags), point.origin
 
 
 def _image(file: LabelFile) -> ImageRef:
@@ -148,7 +194,7 @@ def _marks(shape: dict[str, Any]) -> list[Mark]:
     kind = (shape.get("shape_type") or "polygon").lower()
     label = str(shape["label"])
     points = shape["points"]
-    mark = partial(Mark, group=shape.get("group_id"))
+    mark = partial(Mark, group=shape.get("group_id"), entry=shape)
     if kind == "point":
         is_hidden = bool((shape.get("flags") or {}).get("hidden"))
         return [mark(label, point=_point(points[0]), hidden=is_hidden, score=shape.get("score"))]

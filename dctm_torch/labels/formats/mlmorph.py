@@ -6,9 +6,9 @@ from ...io.numbers import parse_points
 from ...io.tables import HEADER_ROWS, Row
 from ..annotation import UNNAMED, Category, annotate
 from ..collection import Labels
+from ..coordinates import Origin
 from ..format import Format
 from ..image import ImageRef
-from ..origins import Origin
 from ..source import LabelFile
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -44,7 +45,9 @@ def read(file: LabelFile) -> Labels:
     kinds = {id(skeleton): _category(skeleton) for skeleton in loaded.skeletons}
     images, annotations = [], []
     for frame in loaded.labeled_frames:
-        images.append(image := _image(frame.video, int(frame.frame_idx), file))
+        images.append(
+            image := replace(_image(frame.video, int(frame.frame_idx), file), is_checked=frame.is_negative)
+        )
         for number, instance in enumerate(frame.user_instances or frame.predicted_instances, 1):
             is_predicted = isinstance(instance, sleap_io.PredictedInstance)
             annotations.append(
@@ -74,7 +77,7 @@ def write(labels: Labels, destination: Destination) -> str:
 
     def instance(one: Annotation) -> Any:
         shared = {"skeleton": skeletons[one.category], "track": tracks.get(one.individual)}
-        points = one.points.double().numpy()
+        points = np.array(one.in_full(one.points))
         if not one.labelled_by:
             return sleap_io.Instance.from_numpy(points, **shared)
         scores = one.confidence.numpy()
@@ -84,7 +87,11 @@ def write(labels: Labels, destination: Destination) -> str:
 
     places = _places(labels.images, destination.folder)
     frames = [
-        sleap_io.LabeledFrame(*places[image], [instance(one) for one in members if len(one.points)])
+        sleap_io.LabeledFrame(
+            *places[image],
+            [instance(one) for one in members if len(one.points)],
+            is_negative=image.is_checked and not members,
+        )
         for image, members in labels.by_image().items()
     ]
     whole = sleap_io.Labels(frames, skeletons=list(skeletons.values()), provenance={OUR_NAME: labels.credit})

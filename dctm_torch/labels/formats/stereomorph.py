@@ -3,7 +3,7 @@
 import re
 
 from ...io.numbers import as_number, parse_points
-from ..annotation import UNNAMED, Category, annotate, as_curve
+from ..annotation import UNNAMED, Category, annotate
 from ..collection import Labels
 from ..format import Format
 from ..image import ImageRef
@@ -38,7 +38,7 @@ def read(file: LabelFile) -> Labels:
         image,
         Category(UNNAMED, names),
         points,
-        curves={name: as_curve(curve) for name, curve in curves.items() if curve},
+        curves={name: curve for name, curve in curves.items() if curve},
         id=file.path.stem,
     )
     return Labels([one])

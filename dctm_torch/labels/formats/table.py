@@ -3,6 +3,7 @@
 from typing import Any
 
 from ...io.tables import write_table
+from ..annotation import UNSEEN
 from ..collection import Labels
 from ..destination import Destination, distinct
 from ..format import Feature, Format, is_any_file
@@ -34,7 +35,7 @@ def write(labels: Labels, destination: Destination) -> str:
     for image, members in images.items():
         instances = distinct(one.individual or str(number) for number, one in enumerate(members, 1))
         for one, instance in zip(members, instances, strict=True):
-            for k, point in enumerate(points_of(one)):
+            for point in points_of(one):
                 place = (
                     [""] * 4 if point.is_missing else [point.x, point.y, point.confidence, int(point.visible)]
                 )
@@ -43,10 +44,11 @@ def write(labels: Labels, destination: Destination) -> str:
                     "mm_per_pixel": image.mm_per_pixel or "",
                     "radius": "" if point.radius is None else point.radius,
                     "mirrored": int(one.mirrored),
-                    "review": one.review[k] if one.review else "",
+                    "review": "" if point.is_missing and point.origin == UNSEEN else point.origin,
                 }
                 more = [cells[name] for name in further]
-                rows.append([image.name, point.name, *place, one.category, one.labelled_by, *more])
+                maker = one.labelled_by if point.origin == UNSEEN else ""
+                rows.append([image.name, point.name, *place, one.category, maker, *more])
     write_table(destination.path(FILE_NAME), rows)
     return FILE_NAME
 

@@ -9,17 +9,20 @@ import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
-from itertools import count
+
+import numpy as np
+from torch import Tensor
 
 from ...io.numbers import as_number, is_missing, is_number
 from ...io.wording import listed
-from ..annotation import OUR_MODEL, OUR_NAME, UNNAMED, Annotation, Category, annotate, as_curve, numbered
+from ..annotation import OUR_CREDIT, OUR_MODEL, OUR_NAME, UNNAMED, Annotation, Category, annotate, numbered
 from ..collection import Labels
+from ..coordinates import Origin
 from ..curves import as_semilandmarks
 from ..destination import Destination, distinct, safe_path
+from ..extras import kept_ids, kept_names
 from ..format import Feature, Format, Needs
 from ..image import ImageRef
-from ..origins import Origin
 from ..shapes import Polygons
 from ..source import LabelFile
 
@@ -29,6 +32,7 @@ _OUR_NOTE = re.compile(
     rf" ?(Model-labelled|Partly model-labelled|Written by)\b.*{OUR_NAME}.*"
 )  # which ends it
 _OURS = ("CURVES", "OUTLINES", "IMAGE", "SCALE", "CHAIN", "RADII", "RADIIXY")  # no other field is lost
+_CORRECTED = f"Model-labelled by {OUR_NAME}, and partly corrected by a person."
 _MISSING = (-1.0, -1.0)
 
 
@@ -62,7 +66,9 @@ def read(file: LabelFile) -> Labels:
         line = specimens[names.index("")].lists[0].line
         raise ValueError(f"line {line}: this specimen does not say which image it is on: add IMAGE=")
     scales = {name: scale for name, one in zip(names, specimens, strict=True) if (scale := _scale(one))}
-    images = [ImageRef(name, mm_per_pixel=scales.get(name)) for name in names]
+    images = [
+        ImageRef(name, mm_per_pixel=scales.get(name), extras={"tps": {"IMAGE": name}}) for name in names
+    ]
     return Labels(list(map(_annotation, specimens, images)), images)
 
 
@@ -75,10 +81,8 @@ def write(labels: Labels, destination: Destination) -> str:
     stems = distinct(safe_path(name).replace("/", "_") for name in kinds) if len(kinds) > 1 else ["landmarks"]
     for stem, members in zip(stems, list(kinds.values()) or [[]], strict=True):
         _warn_of_missing_scales(members)
-        counts = {tuple(map(len, one.curves.values())) for one in members}
-        is_as_read = len(counts) == 1 and all("tps" in one.extras for one in members)
-        specimens = zip(members if is_as_read else as_semilandmarks(members), _ids(members), strict=True)
-        lines = [line for specimen, name in specimens for line in _lines(specimen, name)]
+        specimens = zip(as_semilandmarks(members), _ids(members), _image_names(members), strict=True)
+        lines = [line for specimen in specimens for line in _lines(*specimen)]
         destination.write_text(f"{stem}.tps", "".join(f"{line}\r\n" for line in lines or ["LM=0"]))
     return "" if len(kinds) > 1 else "landmarks.tps"
 
@@ -90,28 +94,34 @@ def _warn_of_missing_scales(specimens: list[Annotation]) -> None:
         )
 
 
-def _ids(specimens: list[Annotation]) -> list[str]:
-    """Their own, by which other tables are joined to them. The rest get numbers that are free."""
+def _ids(specimens: list[Annotation]) -> list[object]:
+    """Their own, which a file may repeat. The rest get numbers that are free."""
     own = [one.extras.get("tps", {}).get("ID") for one in specimens]
-    taken = set(own)
-    free = (str(number) for number in count() if str(number) not in taken)
-    return [name or next(free) for name in own]
+    return [name or free for name, free in zip(own, kept_ids(own, first=0), strict=True)]
 
 
-def _lines(one: Annotation, name: str) -> list[str]:
-    def rows(points: list[list[float]]) -> list[str]:
-        return ["{:.3f} {:.3f}".format(*(_MISSING if math.isnan(x) else (x, y))) for x, y in points]
+def _image_names(specimens: list[Annotation]) -> list[str]:
+    own = [one.image.extras.get("tps", {}).get("IMAGE") for one in specimens]
+    return kept_names(own, [one.image.name for one in specimens])
 
-    lines = [f"LM={len(one.points)}", *rows(one.points.tolist())]
+
+def _lines(one: Annotation, name: object, image: str) -> list[str]:
+    def rows(places: Tensor) -> list[str]:
+        pairs = (_MISSING if math.isnan(x) else (x, y) for x, y in one.in_full(places))
+        return [" ".join(np.format_float_positional(value, min_digits=3) for value in pair) for pair in pairs]
+
+    lines = [f"LM={len(one.points)}", *rows(one.points)]
     if one.curves:
         lines.append(f"CURVES={len(one.curves)}")
     for curve in one.curves.values():
-        lines += [f"POINTS={len(curve)}", *rows(curve.tolist())]
-    lines += [f"IMAGE={one.image.name}", f"ID={name}"]
+        lines += [f"POINTS={len(curve)}", *rows(curve)]
+    lines += [f"IMAGE={image}", f"ID={name}"]
     if one.image.mm_per_pixel:
-        lines.append(f"SCALE={one.image.mm_per_pixel:.10f}")
+        lines.append(f"SCALE={np.format_float_positional(one.image.mm_per_pixel)}")
     kept = {key: value for key, value in one.extras.get("tps", {}).items() if key != "ID"}
     note = Labels([one]).credit + f" Category: {one.category}" * (one.category != UNNAMED)
+    if one.labelled_by and one.has_persons_word:
+        note = note.replace(OUR_CREDIT, _CORRECTED)
     # A person's own comment stays as it is, unless the specimen would be read back as something else.
     if "tps" not in one.extras or note != Labels([]).credit:
         kept["COMMENT"] = f"{kept.get('COMMENT', '')} {note}".strip()
@@ -193,9 +203,7 @@ def _annotation(specimen: _Specimen, image: ImageRef) -> Annotation:
         image,
         kind,
         specimen.lists[0].points,
-        curves={
-            name: as_curve(curve) for name, curve in zip(numbered(len(curves)), curves, strict=True) if curve
-        },
+        curves={name: curve for name, curve in zip(numbered(len(curves)), curves, strict=True) if curve},
         shapes=tuple((kind, Polygons.of([ring])) for ring in specimen.of_kind("OUTLINES")),
         labelled_by=OUR_MODEL if note.startswith("Model-labelled") else "",
         extras={"tps": {key: value for key, value in kept.items() if value and key not in _OURS}},

@@ -16,18 +16,19 @@ from ...io.numbers import as_number, is_number
 from ...io.text import read_text
 from ..annotation import OUR_MODEL, OUR_NAME, UNNAMED, Annotation, Category, annotate
 from ..collection import Labels
+from ..coordinates import Origin
 from ..destination import Destination, distinct, stems_of
 from ..format import Feature, Format, Needs
 from ..image import ImageRef
 from ..locating import is_folder, plain_path
 from ..names import mirrored_order
-from ..origins import Origin
 from ..rows import points_of
 from ..shapes import Polygons
 from ..source import LabelFile
 
 FILE_NAME = "data.yaml"
 _SPLITS = ("train", "val", "test")
+_OURS = (*_SPLITS, "path", "download", "names", "nc", "kpt_names")  # the keys that are written anew
 _VAL_EVERY = 5
 _MOST_SHARE = 1.5  # a number past it is in pixels
 
@@ -54,7 +55,7 @@ def read(file: LabelFile) -> Labels:
     images, annotations = [], []
     for path in paths:
         stem = relative(_swapped(path, "labels", "images").with_suffix(""), file.path.parent)
-        images.append(image := ImageRef(stem))
+        images.append(image := ImageRef(stem, extras={"yolo": {}}))
         for number, line in enumerate(read_text(path).splitlines(), 1):
             try:
                 if line.strip():
@@ -64,21 +65,37 @@ def read(file: LabelFile) -> Labels:
                     )
             except ValueError as error:
                 raise ValueError(f"{path}, line {number}: {error}") from error
-    return Labels(annotations, images, declared=list(categories.values()), sources=paths)
+    extras = {"yolo": file.yaml_without(_OURS)}
+    return Labels(annotations, images, declared=list(categories.values()), sources=paths, extras=extras)
 
 
 def write(labels: Labels, destination: Destination) -> str:
+    """YOLO learns from an image without rows that it shows no object, so an unlabelled one is left out."""
+    kept = labels.extras.get("yolo", {})
+    images = {
+        image: members
+        for image, members in labels.by_image().items()
+        if members or image.is_checked or "yolo" in image.extras
+    }
     used = {one.category: one.kind for one in labels.annotations}
-    categories = [kind for kind in labels.categories if kind.name in used or kind.point_names]
+    # A YOLO project's classes keep their numbers, used or not.
+    categories = [
+        kind for kind in labels.categories if kind.name in used or kind.point_names or "yolo" in labels.extras
+    ]
     categories += [kind for name, kind in used.items() if name not in {other.name for other in categories}]
     classes = {kind.name: number for number, kind in enumerate(categories)}
     count = max((len(kind.point_names) for kind in categories), default=0)
+    is_as_read = bool(count) and kept.get("kpt_shape", [0])[0] == count
+    has_flags = (
+        not is_as_read or kept["kpt_shape"][1] > 2 or any(one.hidden.any() for one in labels.annotations)
+    )
 
-    stems = distinct(_in_splits(stems_of(labels.images)))
-    for stem, (image, members) in zip(stems, labels.by_image().items(), strict=True):
+    stems = distinct(_in_splits(stems_of(list(images))))
+    for stem, (image, members) in zip(stems, images.items(), strict=True):
         destination.write_image(f"images/{stem}", image)
         destination.write_text(
-            f"labels/{stem}.txt", "".join(_row(one, classes[one.category], count) for one in members)
+            f"labels/{stem}.txt",
+            "".join(_row(one, classes[one.category], count, has_flags) for one in members),
         )
 
     splits = [split for split in _SPLITS if any(stem.startswith(f"{split}/") for stem in stems)] or ["train"]
@@ -91,12 +108,15 @@ def write(labels: Labels, destination: Destination) -> str:
     data |= {split: f"images/{split}" for split in splits}
     data["names"] = {number: name for name, number in classes.items()}
     if count:
-        data["kpt_shape"] = [count, 3]
+        data["kpt_shape"] = [count, 2 + has_flags]
         data["kpt_names"] = {
             classes[kind.name]: list(kind.point_names) for kind in categories if kind.point_names
         }
         if len(categories) == 1 and (order := mirrored_order(categories[0].point_names)):
             data["flip_idx"] = order
+    data |= {
+        key: value for key, value in kept.items() if key != "kpt_shape" and (is_as_read or key != "flip_idx")
+    }
     return destination.write_yaml(FILE_NAME, data, labels.credit)
 
 
@@ -111,16 +131,17 @@ def _in_splits(stems: list[str]) -> list[str]:
     ]
 
 
-def _row(one: Annotation, number: int, count: int) -> str:
+def _row(one: Annotation, number: int, count: int, has_flags: bool) -> str:
     assert one.image.size is not None
     height, width = one.image.size
     x0, y0, x1, y1 = (
         min(max(value / side, 0), 1) for value, side in zip(one.box, (width, height) * 2, strict=True)
     )
     cells = [str(number), *(f"{value:.7f}" for value in ((x0 + x1) / 2, (y0 + y1) / 2, x1 - x0, y1 - y0))]
-    for point in points_of(one, digits=7):
-        cells.append("0 0 0" if point.is_missing else f"{point.x:.7f} {point.y:.7f} {point.flag}")
-    return " ".join(cells + ["0 0 0"] * (count - len(one.points))) + "\n"
+    rows = [(0, 0, 0) if point.is_missing else (point.x, point.y, point.flag) for point in points_of(one)]
+    for x, y, flag in rows + [(0, 0, 0)] * (count - len(rows)):
+        cells += [f"{x:.7f} {y:.7f}" if flag else "0 0", *[str(flag)] * has_flags]
+    return " ".join(cells) + "\n"
 
 
 def _by_class(values: Any) -> dict[str, Any]:

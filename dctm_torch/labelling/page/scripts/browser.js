@@ -2,7 +2,7 @@
 
 import { cocoFile } from "./coco.js";
 import { make } from "./dom.js";
-import { withEarlierEdits } from "./migrations.js";
+import { withEarlierEdits, withOutlineReviews } from "./migrations.js";
 import { isTouched } from "./objects.js";
 import { RefusedError } from "./server.js";
 
@@ -85,8 +85,8 @@ export class Browser {
       revision: 0,
     };
     const stored = this.#stored(this.#nameOf(number));
-    if (stored)
-      return isTouched(stored) ? { ...proposed, ...stored } : { ...proposed, revision: stored.revision };
+    if (stored && isTouched(stored)) return { ...proposed, ...withOutlineReviews(stored, proposed) };
+    if (stored) return { ...proposed, revision: stored.revision };
     const read = (version) => this.#stored(this.#nameOf(number), version);
     return withEarlierEdits(proposed, this.data.schema, read);
   }

@@ -28,7 +28,7 @@ export function cocoFile(data, schema, photos) {
       return entriesOf(photo, object, kind, categoryOf).map((entry) => ({ ...entry, ...shared }));
     }),
   );
-  const images = photos.map((photo) => data.photos[photo.number].image);
+  const images = photos.map((photo) => ({ ...data.photos[photo.number].image, checked: true }));
   return {
     info: data.info,
     licenses: [],
@@ -43,10 +43,11 @@ function entriesOf(photo, object, kind, categoryOf) {
   const masks = object.masks
     .map((mask) => ({ ...mask, corners: cornersOf(columnsOf(mask.counts, photo.height)) }))
     .filter((mask) => mask.corners.length);
-  const entries = masks.map(({ name, counts, corners }) => ({
+  const entries = masks.map(({ name, counts, corners, review }) => ({
     ...blankEntry(categoryOf(name), boxAround(corners)),
     area: counts.reduce((sum, length, k) => sum + length * (k % 2), 0),
     segmentation: { size: [photo.height, photo.width], counts },
+    mask_review: review,
   }));
   const placed = placedPoints(object, kind),
     curves = object.curves.filter((curve) => curve.points.length > 1);
@@ -64,7 +65,8 @@ function entriesOf(photo, object, kind, categoryOf) {
       hasPlace(point) ? [point.x, point.y, point.hidden ? 1 : 2] : [0, 0, 0],
     ),
     num_keypoints: placed.length,
-    keypoint_review: points.map((point) => (hasPlace(point) ? point.review : "")),
+    keypoint_review: points.map((point) => point?.review ?? ""),
+    curve_review: Object.fromEntries(curves.map((curve) => [curve.name, curve.review])),
     curves: Object.fromEntries(curves.map((curve) => [curve.name, curve.points])),
     individual: object.individual || undefined,
     mirrored: object.mirrored || undefined,

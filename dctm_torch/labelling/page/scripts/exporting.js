@@ -18,7 +18,7 @@ export function exporter(workspace) {
     say("Writing…");
     await source.export(element("format").value, element("with-proposals").checked).then(
       ({ path, note }) => say(`Wrote ${path}. ${note}`),
-      (error) => say(`Nothing was written: ${error.message}`),
+      (error) => say(`The export failed: ${error.message}`),
     );
   };
   return () => {

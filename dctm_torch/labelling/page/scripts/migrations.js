@@ -1,8 +1,18 @@
 // Opening what an earlier release's `review.html` left in the browser's storage.
 
-import { accept, hasPlace } from "./objects.js";
+import { accept, hasPlace, outlinesOf } from "./objects.js";
 
 const HIDDEN = 1; // COCO's flag
+
+/** Release 0.2 kept no origin of a mask or a curve. One that is still as it was proposed is the model's. */
+export function withOutlineReviews(edited, proposed) {
+  const shapeOf = ({ name, counts, points }) => JSON.stringify([name, counts, points]);
+  const models = new Set(outlinesOf(proposed).map(shapeOf));
+  const asProposed = edited.status === "accepted" ? "accepted" : "unseen";
+  for (const outline of outlinesOf(edited))
+    outline.review ??= models.has(shapeOf(outline)) ? asProposed : "placed";
+  return edited;
+}
 
 /** The proposed photo with the edits that `read(version)` finds of it, or as it is. */
 export function withEarlierEdits(proposed, schema, read) {

@@ -48,19 +48,22 @@ export function markMissing(object, key) {
   object.points[key] = { x: null, y: null, hidden: false, review: "placed" };
 }
 
+export const outlinesOf = (photo) => photo.objects.flatMap((object) => [...object.curves, ...object.masks]);
+
 export function accept(photo) {
   photo.status = "accepted";
-  for (const point of photo.objects.flatMap((object) => Object.values(object.points))) {
-    if (point.review === "unseen") point.review = "accepted";
+  const points = photo.objects.flatMap((object) => Object.values(object.points));
+  for (const part of [...points, ...outlinesOf(photo)]) {
+    if (part.review === "unseen") part.review = "accepted";
   }
 }
 
-/** Whether a person has said of every landmark where it is, so that nothing is left to accept. */
+/** Whether a person has placed every landmark, curve and mask, so that nothing is left to accept. */
 export function isDoneByHand(photo, kindOf) {
   const points = photo.objects.flatMap((object) =>
     kindOf(object.kind).points.map(({ key }) => object.points[key]),
   );
-  return points.length > 0 && points.every((point) => point?.review === "placed");
+  return points.length > 0 && [...points, ...outlinesOf(photo)].every((part) => part?.review === "placed");
 }
 
 /** Head for tail: half a turn about the middle of its points. No one has checked where they then lie. */
@@ -70,16 +73,17 @@ export function flip(photo, object, kind) {
   const centre = centreOf(points);
   const turned = ({ x, y }) => within(photo, { x: 2 * centre.x - x, y: 2 * centre.y - y });
   for (const point of points) Object.assign(point, turned(point), { review: "unseen" });
-  for (const curve of object.curves)
-    curve.points = curve.points
-      .map(asPoint)
-      .map(turned)
-      .map(({ x, y }) => [x, y]);
+  for (const curve of object.curves) {
+    const corners = curve.points.map(asPoint).map(turned);
+    Object.assign(curve, { points: corners.map(({ x, y }) => [x, y]), review: "unseen" });
+  }
   photo.status = "edited";
 }
 
-/** The curve or the mask of this name, which is begun if the object lacks it. */
-export function outlineOf(list, name, empty) {
+/** The curve or the mask of this name, for a person to change. It is begun if the object lacks it. */
+export function ownOutline(list, name, empty) {
   if (!list.some((one) => one.name === name)) list.push({ name, ...empty });
-  return list.find((one) => one.name === name);
+  const outline = list.find((one) => one.name === name);
+  delete outline.polygons;
+  return Object.assign(outline, { review: "placed" });
 }

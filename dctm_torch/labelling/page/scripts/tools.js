@@ -3,7 +3,7 @@
 import { asPoint, distance, distanceToSegment } from "./geometry.js";
 import { ownObject, placeNext, toggleLink } from "./landmarks.js";
 import { columnsOf, countsOf, paint } from "./masks.js";
-import { hasPlace, outlineOf, place, within } from "./objects.js";
+import { hasPlace, ownOutline, place, within } from "./objects.js";
 import { listen } from "./pointer.js";
 
 const GRAB = 9,
@@ -99,7 +99,7 @@ export class Tools {
   /** A click adds a corner: on the line if it is near that, and else at the nearer end. With Alt it removes one. */
   #onCurve(at, event) {
     const { workspace, stage } = this;
-    const own = () => outlineOf(ownObject(workspace).curves, workspace.outline, { points: [] }).points;
+    const own = () => ownOutline(ownObject(workspace).curves, workspace.outline, { points: [] }).points;
     const stored = (spot) => Object.values(within(workspace.photo, stage.toPhoto(spot)));
     const corners = (
       workspace.object?.curves.find((curve) => curve.name === workspace.outline)?.points ?? []
@@ -128,7 +128,7 @@ export class Tools {
     const { workspace, stage } = this,
       photo = workspace.photo;
     workspace.begin();
-    const mask = outlineOf(ownObject(workspace).masks, workspace.outline, {
+    const mask = ownOutline(ownObject(workspace).masks, workspace.outline, {
       counts: [photo.width * photo.height],
     });
     const columns = new Map(columnsOf(mask.counts, photo.height)),

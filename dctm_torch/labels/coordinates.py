@@ -4,6 +4,7 @@ Our boxes and polygons count from the image's corner, as nearly every tool's do.
 count from a pixel's centre.
 """
 
+import math
 from dataclasses import replace
 from enum import Enum
 
@@ -11,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .annotation import Annotation
+from .annotation import Annotation, Decimals
 from .shapes import Polygons, Shape
+
+_PIXEL_DIGITS, _SHARE_DIGITS = 10, 9  # beyond these lies only the conversion's own rounding
 
 
 class Origin(Enum):
@@ -38,9 +41,7 @@ def from_file(one: Annotation, origin: Origin) -> Annotation:
         return Polygons(tuple(ring * np.array(scale) + np.array(offset) + 0.5 for ring in shape.rings))
 
     across, down = scale if origin is Origin.SHARES else (1, 1)
-    return one.changed(
-        points=_mapped(one.points, scale, offset),
-        curves={name: _mapped(curve, scale, offset) for name, curve in one.curves.items()},
+    return _moved(one, scale, offset, _PIXEL_DIGITS).changed(
         shapes=tuple((label, moved(shape)) for label, shape in one.shapes),
         box=(x0 * across, y0 * down, x1 * across, y1 * down),
     )
@@ -51,9 +52,8 @@ def to_file(one: Annotation, origin: Origin) -> Annotation:
     if origin is Origin.CENTRE:
         return one
     (across, down), (left, top) = _to_pixels(one, origin)
-    scale, offset = (1 / across, 1 / down), (-left / across, -top / down)
-    curves = {name: _mapped(curve, scale, offset) for name, curve in one.curves.items()}
-    return replace(one, points=_mapped(one.points, scale, offset), curves=curves)
+    digits = _SHARE_DIGITS if origin is Origin.SHARES else _PIXEL_DIGITS
+    return _moved(one, (1 / across, 1 / down), (-left / across, -top / down), digits)
 
 
 def _to_pixels(one: Annotation, origin: Origin) -> tuple[tuple[float, float], tuple[float, float]]:
@@ -65,5 +65,19 @@ def _to_pixels(one: Annotation, origin: Origin) -> tuple[tuple[float, float], tu
     return ((width, height), (-0.5, -0.5)) if origin is Origin.SHARES else ((1, -1), (0, height))
 
 
-def _mapped(points: Tensor, scale: tuple[float, float], offset: tuple[float, float]) -> Tensor:
-    return torch.addcmul(points.new_tensor(offset), points, points.new_tensor(scale))
+def _moved(
+    one: Annotation, scale: tuple[float, float], offset: tuple[float, float], digits: int
+) -> Annotation:
+    """Its points and curves, in float32 and with all their decimals."""
+    decimals: Decimals = {}
+
+    def moved(places: Tensor) -> Tensor:
+        result = torch.addcmul(places.new_tensor(offset), places, places.new_tensor(scale))
+        full = (np.reshape(one.in_full(places), (-1, 2)) * scale + offset).round(digits)
+        pairs = zip(result.tolist(), full.tolist(), strict=True)
+        decimals.update({(x, y): (a, b) for (x, y), (a, b) in pairs if not math.isnan(x)})
+        return result
+
+    curves = {name: moved(curve) for name, curve in one.curves.items()}
+    points = moved(one.points)
+    return replace(one, points=points, curves=curves, decimals=decimals)

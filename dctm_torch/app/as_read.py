@@ -1,0 +1,75 @@
+"""What the label file that a project began with said beyond its objects, kept for the exports."""
+
+from dataclasses import replace
+from typing import Any
+
+from ..labelling.packing import Packer, Unpacker
+from ..labels.annotation import Annotation, Category
+from ..labels.collection import Labels
+from ..labels.image import ImageRef
+from .store import Store
+
+_NOTE = "as read"
+
+
+def remember(store: Store, labels: Labels, keys: dict[ImageRef, str]) -> None:
+    """Call it once the labels are in the store. `keys` has the images that are among the photos."""
+    labelled = {one.image for one in labels.annotations}
+    images = {
+        key: {
+            "extras": image.extras,
+            "is_checked": image.is_checked,
+            "is_bare": image not in labelled,
+            "revision": store.edits[key].revision if key in store.edits else None,
+        }
+        for image, key in keys.items()
+    }
+    declared = Packer()(tuple(labels.declared))
+    earlier = (store.note(_NOTE) or {}).get("images", {})
+    note = {
+        "images": images | earlier,
+        "declared": declared,
+        "scorer": labels.scorer,
+        "extras": labels.extras,
+    }
+    store.set_note(_NOTE, note)
+
+
+class AsRead:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._note: dict[str, Any] = store.note(_NOTE) or {}
+        self._images: dict[str, Any] = self._note.get("images", {})
+        self._ranks = {key: rank for rank, key in enumerate(self._images)}
+
+    @property
+    def bare(self) -> list[str]:
+        """The keys of the images that the file listed without labels."""
+        return [key for key, kept in self._images.items() if kept["is_bare"]]
+
+    def rank(self, key: str) -> int:
+        """The file's images come first, in its order."""
+        return self._ranks.get(key, len(self._ranks))
+
+    def image(self, key: str, image: ImageRef) -> ImageRef:
+        """Accepting a photo says that it has no other objects. A file's labels alone do not."""
+        kept = self._images.get(key, {})
+        edit = self._store.edits.get(key)
+        is_checked = bool(
+            edit and edit.accepted and (edit.revision != kept.get("revision") or kept["is_checked"])
+        )
+        return replace(image, extras=kept.get("extras", {}), is_checked=is_checked)
+
+    def labels(self, annotations: list[Annotation], images: list[ImageRef]) -> Labels:
+        declared = Unpacker()(tuple[Category, ...], self._note.get("declared", []))
+        ids = {category.name: category.id for category in declared}
+        annotations = [
+            replace(
+                one,
+                category_id=ids.get(one.category),
+                shapes=tuple((replace(label, id=ids.get(label.name)), shape) for label, shape in one.shapes),
+            )
+            for one in annotations
+        ]
+        scorer, extras = self._note.get("scorer", ""), self._note.get("extras", {})
+        return Labels(annotations, images, declared=list(declared), scorer=scorer, extras=extras)
