@@ -170,12 +170,11 @@ def _store_labels(store: Store, album: Album, labels: Labels) -> None:
 
 
 def _as_objects(labels: Labels) -> Labels:
-    """A mask goes with the points that it lies among, unless its file gives it an id of its own."""
+    """A mask goes with the points that it lies among. Masks alone stay as many objects as they are."""
     annotations = []
     for members in labels.by_image().values():
-        has_ids = all("id" in one.extras.get("coco", ()) for one in members)
         is_loose = any(len(one.points) for one in members) and not all(len(one.points) for one in members)
-        annotations += with_their_masks(members) if is_loose and not has_ids else members
+        annotations += with_their_masks(members) if is_loose else members
     # Where nothing was joined, objects of several images may alternate as they did in the file.
     if len(annotations) == len(labels.annotations):
         annotations = labels.annotations

@@ -88,6 +88,7 @@ class Annotation:
     id: str = field(default="", repr=False)  # in its file
     category_id: int | None = field(default=None, repr=False)
     # By a format's name: what its file said of this object beyond our fields, for its writer to put back.
+    # "masks" has the same by label, for masks that stood alone there.
     extras: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
 
     @property
@@ -224,7 +225,9 @@ class Annotation:
 
     def with_parts_of(self, other: "Annotation") -> "Annotation":
         """A copy that also has the masks and curves of `other`, each with its origin."""
+        parts = {label.name: other.extras for label, _ in other.mask_parts[:1] if other.extras}
         joined = self.changed(
+            extras=self.extras | ({"masks": parts | self.extras.get("masks", {})} if parts else {}),
             shapes=self.shapes + other.mask_parts,
             curves=other.curves | self.curves,
             decimals=other.decimals | self.decimals,

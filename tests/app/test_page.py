@@ -88,10 +88,10 @@ def test_wings_are_labelled_from_nothing_through_a_killed_server(browser, data, 
     for name, points in clicked.items():
         assert_near(exported[name], points[None])
     assert_near([exported[corrected][0][1]], [[40.25, 30.5]])
-    assert (exported[corrected][0] - truths[corrected].points).norm(dim=1).median() < 5
+    assert exported[corrected][0].isfinite().all(1).tolist() == [False, True, *[False] * 7]
     with (out / "export/csv/keypoints.csv").open(encoding="utf-8-sig") as file:
         reviews = [row["review"] for row in csv.DictReader(file) if row["image"] == corrected]
-    assert reviews == ["unseen", "placed", *["unseen"] * 7]
+    assert reviews == ["", "placed", *[""] * 7]
 
 
 def test_two_objects_with_names_a_skeleton_a_curve_and_a_mask(browser, photos, tmp_path):

@@ -116,7 +116,7 @@ def test_references_from_elsewhere_join_the_photos_and_a_scale_is_kept(tmp_path)
     with closing(project.store):
         path, _ = export(project, "tps", with_proposals=True)
     found = [(one.image.path, one.image.mm_per_pixel) for one in Labels.load(path).annotations]
-    assert found == [(tmp_path / "photos/b.png", 0.5), (tmp_path / "other/a.png", 0.5)]
+    assert found == [(tmp_path / "other/a.png", 0.5), (tmp_path / "photos/b.png", 0.5)]
 
 
 def test_a_changed_photo_and_a_missing_one_are_named(opened, tmp_path):

@@ -178,7 +178,7 @@ def test_what_a_person_removed_in_the_review_page_stays_removed(result, project,
     person.open("a.png")
     person.press("Shift+Tab", "Delete")
     person.accept()
-    person.open("=é.jpg")
+    person.open(ODD_NAME)
     person.press("x")
     person.accept()
     (corrections := project / "new/corrections.json").write_text(json.dumps(person.download(2)))
@@ -306,7 +306,9 @@ def test_tuning_trains_a_copy_and_labels_with_it(project, small, tmp_path, monke
     propagate(project / "labels.json", project / "new/a.png", tmp_path, model=small, tune=True)
     assert torch.equal(small.descriptor.head.projection, before)
     tuned = shared_model(checkpoint=tmp_path / "tuned/dinov2-keypoints.safetensors", **SMALL)
-    torch.testing.assert_close(used[0].state_dict(), tuned.state_dict())
+    torch.testing.assert_close(
+        used[0].state_dict(), tuned.state_dict(), atol=1e-3, rtol=1e-3
+    )  # saved in float16
 
 
 @pytest.mark.parametrize(

@@ -160,9 +160,12 @@ def test_coco_keeps_its_ids_folders_crowds_and_other_keys(again):
     door = {"image_id": 69, "category_id": 9, "segmentation": [[30.125, 40, 60, 40, 60, 55]]}
     content["annotations"] += [door | {"id": 3}, door | {"id": 4, "iscrowd": 1}]
     path = write(Path("in/a.json"), content)
-    assert_within(
-        json.loads(path.read_text()), json.loads((again(path, "coco") / "annotations.json").read_text())
+    before, after = (
+        json.loads(file.read_text()) for file in (path, again(path, "coco") / "annotations.json")
     )
+    for data in (before, after):  # the page puts a mask behind the object that it lies on
+        data["annotations"].sort(key=lambda entry: entry["id"])
+    assert_within(before, after)
 
 
 def test_labelme_keeps_its_groups_flags_and_notes(again):

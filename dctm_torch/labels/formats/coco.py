@@ -150,18 +150,21 @@ def _entries(one: Annotation, categories: Mapping[str, Category]) -> list[Entry]
     entries = []
     if one.category in categories and (own or not one.is_only_masks):
         entry = _entry(categories[one.category], box_of(one), own and own[1], one.image)
-        entries.append(entry | _of_points(one) | _of_origins(one, own and own[0].name, is_whole=True))
+        entry |= _of_points(one) | _of_origins(one, own and own[0].name, is_whole=True)
+        entries.append(_as_read(entry, one.extras))
         parts = [part for part in parts if part is not own]
     for label, shape in parts:
         box = [round(value, 2) for value in shape.corners.flatten().tolist()]
-        entries.append(_entry(categories[label.name], box, shape, one.image) | _of_origins(one, label.name))
-    return [*(_as_read(entry, one) for entry in entries[:1]), *entries[1:]]
+        entry = _entry(categories[label.name], box, shape, one.image) | _of_origins(one, label.name)
+        entries.append(
+            _as_read(entry, one.extras.get("masks", {}).get(label.name, {}) if entries else one.extras)
+        )
+    return entries
 
 
-def _as_read(entry: Entry, one: Annotation) -> Entry:
+def _as_read(entry: Entry, extras: Entry) -> Entry:
     """With its file's other keys. That file's area and count stay while the box and the points do."""
-    kept = one.extras.get("coco", {})
-    if not kept:
+    if not (kept := extras.get("coco")):
         return entry
     merged = kept | entry
     if len(theirs := kept.get("keypoints") or ()) == len(ours := entry["keypoints"]):
