@@ -80,7 +80,9 @@ class Pair:
             if cells != level.cells:
                 level = PiecewiseLevel(*self._cost_and_guide(cells), smooth, config, pins=self.pins)
                 field, reliability = level.solve(1, (field, reliability))
-        return level.refine(field, reliability) if config.refine_levels else field
+        if not config.refine_levels:
+            return field
+        return level.refine(field, reliability, self.pricing.refinement(2 * level.cells))
 
     def refine_smooth(self, field: Tensor) -> Tensor:
         # A differentiable model needs one refinement at least, as gradients pass through nothing else.

@@ -75,7 +75,7 @@ class PiecewiseLevel:
         self.affinity = self._affinity(guide)
 
         # The data term.
-        self.costs = self._costs(cost, mean_linear=smooth[..., :2].mean((1, 2)))
+        self.costs = self._costs(cost, self.smooth)
         likelihood, self.preferences = weigh(self.costs, self.tuning)
         self.rigidity = self._rigidity()
         self.vacancy = self.preferences.demand ** -self.rigidity.between(self.tuning.crowding)  # (B, 1, M)
@@ -125,13 +125,17 @@ class PiecewiseLevel:
         linear = fitted[..., :2].where(is_sound[..., None, None], self.smooth[..., :2])
         return geometry.through(linear, self.centres, geometry.positions(fitted))
 
-    def refine(self, field: Tensor, reliability: Tensor) -> Tensor:
-        """The field on a lattice twice as fine. Each quarter of a cell chooses among the maps around it."""
+    def refine(self, field: Tensor, reliability: Tensor, cost: Cost) -> Tensor:
+        """The field on a lattice twice as fine, whose `cost` this is.
+
+        Each quarter of a cell chooses among the maps around it, by its own features.
+        """
         quarters = _quarters(self.cells, field.device)
         maps = field.flatten(1, 2)[:, quarters.voters]  # (B, 4N, 9, 2, 3)
         voted_for = geometry.apply(maps, quarters.centres[:, None])
         votes = self._votes_of_quarters(quarters, reliability)
-        likelihood = likelihood_of(self._costs_of_quarters(), self.tuning.fine_temperature)
+        costs = self._costs(cost, geometry.resize_field(self.smooth, 2 * self.cells))
+        likelihood = likelihood_of(costs, self.tuning.fine_temperature)
 
         # The discrete step. A quarter of an unreliable cell stays with that cell's map.
         bumps = self._bumps(voted_for, self.tuning.fine_width)
@@ -175,18 +179,13 @@ class PiecewiseLevel:
         price = self.own_cost(field)[:, None] + self.tuning.temperature * roughness[:, None]
         return self.config.data_weight * price.mean((1, 2))
 
-    def _costs(self, cost: Cost, mean_linear: Tensor) -> Tensor:
-        """(B, N, M). Near a pin, a cell also pays for leaving the smooth field."""
-        costs = cost.table(self.centres, self.places, mean_linear)
+    def _costs(self, cost: Cost, smooth: Tensor) -> Tensor:
+        """(B, N, M), for the cells of `smooth`. Near a pin, a cell also pays for leaving that field."""
+        centres = geometry.centres(smooth.shape[1], smooth.device)
+        costs = cost.table(centres, self.places, smooth[..., :2].mean((1, 2)))
         if self.pins is None:
             return costs
-        return costs + self.pins.surcharge(geometry.positions(self.smooth), self.places)
-
-    def _costs_of_quarters(self) -> Tensor:
-        """(B, 4N, M), interpolated between the cells'."""
-        # The places act as channels. They lie last in memory before and after, so nothing is reordered.
-        by_place = self.costs.unflatten(1, (self.cells, -1)).movedim(3, 1)
-        return geometry.resize(by_place, 2 * self.cells).flatten(2).mT.contiguous()
+        return costs + self.pins.surcharge(geometry.positions(smooth), self.places)
 
     def _affinity(self, guide: Tensor) -> Tensor:
         """(B, K, N): exp(-guide_weight * the squared distance to each neighbour in the guide)."""

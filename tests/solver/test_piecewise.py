@@ -36,8 +36,8 @@ def test_a_part_breaks_away_and_both_sides_keep_their_own_maps():
     level = PiecewiseLevel(
         DistanceFrom(truth), guide, LEFT.expand(1, 2, 2, 2, 3), Config(bidirectional=False)
     )
-    field = level.refine(*level.solve(2))[0]
     fine = geometry.centres(48)
+    field = level.refine(*level.solve(2), DistanceFrom(geometry.apply(two_parts(fine), fine)[None]))[0]
     missed = (geometry.apply(field - two_parts(fine), fine)).norm(dim=2)
     assert missed.median() < 0.02
     assert missed[:, 22:26].median() < 0.05  # beside the break, which is 0.9 wide
