@@ -137,7 +137,7 @@ def test_saving_warns_once_of_all_that_is_left_out(tmp_path, caplog):
         ("yolo", "labels/train/a.txt", f" {21 / 128:.7f} {60.5 / 96:.6f}"),
         ("label-studio", "tasks.json", f'"x": {2100 / 128}'),
         ("labelme", "a.json", "21.0,\n     60.5"),
-        ("coco", "annotations.json", "[20.5, 60.0, 2,"),
+        ("coco", "annotations.json", "[20.5, 60, 2,"),
     ],
 )
 def test_each_format_counts_from_its_own_origin(tmp_path, name, file, text):
