@@ -21,8 +21,6 @@ COMMANDS = {
         "6",
         "--validate-every",
         "2",
-        "--views",
-        "2",
         "--pairs-per-step",
         "1",
     ],
@@ -31,9 +29,9 @@ KILLS = 5
 
 
 def contents(folder):
-    """SLEAP's file holds the time at which it was written."""
+    """An HDF5 file holds the time at which it was written."""
     files = (path for path in folder.rglob("*") if path.is_file())
-    skipped = (".slp", ".dctm-labels")
+    skipped = (".slp", ".h5", ".dctm-labels")
     return {str(path.relative_to(folder)): path.name.endswith(skipped) or path.read_bytes() for path in files}
 
 

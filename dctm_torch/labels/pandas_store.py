@@ -8,6 +8,7 @@ from warnings import catch_warnings
 
 import numpy as np
 
+from ..io.atomic import write_bytes
 from ..io.tables import MAX_CELLS
 
 Key = tuple[str, ...]
@@ -47,8 +48,14 @@ def write_sheet(
     table = pandas.DataFrame(
         values, index, pandas.MultiIndex.from_tuples(columns, names=levels), float, copy=False
     )
-    with catch_warnings(action="ignore"):  # PyTables says that it pickles the layout's names
-        table.to_hdf(path, key="df_with_missing", mode="w")
+    # In memory, as PyTables does not raise on a full disk. It warns that it pickles the layout's names.
+    in_memory = {"driver": "H5FD_CORE", "driver_core_backing_store": 0}
+    with (
+        catch_warnings(action="ignore"),
+        pandas.HDFStore(path.with_suffix(".memory"), "w", **in_memory) as store,
+    ):
+        store.put("df_with_missing", table)
+        write_bytes(path, store.root._v_file.get_file_image())  # noqa: SLF001 (public in PyTables)
 
 
 def _read_fixed_layout(group: Any) -> Sheet:

@@ -84,11 +84,13 @@ def test_pascal_parts_weights_parts_by_area_and_uses_shared_keypoints(tmp_path):
 
 def test_the_real_samples_are_read_whole(data):
     samples = {"pascal-parts": ("pascal-parts", 380), "pf-pascal": ("PF-PASCAL-sample", 14)}
-    samples |= {"homography": ("oxford-affine", 10), "caltech": ("caltech101", 717 - 24)}
+    samples |= {"homography": ("oxford-affine/graf", 5), "caltech": ("caltech101", 717 - 24)}
     for benchmark, (folder, count) in samples.items():
         cases = read_cases(benchmark, data / folder)
         assert len(cases) == count
-        assert 0 < max(evaluate(without_matching, cases[-10:], "")["pairs"][cases[-10].name].values()) < 1
+        assert (
+            0 < max(evaluate(without_matching, last := cases[-10:], "")["pairs"][last[0].name].values()) < 1
+        )
 
 
 def test_hpatches_layout_and_only_visible_pixels_count(tmp_path):

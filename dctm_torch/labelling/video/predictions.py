@@ -85,8 +85,7 @@ def write_deeplabcut(table: Path, store: Path, rows: Iterable[Row], cast: Cast) 
     write_plain_table(table, chain(headers, lines))
     row_type = np.dtype((float, len(cast.columns)))
     values = np.fromiter((values for _, values in _by_frame(rows, cast)), row_type, cast.last_frame + 1)
-    with atomic_path(store) as partial:
-        write_sheet(partial, cast.levels, cast.columns, values)
+    write_sheet(store, cast.levels, cast.columns, values)
 
 
 def _by_frame(rows: Iterable[Row], cast: Cast) -> Iterator[tuple[int, np.ndarray]]:
