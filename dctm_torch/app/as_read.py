@@ -9,21 +9,13 @@ from ..labels.collection import Labels
 from ..labels.image import ImageRef
 from .store import Store
 
-_NOTE = "as read"
+_NOTE, _UNCHECKED = "as read", "unchecked"
 
 
 def remember(store: Store, labels: Labels, keys: dict[ImageRef, str]) -> None:
-    """Call it once the labels are in the store. `keys` has the images that are among the photos."""
+    """`keys` has the images that are among the photos."""
     labelled = {one.image for one in labels.annotations}
-    images = {
-        key: {
-            "extras": image.extras,
-            "is_checked": image.is_checked,
-            "is_bare": image not in labelled,
-            "revision": store.edits[key].revision if key in store.edits else None,
-        }
-        for image, key in keys.items()
-    }
+    images = {key: {"extras": image.extras, "is_bare": image not in labelled} for image, key in keys.items()}
     declared = Packer()(tuple(labels.declared))
     earlier = (store.note(_NOTE) or {}).get("images", {})
     note = {
@@ -35,11 +27,18 @@ def remember(store: Store, labels: Labels, keys: dict[ImageRef, str]) -> None:
     store.set_note(_NOTE, note)
 
 
+def remember_unchecked(store: Store, revisions: list[int]) -> None:
+    """These edits are a file's labels, of photos in which nobody has looked for other objects."""
+    if revisions:
+        store.set_note(_UNCHECKED, [*(store.note(_UNCHECKED) or ()), *revisions])
+
+
 class AsRead:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._note: dict[str, Any] = store.note(_NOTE) or {}
         self._images: dict[str, Any] = self._note.get("images", {})
+        self._unchecked = set(store.note(_UNCHECKED) or ())
         self._ranks = {key: rank for rank, key in enumerate(self._images)}
 
     @property
@@ -55,9 +54,7 @@ class AsRead:
         """Accepting a photo says that it has no other objects. A file's labels alone do not."""
         kept = self._images.get(key, {})
         edit = self._store.edits.get(key)
-        is_checked = bool(
-            edit and edit.accepted and (edit.revision != kept.get("revision") or kept["is_checked"])
-        )
+        is_checked = bool(edit and edit.accepted and edit.revision not in self._unchecked)
         return replace(image, extras=kept.get("extras", {}), is_checked=is_checked)
 
     def labels(self, annotations: list[Annotation], images: list[ImageRef]) -> Labels:

@@ -22,7 +22,7 @@ from ..labels.formats.coco import FILE_NAME as ANNOTATIONS
 from ..labels.loading import load_labels
 from ..labels.precedence import identity
 from .album import Album, key_of
-from .as_read import remember
+from .as_read import remember, remember_unchecked
 from .project import Project
 from .store import FILE_NAME, Proposal, Store
 
@@ -91,14 +91,14 @@ def _read_in(store: Store, folder: Path, inputs: Inputs) -> Album:
     given = load_labels([inputs.labels], inputs.images, found.root) if inputs.labels else Labels([])
     album = _album(found, inputs.frames, given)
     for path in _predictions(folder):
-        if _is_new(store, [path]):
+        if digest := _if_new(store, [path]):
             propagated = load_labels([path], inputs.images, found.root)
             _store_labels(store, album, _without_images_of(propagated, given))
-            _note_as_taken(store, [path])
-    if _is_new(store, given.sources):
+            _note_as_taken(store, digest)
+    if digest := _if_new(store, given.sources):
         _store_labels(store, album, given)
         remember(store, given, {image: key for image in given.images if (key := album.key_for(image))})
-        _note_as_taken(store, given.sources)
+        _note_as_taken(store, digest)
     return album
 
 
@@ -128,13 +128,14 @@ def _album(found: Photos, frames: Frames, given: Labels) -> Album:
     return Album(singles, clips)
 
 
-def _is_new(store: Store, files: Sequence[Path]) -> bool:
-    """Files are taken in once, so that they do not undo what was done since."""
-    return bool(files) and fingerprint(*map(content_digest, files)) not in (store.note("taken in") or ())
+def _if_new(store: Store, files: Sequence[Path]) -> str | None:
+    """Their digest, unless they were taken in before: a second time would undo what was done since."""
+    digest = fingerprint(*map(content_digest, files))
+    return digest if files and digest not in (store.note("taken in") or ()) else None
 
 
-def _note_as_taken(store: Store, files: Sequence[Path]) -> None:
-    store.set_note("taken in", [*(store.note("taken in") or ()), fingerprint(*map(content_digest, files))])
+def _note_as_taken(store: Store, digest: str) -> None:
+    store.set_note("taken in", [*(store.note("taken in") or ()), digest])
 
 
 def _without_images_of(labels: Labels, other: Labels) -> Labels:
@@ -149,7 +150,7 @@ def _store_labels(store: Store, album: Album, labels: Labels) -> None:
     schema, revision = store.schema()
     store.set_schema(schema := schema.extended(labels.annotations), revision)
     has_proposals = any(one.labelled_by for one in labels.annotations)
-    proposals, kept = [], []
+    proposals, kept, unchecked = [], [], []
     for image, members in labels.by_image().items():
         if (key := album.key_for(image)) is None or (number := album.number_of(key)) is None:
             continue
@@ -163,7 +164,9 @@ def _store_labels(store: Store, album: Album, labels: Labels) -> None:
             kept.append(image)
         else:
             is_accepted = not any(one.labelled_by for one in members)
-            store.set_edit(key, 0, objects, is_accepted, album.file_bytes(number))
+            revision = store.set_edit(key, 0, objects, is_accepted, album.file_bytes(number))
+            unchecked += [revision] * (not image.is_checked)
+    remember_unchecked(store, unchecked)
     store.set_proposals(proposals)
     if kept:
         _logger.warning("%s keep the labels that were made here, and not the file's", listed(kept))

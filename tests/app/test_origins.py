@@ -186,6 +186,17 @@ def test_references_among_the_photos_stay_a_persons_through_propagate_and_the_pa
             assert said_in(project.labels(range(3))) == said
 
 
+def test_a_reference_that_propagate_passed_on_is_not_checked_until_it_is_accepted(tmp_path):
+    photos, labels = with_photos(tmp_path)
+    propagate(labels, photos, tmp_path / "out", model=quick_model(), method="match", min_score=0)
+    project = open_project(tmp_path / "out", Inputs())
+    with closing(project.store):
+        reference = project.photo(0)
+        assert (reference["status"], project.labels([0]).images[0].is_checked) == ("accepted", False)
+        project.save(0, reference["revision"], "accepted", reference["objects"])
+        assert project.labels([0]).images[0].is_checked
+
+
 def test_a_labeller_remembers_that_a_photo_has_no_object(tmp_path):
     photos, labels = with_photos(tmp_path)
     empty = Labels([], [ImageRef("b.png", photos / "b.png", is_checked=True)]).save(tmp_path / "corrections")

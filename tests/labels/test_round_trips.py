@@ -4,6 +4,7 @@ import json
 import re
 from contextlib import closing
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas
@@ -199,3 +200,39 @@ def test_a_deeplabcut_project_keeps_its_settings(again):
     folder = again(write(Path("in/config.yaml"), yaml.safe_dump(settings)), "dlc")
     assert_within(settings, yaml.safe_load((folder / "config.yaml").read_text()))
     assert (folder / "labeled-data/clip/CollectedData_ada.h5").is_file()
+
+
+def test_cvat_keeps_its_groups_and_attributes(again):
+    def label(name, kind, more=""):
+        declared = (
+            "<attribute><name>sex</name><input_type>select</input_type><values>f\nm</values></attribute>"
+        )
+        return (
+            f"<label><name>{name}</name><type>{kind}</type><attributes>{declared}</attributes>{more}</label>"
+        )
+
+    def animal(group, sex):
+        value = f'<attribute name="sex">{sex}</attribute>'
+        point = f'<points label="nose" points="{group},9">{value}</points>'
+        return (
+            f'<skeleton label="mouse" group_id="{group}">{point}{value}</skeleton>'
+            f'<polyline label="tail" group_id="{group}" points="1,2;3,{group}">{value}</polyline>'
+        )
+
+    labels = label("mouse", "skeleton", "<svg/>") + label("nose", "points", "<parent>mouse</parent>")
+    text = (
+        f"<annotations><meta><task><labels>{labels}{label('tail', 'polyline')}</labels></task></meta>"
+        f'<image id="0" name="a.png" width="40" height="30">'
+        f"{animal(7, 'f')}{animal(3, 'm')}</image></annotations>"
+    )
+    path = with_blank_images(Path("in/annotations.xml"), text, ["a.png"], (40, 30))
+
+    def said(root):
+        values = [
+            (part.tag, part.get("group_id"), part.findtext("attribute")) for part in root.iterfind("image//*")
+        ]
+        return values, [
+            (one.findtext("name"), one.findtext(".//values")) for one in root.iterfind(".//label")
+        ]
+
+    assert said(ElementTree.parse(again(path, "cvat") / "annotations.xml")) == said(ElementTree.parse(path))

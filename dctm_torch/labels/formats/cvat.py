@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import count
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -18,6 +17,7 @@ from ..annotation import ACCEPTED, OUR_NAME, PLACED, UNNAMED, UNSEEN, Annotation
 from ..collection import Labels
 from ..coordinates import Origin
 from ..destination import Destination
+from ..extras import kept_ids
 from ..format import Feature, Format, Needs
 from ..image import ImageRef
 from ..marks import Mark, annotations_of, origin_fields
@@ -29,16 +29,22 @@ FILE_NAME = "annotations.xml"
 # A skeleton's label takes no other shape, so its box and its mask get labels of their own.
 _BOX, _MASK = " box", " mask"
 _SOURCES = {PLACED: "manual", ACCEPTED: "semi-auto", UNSEEN: "auto"}
+# An area may be written in another form than it was read in.
+_ROLES = {tag: tag for tag in ("skeleton", "points", "box", "polyline")}
+_ROLES |= dict.fromkeys(("polygon", "ellipse", "mask"), "area")
 
 
 def read(file: LabelFile) -> Labels:
     kinds = _skeletons(file.xml)
     is_by_us = f"Model-labelled by {OUR_NAME}" in file.xml.findtext("meta/task/name", "")
 
+    skeleton_of = {part: shape for shape in file.xml.iter("skeleton") for part in shape}
+
     def more(group: list[Mark]) -> dict[str, Any]:
         """CVAT calls a model's shape "auto", until a person edits it."""
         origins = [UNSEEN if is_by_us and mark.entry.get("source") == "auto" else PLACED for mark in group]
-        return origin_fields(group, origins)
+        shapes = [skeleton_of.get(mark.entry, mark.entry) for mark in group]
+        return origin_fields(group, origins) | {"extras": {"cvat": _extras(list(dict.fromkeys(shapes)))}}
 
     annotations = []
     shown = _shapes_by_image(file)
@@ -46,7 +52,13 @@ def read(file: LabelFile) -> Labels:
         present = [shape for shape in shapes if not _is_set(shape, "outside")]
         marks = [mark for number, shape in enumerate(present) for mark in _marks(shape, kinds, number, file)]
         annotations += annotations_of(image, marks, image.stem, more)
-    return Labels(annotations, list(shown), declared=list(kinds.values()))
+    declared = [
+        [label.findtext("parent"), label.findtext("name"), [_texts(entry) for entry in entries]]
+        for label in file.xml.iterfind("meta//label")
+        if (entries := label.findall("attributes/attribute"))
+    ]
+    extras = {"cvat": {"attributes": declared}} if declared else {}
+    return Labels(annotations, list(shown), declared=list(kinds.values()), extras=extras)
 
 
 def write(labels: Labels, destination: Destination) -> str:
@@ -55,17 +67,17 @@ def write(labels: Labels, destination: Destination) -> str:
     task = SubElement(SubElement(root, "meta"), "task")
     _children(task, name=labels.credit, size=len(labels.images), mode="annotation")
     skeletons = {kind.name: kind for kind in labels.categories if kind.point_names}
-    groups = count(1)
     for number, (image, members) in enumerate(labels.by_image().items()):
         assert image.size is not None
         height, width = image.size
         entry = _element("image", id=number, name=image.name, width=width, height=height)
-        for one in members:
+        kept = [one.extras.get("cvat", {}) for one in members]
+        for one, extras, group in zip(members, kept, kept_ids([e.get("group") for e in kept]), strict=True):
             source = _SOURCES[UNSEEN if one.labelled_by else PLACED]
-            shape = partial(_element, occluded=0, group_id=next(groups), source=source, z_order=0)
-            entry.extend(_shapes(one, skeletons, shape))
+            shape = partial(_element, occluded=0, group_id=group, source=source, z_order=0)
+            entry.extend(_with_attributes(list(_shapes(one, skeletons, shape)), extras, skeletons))
         root.append(entry)
-    task.append(_label_list(root, skeletons))
+    task.append(_label_list(root, skeletons, labels.extras.get("cvat", {}).get("attributes", ())))
     indent(root)
     text = re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f]", " ", tostring(root, "unicode"))  # which XML forbids
     return destination.write_text(FILE_NAME, f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n')
@@ -102,7 +114,38 @@ def _shapes(one: Annotation, skeletons: dict[str, Category], shape: Any) -> Iter
         )
 
 
-def _label_list(root: Element, skeletons: dict[str, Category]) -> Element:
+def _extras(shapes: list[Element]) -> dict[str, Any]:
+    """One object's group, and the attributes of its shapes and of their points, in their order."""
+    groups = [shape.attrib["group_id"] for shape in shapes if shape.get("group_id", "0") != "0"]
+    attributes = [
+        [
+            _ROLES[part.tag],
+            part.get("label"),
+            {a.get("name"): a.text or "" for a in part.findall("attribute")},
+        ]
+        for shape in shapes
+        for part in shape.iter()
+        if part.tag in _ROLES
+    ]
+    has_any = any(values for *_, values in attributes)
+    return {"group": next(iter(groups), None), "attributes": attributes * has_any}
+
+
+def _with_attributes(
+    shapes: list[Element], extras: dict[str, Any], skeletons: dict[str, Category]
+) -> list[Element]:
+    waiting = defaultdict(list)
+    for role, label, values in extras.get("attributes", ()):
+        waiting[role, _own_name(label, skeletons)].append(values)
+    for part in [part for shape in shapes for part in shape.iter()]:
+        if queue := waiting[_ROLES[part.tag], _own_name(part.attrib["label"], skeletons)]:
+            for name, value in queue.pop(0).items():
+                SubElement(part, "attribute", name=name).text = value
+    return shapes
+
+
+def _label_list(root: Element, skeletons: dict[str, Category], declared: Any) -> Element:
+    """`declared` has the parent, the name and the attributes of each label of the file that was read."""
     labels = Element("labels")
     for kind in skeletons.values():
         _children(SubElement(labels, "label"), name=kind.name, type="skeleton", attributes="", svg=_svg(kind))
@@ -112,6 +155,13 @@ def _label_list(root: Element, skeletons: dict[str, Category]) -> Element:
         shape.attrib["label"] for shape in root.iterfind("image/*") if shape.tag != "skeleton"
     ):
         _children(SubElement(labels, "label"), name=name, type="any", attributes="")
+    known = {(parent, name): entries for parent, name, entries in declared}
+    for label in labels:
+        parent, name = label.findtext("parent"), label.findtext("name", "")
+        keys = (parent, name), (None, _own_name(name, skeletons))
+        [attributes] = label.findall("attributes")
+        for texts in next(filter(None, map(known.get, keys)), ()):
+            _children(SubElement(attributes, "attribute"), **texts)
     return labels
 
 
@@ -143,6 +193,10 @@ def _element(tag: str, /, **attributes: object) -> Element:
 def _children(parent: Element, /, **texts: object) -> None:
     for tag, text in texts.items():
         SubElement(parent, tag).text = str(text)
+
+
+def _texts(parent: Element) -> dict[str, str]:
+    return {child.tag: child.text or "" for child in parent}
 
 
 def _pairs(points: Any) -> str:
@@ -254,6 +308,10 @@ def _rank(kind: Category, part: Element) -> int:
 
 def _without(suffix: str, label: str, kinds: dict[str, Category]) -> str:
     return label.removesuffix(suffix) if label.removesuffix(suffix) in kinds else label
+
+
+def _own_name(label: str, kinds: dict[str, Category]) -> str:
+    return _without(_MASK, _without(_BOX, label, kinds), kinds)
 
 
 def _is_set(shape: Element, flag: str) -> bool:
