@@ -1,17 +1,30 @@
-"""Running a command in a process that can be killed, or whose disk is full. It starts in a moment."""
+"""Stopping a command: by Ctrl-C, or in a process that can be killed or whose disk is full."""
 
 import multiprocessing
 import os
 import resource
 import sys
 import time
+from unittest.mock import patch
 
 from dctm_torch.cli import main
+from dctm_torch.training.progress import Progress
 
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(
     [f"dctm_torch.cli.{name}" for name in ("align", "batch", "propagate", "train")] + ["torchvision"]
 )
+
+
+def stopping_after_a_save():
+    """Within it, training is interrupted once it has stored its progress."""
+    store = Progress.store
+
+    def store_then_stop(*state):
+        store(*state)
+        raise KeyboardInterrupt
+
+    return patch.object(Progress, "store", store_then_stop)
 
 
 def _run(words, largest_file):

@@ -49,26 +49,25 @@ def _train_affine_fcss(arguments: Namespace, recipe: Recipe) -> None:
 
 
 def _adapt(arguments: Namespace, recipe: Recipe) -> None:
-    objects = [
-        one for path in arguments.keypoints for one in load_keypoint_annotations(path, arguments.images)
-    ]
+    files = [load_keypoint_annotations(path, arguments.images) for path in arguments.keypoints]
     # A name may be a category's, a point's or a class folder's. What is left is for the folders to know.
-    known = {name for one in objects for name in (one.category, *one.point_names)}
+    known = {name for objects in files for one in objects for name in (one.category, *one.point_names)}
     folders = [name for name in recipe.exclude if name not in known]
     if folders and not arguments.root:
         raise ValueError(f"cannot exclude {folders[0]}: the labels have no such category or point")
-    objects = [
-        one.without(one.named(recipe.exclude)) for one in objects if one.category not in recipe.exclude
+    files = [
+        [one.without(one.named(recipe.exclude)) for one in objects if one.category not in recipe.exclude]
+        for objects in files
     ]
-    if known and not objects:
+    if known and not any(files):
         raise ValueError("every category of the labels is excluded")
     classes = find_classes(arguments.root, folders, recipe.images_per_class) if arguments.root else {}
     photos = [path for paths in classes.values() for path in paths]
-    checkpoint = arguments.output / (KEYPOINTS_FILE if objects else SHIPPED["self-supervised"])
+    checkpoint = arguments.output / (KEYPOINTS_FILE if files else SHIPPED["self-supervised"])
     refuse_to_replace([settings(arguments).get("checkpoint") or ""], [checkpoint])
     with distributed.process_group(arguments.device) as device:
         model = DCTM(device=device, seed=arguments.seed, **settings(arguments))
-        result = adapt(model, objects, photos, checkpoint, recipe)
+        result = adapt(model, files, photos, checkpoint, recipe)
         if distributed.rank() == 0:
             _report(result)
 

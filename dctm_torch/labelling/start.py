@@ -60,11 +60,10 @@ class Start:
             raise ValueError("tuning needs the labelled photos themselves: give the labels, not a labeller")
         if not (annotations := [one for one in self.references.annotations if one.labelled.any()]):
             raise ValueError("tuning learns from keypoints, and the references have only masks")
-        groups = 4 if 4 % distributed.world_size() == 0 else distributed.world_size()
         model = copy.deepcopy(model)
         with ExitStack() as stack:
             folder = output / "tuned" if output else Path(stack.enter_context(TemporaryDirectory()))
-            adapt(model, annotations, [], folder / KEYPOINTS_FILE, Recipe(pairs_per_step=groups))
+            adapt(model, [annotations], [], folder / KEYPOINTS_FILE, Recipe())
         return model
 
     def learned(self, model: DCTM, method: str, output: Path | None, progress: bool) -> Learned:

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 import random
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -21,9 +22,9 @@ from ..jobs.resumable import content_digest, fingerprint
 from ..labels.annotation import Annotation, by_kind
 from ..labels.scores import share_a_point
 from ..model import DCTM
+from .groups import VIEWS, GroupSource
 from .held_out import Pair, mean_pck
 from .objective import Objective
-from .pairs import PairSource
 from .progress import Progress
 from .trainer import Recipe, step_seeds
 from .whitening import Whitening
@@ -39,7 +40,7 @@ _BLURS = (1.2, 0.7)  # of the soft labels in cells, at the first step and the la
 # Small views teach more for their cost, and the mixture lets one file serve every size.
 _SMALLEST_VIEW, _LARGEST_VIEWS = 0.5, (0.55, 1.0)
 _PATCH, _LEAST_PATCHES = 14, 4
-_WHITENING_PAIRS = 96
+_WHITENING_GROUPS = 48
 
 
 @dataclass(frozen=True)
@@ -52,20 +53,22 @@ class TrainingResult:
 
 
 def adapt(
-    model: DCTM, objects: list[Annotation], photos: Sequence[Path], checkpoint: Path, recipe: Recipe
+    model: DCTM, files: Sequence[list[Annotation]], photos: Sequence[Path], checkpoint: Path, recipe: Recipe
 ) -> TrainingResult:
     """Train `model`'s descriptor in place and save it, or resume a stopped run into the same folder.
 
-    The known warps are of `photos`, or without any, of the objects' own.
+    `files` has the objects of each label file. The known warps are of `photos`, or else of the objects' own.
     """
     descriptor = model.descriptor
     if not isinstance(descriptor, AdaptedBackbone):
         raise ValueError(f"keypoints train the dinov2+head descriptor, not {model.config.descriptor}")
     if not isinstance(descriptor.head, Head | None):
         raise ValueError("these weights have no adapters to train: start from the shipped ones instead")
-    distributed.check_divisible(recipe.pairs_per_step, "--pairs-per-step")
+    objects = [one for in_file in files for one in in_file]
     training, held_pairs = split(objects, recipe.seed) if objects else ([], [])
-    source = PairSource(list(by_kind(training).values()), photos or [one.image for one in training])
+    kept = set(map(id, training))
+    files = [[one for one in in_file if id(one) in kept] for in_file in files]
+    source = GroupSource(files, photos or [one.image for one in training])
     steps = recipe.steps or min(max(_LEAST_STEPS, len(training)), _MOST_STEPS)
     recipe = replace(recipe, steps=steps, learning_rate=recipe.learning_rate or _RATE)
     labels = [(one.image.digest(), one.category, one.points.tolist()) for one in training]
@@ -119,12 +122,12 @@ def split(objects: list[Annotation], seed: int) -> tuple[list[Annotation], list[
 
 
 @torch.no_grad()
-def _start_from_principal_components(descriptor: AdaptedBackbone, source: PairSource, side: int) -> None:
+def _start_from_principal_components(descriptor: AdaptedBackbone, source: GroupSource, side: int) -> None:
     """Untrained adapters, and a head that whitens the tokens: already better to match than the plain ones."""
     adapters, head = descriptor.untrained_parts()
     descriptor.set_parts(adapters, head)
     views = (
-        source.draw(seed, side).images.to(descriptor.backbone.device) for seed in range(_WHITENING_PAIRS)
+        source.draw(seed, side).images.to(descriptor.backbone.device) for seed in range(_WHITENING_GROUPS)
     )
     whitening = Whitening.fit((descriptor.tokens(images).cpu() for images in views), WIDTH)
     head.projection.copy_(whitening.weight)
@@ -133,7 +136,7 @@ def _start_from_principal_components(descriptor: AdaptedBackbone, source: PairSo
 
 def _fit(
     descriptor: AdaptedBackbone,
-    source: PairSource,
+    source: GroupSource,
     image_size: int,
     recipe: Recipe,
     resume: Path,
@@ -151,14 +154,16 @@ def _fit(
     progress = Progress(resume, settings, trained | {"prototypes": objective.prototypes}, optimiser)
     network: nn.Module = DistributedDataParallel(objective) if distributed.world_size() > 1 else objective
 
+    processes = distributed.world_size()
+    groups_per_step = processes * math.ceil(2 * recipe.pairs_per_step / (VIEWS * processes))
     losses = []
     steps = range(progress.step, recipe.steps)
     bar = tqdm(steps, "training", recipe.steps, initial=progress.step, disable=distributed.rank() > 0)
     for step in bar:
         done = step / recipe.steps
         side = _view_side(image_size, done, random.Random(step).random())
-        pairs = [source.draw(seed, side) for seed in step_seeds(recipe, step)]
-        loss = network(pairs, blur=_BLURS[0] + done * (_BLURS[1] - _BLURS[0]))
+        views = [source.draw(seed, side) for seed in step_seeds(recipe.seed, step, groups_per_step)]
+        loss = network(views, blur=_BLURS[0] + done * (_BLURS[1] - _BLURS[0]))
         optimiser.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(trained.values(), 5.0)

@@ -1,4 +1,4 @@
-"""The descriptor's loss: a point's features must find that point in another view."""
+"""The descriptor's loss: a point's features must find that point in the other views."""
 
 from collections.abc import Sequence
 
@@ -10,10 +10,10 @@ from .. import geometry
 from ..descriptors.adapted import AdaptedBackbone
 from ..descriptors.head import WIDTH
 from ..jobs import distributed
-from .pairs import ViewPair
+from .groups import VIEWS, ViewGroup
 
 TEMPERATURE = 0.04
-PROTOTYPE_WEIGHT = 2.0  # against the other view's features
+PROTOTYPE_WEIGHT = 2.0  # against another view's features
 _PROTOTYPE_MEMORY = 0.8  # the share that stays each time that the point is seen
 
 
@@ -29,19 +29,19 @@ class Objective(nn.Module):
         prototypes = descriptor.backbone.first_weight.new_zeros(vocabularies, most_points, WIDTH)
         self.prototypes = nn.Parameter(prototypes, requires_grad=False)
 
-    def forward(self, pairs: Sequence[ViewPair], blur: float) -> Tensor:
-        """The mean loss of the pairs. `blur` is the width of the soft labels, in cells of the features."""
+    def forward(self, groups: Sequence[ViewGroup], blur: float) -> Tensor:
+        """The mean loss of the groups. `blur` is the width of the soft labels, in cells of the features."""
         device = self.prototypes.device
-        [maps] = self.descriptor(torch.cat([pair.images for pair in pairs]).to(device))
+        [maps] = self.descriptor(torch.cat([group.images for group in groups]).to(device))
         losses, sightings = [], []
-        for pair, features in zip(pairs, maps.split(2), strict=True):
-            points = pair.points.to(device)
+        for group, features in zip(groups, maps.split(VIEWS), strict=True):
+            points = group.points.to(device)
             is_seen = points.isfinite().all(2)
             queries = F.normalize(geometry.sample(features, points.nan_to_num()[:, None])[:, :, 0].mT, dim=2)
             prototypes = torch.zeros_like(queries[0])
-            if pair.vocabulary is not None:
-                prototypes = F.normalize(self.prototypes[pair.vocabulary, : points.shape[1]], dim=1)
-                sightings.append((pair.vocabulary, (queries.detach() * is_seen[..., None]).sum(0).cpu()))
+            if group.vocabulary is not None:
+                prototypes = F.normalize(self.prototypes[group.vocabulary, : points.shape[1]], dim=1)
+                sightings.append((group.vocabulary, (queries.detach() * is_seen[..., None]).sum(0).cpu()))
             losses.append(point_loss(features, points, queries, prototypes, blur))
         for vocabulary, seen in distributed.gather(sightings):
             self._remember(vocabulary, seen.to(device))
@@ -57,17 +57,18 @@ def point_loss(features: Tensor, points: Tensor, queries: Tensor, prototypes: Te
     """The cross-entropy from a Gaussian at each point to a softmax over its view's cells.
 
     Args:
-        features: (2, C, n, n), of two views.
-        points: (2, K, 2), NaN where one is absent.
-        queries: (2, K, C), the features at those points. Each is sought in the other view.
-        prototypes: (K, C), zero where there is none yet. Each is sought in both views.
+        features: (V, C, n, n), of V views.
+        points: (V, K, 2), NaN where one is absent.
+        queries: (V, K, C), the features at those points. Each is sought in the other views.
+        prototypes: (K, C), zero where there is none yet. Each is sought in all views.
         blur: the Gaussian's deviation, in cells.
     """
     is_seen = points.isfinite().all(2)
-    sought = torch.stack([queries.flip(0), prototypes.expand_as(queries)], 1)  # (view, 2, K, C)
-    weights = torch.stack([is_seen.flip(0).float(), PROTOTYPE_WEIGHT * prototypes.any(1).expand(2, -1)], 1)
-    weights = weights * is_seen[:, None]
-    logits = sought @ features.flatten(2)[:, None] / TEMPERATURE
+    sought = torch.cat([queries, prototypes[None]])  # (V + 1, K, C)
+    is_other = ~torch.eye(len(features), len(sought), dtype=torch.bool, device=features.device)
+    weights = torch.cat([is_seen.float(), PROTOTYPE_WEIGHT * prototypes.any(1)[None]])
+    weights = weights * is_seen[:, None] * is_other[..., None]  # (view, what is sought, K)
+    logits = (sought.flatten(0, 1) @ features.flatten(2) / TEMPERATURE).unflatten(1, sought.shape[:2])
     cells = features.shape[-1]
     gaps = points.nan_to_num()[:, :, None] - geometry.centres(cells, features.device).flatten(0, 1)
     labels = (gaps.square().sum(3) / (-2 * (blur * 2 / cells) ** 2)).softmax(2)

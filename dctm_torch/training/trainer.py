@@ -68,7 +68,7 @@ def train(
         for group in optimiser.param_groups:
             group["lr"] = rate * group["pace"]
         optimiser.zero_grad()
-        model(draw_batch(training, step_seeds(recipe, step), device)).backward()
+        model(draw_batch(training, step_seeds(recipe.seed, step, recipe.pairs_per_step), device)).backward()
         optimiser.step()
 
         if distributed.rank() == 0 and ((step + 1) % recipe.validate_every == 0 or step + 1 == recipe.steps):
@@ -81,11 +81,9 @@ def train(
     return checkpoint, progress.best
 
 
-def step_seeds(recipe: Recipe, step: int) -> Sequence[int]:
-    """This process's share of the seeds from which a step draws."""
-    return distributed.share(
-        [int(fingerprint(recipe.seed, step, k), 16) >> 1 for k in range(recipe.pairs_per_step)]
-    )
+def step_seeds(seed: int, step: int, count: int) -> Sequence[int]:
+    """This process's share of the `count` seeds from which a step draws."""
+    return distributed.share([int(fingerprint(seed, step, k), 16) >> 1 for k in range(count)])
 
 
 def prepare_classes(

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from helpers import RELEASED, SMALL_FLAGS, dctm_command, run, shared_model, write_coco
 from references import cell_centres
+from stopping import stopping_after_a_save
 from transformers import Dinov2Config, Dinov2Model
 
 from dctm_torch import DCTM, Labels, geometry
@@ -21,8 +22,7 @@ from dctm_torch.labels.image import ImageRef
 from dctm_torch.labels.loading import load_keypoint_annotations
 from dctm_torch.labels.names import mirrored_order
 from dctm_torch.training import adaptation, objective
-from dctm_torch.training.pairs import PairSource, labelled_view
-from dctm_torch.training.progress import Progress
+from dctm_torch.training.groups import GroupSource, labelled_view
 
 CHECKPOINT = "dinov2-keypoints.safetensors"
 
@@ -52,7 +52,7 @@ def arguments(labels, backbone, output, *more):
         "--validate-every",
         "3",
         "--pairs-per-step",
-        "2",
+        "4",
         "--device",
         "cpu",
         *SMALL_FLAGS,
@@ -132,7 +132,7 @@ def test_an_earlier_releases_heads_are_not_trained_on(labels, tmp_path, capsys):
 
 def test_an_excluded_point_is_not_learned_and_can_be_scored_alone(labels, tmp_path, monkeypatch):
     seen = []
-    monkeypatch.setattr("dctm_torch.cli.train.adapt", lambda _, objects, *__: seen.extend(objects) or 1 / 0)
+    monkeypatch.setattr("dctm_torch.cli.train.adapt", lambda _, files, *__: seen.extend(*files) or 1 / 0)
     with pytest.raises(ZeroDivisionError):
         main(["train", "--keypoints", str(labels), "-o", str(tmp_path), "--exclude", "mouth"])
     assert {tuple(one.labelled.tolist()) for one in seen} == {(True, True, False, True)}
@@ -145,15 +145,8 @@ def test_views_grow_from_half_of_the_image_size_to_all_of_it():
     assert sides == [168, 182, 168, 336]
 
 
-def test_a_stopped_run_ends_where_a_whole_one_does(labels, tiny, trained, tmp_path, monkeypatch, capsys):
-    real = Progress.store
-
-    def store_then_stop(*state):
-        real(*state)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Progress, "store", store_then_stop)
+def test_a_stopped_run_ends_where_a_whole_one_does(labels, tiny, trained, tmp_path, capsys):
+    with stopping_after_a_save():
         assert main(arguments(labels, tiny, tmp_path)) == 130
     assert not torch.equal(learned(tmp_path), learned(trained))
     assert main(arguments(labels, tiny, tmp_path)) == 0
@@ -208,7 +201,7 @@ def two_dots(folder, names):
 @pytest.mark.parametrize("mirrored", [False, True])
 @pytest.mark.parametrize("names", [("left", "right"), ("a", "b")])
 def test_a_views_points_lie_on_what_was_labelled(tmp_path, monkeypatch, names, mirrored):
-    monkeypatch.setattr("dctm_torch.training.pairs._GREY_SHARE", 0)
+    monkeypatch.setattr("dctm_torch.training.groups._GREY_SHARE", 0)
     for seed in range(5):
         picture, points = labelled_view(two_dots(tmp_path, names), mirrored, 112, random.Random(seed))
         expected = torch.eye(2).flip(0) if mirrored and names[0] == "left" else torch.eye(2)
@@ -218,25 +211,34 @@ def test_a_views_points_lie_on_what_was_labelled(tmp_path, monkeypatch, names, m
 
 def test_unnamed_points_are_compared_only_within_one_handedness(tmp_path):
     dots = two_dots(tmp_path, ("a", "b"))
-    pairs = [PairSource([[dots]], [dots.image]).draw(seed, 56) for seed in range(20)]
+    groups = [GroupSource([[dots]], [dots.image]).draw(seed, 56) for seed in range(20)]
     seen = {
-        (pair.vocabulary, *(pair.points[:, 0, 0] > pair.points[:, 1, 0]).tolist())
-        for pair in pairs
-        if pair.vocabulary is not None
+        (group.vocabulary, is_mirrored)
+        for group in groups
+        if group.vocabulary is not None
+        for is_mirrored in (group.points[:, 0, 0] > group.points[:, 1, 0]).tolist()
     }
-    assert seen == {(0, False, False), (1, True, True)}
+    assert seen == {(0, False), (1, True)}
 
 
-def test_a_known_warps_points_show_the_same_place(tmp_path, monkeypatch):
-    for name in ("_GREY_SHARE", "_MAX_TINT"):
-        monkeypatch.setattr(f"dctm_torch.training.pairs.{name}", 0)
+def test_each_label_file_is_drawn_equally_often(tmp_path):
+    dots = two_dots(tmp_path, ("a", "b"))
+    large = [replace(dots, category=name) for name in "abc" for _ in range(5)]
+    assert GroupSource([[dots], large], []).shares == pytest.approx([1, 1 / 3, 1 / 3, 1 / 3])
+
+
+@pytest.mark.parametrize("occluded", [0, 1])
+def test_a_known_warps_points_show_the_same_place(tmp_path, monkeypatch, occluded):
+    for name, value in {"_GREY_SHARE": 0, "_MAX_TINT": 0, "_OCCLUDED_SHARE": occluded}.items():
+        monkeypatch.setattr(f"dctm_torch.training.groups.{name}", value)
     to_pil(F.pad(geometry.pixel_grid((90, 160)) / 160, (0, 1)).movedim(2, 0)).save(tmp_path / "ramp.png")
     for seed in range(5):
-        pair = PairSource([], [tmp_path / "ramp.png"]).draw(seed, 112)
-        points = pair.points[:, pair.points.isfinite().all(2).all(0)]
-        first, second = geometry.sample(pair.images, points[:, None])
+        group = GroupSource([], [tmp_path / "ramp.png"]).draw(seed, 224)
+        points = group.points[:2, group.points[:2].isfinite().all(2).all(0)]
+        first, second = geometry.sample(group.images[:2], points[:, None])
         assert points.shape[1] > 5
-        torch.testing.assert_close(first, second, atol=0.02, rtol=0)
+        # A point on the occluder's rim blends both layers.
+        assert (first - second).abs().amax(0).quantile(0.85 if occluded else 1) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -256,13 +258,13 @@ def test_names_say_what_a_mirror_swaps(names, order):
 
 
 def test_the_loss_is_the_weighted_cross_entropy_of_the_shared_points():
-    features, points = F.normalize(torch.randn(2, 6, 5, 5), dim=1), 1.6 * torch.rand(2, 3, 2) - 0.8
-    queries, prototypes = F.normalize(torch.randn(2, 3, 6), dim=2), F.normalize(torch.randn(3, 6), dim=1)
+    features, points = F.normalize(torch.randn(3, 6, 5, 5), dim=1), 1.6 * torch.rand(3, 3, 2) - 0.8
+    queries, prototypes = F.normalize(torch.randn(3, 3, 6), dim=2), F.normalize(torch.randn(3, 6), dim=1)
     points[1, 0], prototypes[2] = torch.nan, 0
     losses, weights = [], []
-    for view, k in np.ndindex(2, 3):
+    for view, k in np.ndindex(3, 3):
         label = np.exp(-((cell_centres(5) - points[view, k].numpy()) ** 2).sum(1) / 2 / 0.4**2)
-        sought = [(queries[1 - view, k], 1)] * bool(points[1 - view, k].isfinite().all())
+        sought = [(queries[other, k], 1) for other in {0, 1, 2} - {view} if points[other, k].isfinite().all()]
         sought += [(prototypes[k], objective.PROTOTYPE_WEIGHT)] * bool(prototypes[k].any())
         for query, weight in sought * bool(points[view, k].isfinite().all()):
             logits = (query @ features[view].flatten(1)).double().numpy() / objective.TEMPERATURE

@@ -2,13 +2,13 @@ import pytest
 import torch
 from helpers import SMALL, dctm_command, missing_outputs, run
 from skimage import data as pictures
+from stopping import stopping_after_a_save
 
 from dctm_torch import DCTM, geometry
 from dctm_torch.cli import main
 from dctm_torch.io.images import to_pil
 from dctm_torch.io.tensors import read_tensors
 from dctm_torch.training import adaptation, trainer
-from dctm_torch.training.progress import Progress
 from dctm_torch.training.samples import draw_batch
 from dctm_torch.training.teacher import CELLS, Labels
 from dctm_torch.training.views import ClassViews
@@ -67,15 +67,8 @@ def test_patterns_bandwidths_and_projections_are_learned_and_the_best_is_kept(
     torch.testing.assert_close(model.descriptor.learned_state(), states[1], atol=0, rtol=0)
 
 
-def test_a_stopped_run_ends_where_a_whole_one_does(root, trained, tmp_path, monkeypatch, capsys):
-    real = Progress.store
-
-    def store_then_stop(*state):
-        real(*state)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Progress, "store", store_then_stop)
+def test_a_stopped_run_ends_where_a_whole_one_does(root, trained, tmp_path, capsys):
+    with stopping_after_a_save():
         assert main(arguments(root, tmp_path)) == 130
     assert main(arguments(root, tmp_path)) == 0
     torch.testing.assert_close(
