@@ -61,10 +61,10 @@ def __getattr__(name: str) -> Any:
     # Importing torch takes seconds, and `dctm --help` should not wait for it.
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    if name in ("io", "samples", "viz"):
+    if name in ("io", "ops", "samples", "viz"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "io", "samples", "viz"]
+    return [*__all__, "io", "ops", "samples", "viz"]

@@ -6,8 +6,7 @@ import os
 from dataclasses import dataclass, fields, replace
 from typing import Any, get_origin
 
-# The solver works on square lattices. Lengths in pixels are those of a level's own image, in which
-# each cell of the lattice is this wide.
+# The paper's lengths in pixels are those of a level's own image, in which each cell is this wide.
 CELL_PIXELS = 8
 METHODS = ("fit", "match")  # of labelling
 MIN_SCORE = 0.65  # under it `propagate` gives a photo no labels. Chosen on the tuning sets
@@ -25,28 +24,41 @@ _CHOICES = {
         "custom",
     ),
     "precision": PRECISIONS,
-    "guide": ("features", "colour"),
-    "start": ("nearest", "identity"),
-    "poses": ("upright", "mirror", "any"),
+    "solver": ("learned", "paper"),
+    "poses": ("auto", "upright", "mirror", "any"),
 }
 # Inclusive bounds, on a number or on each member of a tuple. Other numbers must be positive.
 _RANGES = {
     "image_size": (56, 4096),
     "extra_sizes": (56, 4096),
     "levels": (4, 1024),
-    "refine_levels": (4, 1024),
-    "fine_levels": (4, 1024),
     "patch_sizes": (16, 4096),
     "iterations": (1, 1000),
     "segments": (1, 10**9),
     "radius": (1, 10**9),
-    "random_candidates": (1, 10**9),
-    "window_samples": (2, 64),
     "coupling_growth": (1, 2),
-    "search_deformation": (0, 0.5),
-    "max_scale": (1, math.inf),
-    "max_anisotropy": (1, math.inf),
-    "tolerance": (0, math.inf),
+}
+PAPERS_WEIGHTS = (
+    "data_weight",
+    "truncation",
+    "smoothness",
+    "coupling",
+    "coupling_growth",
+    "radius",
+    "epsilon",
+    "segments",
+)
+_SUCCESSORS = {
+    name: advice
+    for advice, names in {
+        "add a grid to levels, with its iterations": "refine_levels",
+        "patch_sizes lists the levels on pixels, and patch_sizes=() leaves them out": "fine_levels outlines",
+        "solver='paper' has the colour guide and the identity start, and 'learned' the others": "guide start",
+        "iterations says how often each level runs": "tolerance",
+        "leave it out, as each solver sets its own search": "own_peaks round_trip_tolerance window_samples "
+        "random_candidates search_radius search_deformation shortlist max_scale max_anisotropy",
+    }.items()
+    for name in names.split()
 }
 
 
@@ -69,46 +81,32 @@ class Config:
     extra_sizes: tuple[int, ...] = ()  # more passes of the backbone, whose features are averaged in
     precision: str = "float32"  # of the backbone alone; "auto" is the fastest that the device does well
 
-    # The energy. The paper's symbols are in brackets.
-    data_weight: float = 300.0  # brings the descriptor's distance, near 1 when unrelated, to its scale
-    truncation: float = 1.0  # [tau], on that distance
-    smoothness: float = 0.01  # [lambda]
-    coupling: float = 0.5  # [mu], at the start of each level
-    coupling_growth: float = 1.8  # [c]
-    guide: str = "features"
-    radius: int = 8  # of the guided filter, in pixels
-    epsilon: float = 0.01  # of the guided filter
-
-    # The search.
-    levels: tuple[int, ...] = (16, 24)  # cells along a side of each lattice, coarsest first [F]
-    iterations: tuple[int, ...] = (1, 2)  # at most, on each level
-    tolerance: float = 0.1  # a level has converged when its cells move fewer pixels than this, on average
-    segments: int = 250  # [K] for a level of 640x480 pixels
-    window_samples: int = 5  # at most, along a side of a segment's window
-    random_candidates: int = 6
-    search_radius: float = 24.0  # the largest random move, in pixels
-    search_deformation: float = 0.15  # the largest random change to an entry of the linear part
-    shortlist: int = 2  # candidates that affine-FCSS prices in a round, where tokens screen them
-    max_scale: float = 2.5  # of a candidate, either way, against the start
-    max_anisotropy: float = 2.5
+    # The levels.
+    solver: str = "learned"  # small networks weigh the energy's terms; "paper" has the fixed weights below
+    levels: tuple[int, ...] = (24, 48)  # cells along a side of each grid on tokens, coarsest first [F]
+    iterations: tuple[int, ...] = (1, 1)  # on each of them
+    # The sides of the images whose own pixels are then compared, on the last grid. A side over that of the
+    # stored picture is skipped unless both photos are about that large.
+    patch_sizes: tuple[int, ...] = (96, 192, 384, 768)
     affine: bool = True  # False: translations only
     continuous: bool = True  # False: no continuous step
-
-    # Additions to the paper.
     piecewise: bool = True  # parts may move apart; False gives a smooth field without tears
-    start: str = "nearest"  # a robust fit to nearest neighbours, which also supply candidates
-    bidirectional: bool = True  # solve both ways, and weight the filter by their consistency
-    round_trip_tolerance: float = 0.15  # in half sides of the image
-    refine_levels: tuple[int, ...] = (24,)  # lattices of the soft refinement on the descriptor
-    own_peaks: bool = True  # in a pair that is not rigid, a point ends on the peak of its own costs
-    fine_levels: tuple[int, ...] = (16, 32, 64)  # lattices of the alignment on pixels
-    # The sides of the images on which patches then sharpen the last of those lattices, also between two
-    # objects. A side is skipped unless both photos are about that large.
-    patch_sizes: tuple[int, ...] = (128, 256, 512, 1024)
-    outlines: bool = True  # on that lattice, keep the background beside an object off the other object
-    poses: str = "upright"
+    bidirectional: bool = True  # also give the match from the target to the source
+
+    # Further attempts.
+    poses: str = "auto"  # other poses are tried for a pair that does not seem upright
     straighten: bool = False  # within one scene, match again on the target as the source sees it
     zoom: bool = False  # match again on the part of each image that has a counterpart, and keep the better
+
+    # The energy of solver="paper", with the paper's symbols in brackets.
+    data_weight: float = 600.0  # brings the descriptor's distance, near 1 when unrelated, to its scale
+    truncation: float = 1.0  # [tau], on that distance
+    smoothness: float = 0.01  # [lambda]
+    coupling: float = 0.1  # [mu], at the start of each level
+    coupling_growth: float = 1.8  # [c]
+    radius: int = 16  # of the guided filter, in pixels
+    epsilon: float = 0.01  # of the guided filter
+    segments: int = 500  # [K] for a level of 640x480 pixels
 
     # How it runs.
     differentiable: bool = False
@@ -128,6 +126,9 @@ class Config:
             raise ValueError(
                 "cuda_graphs=True replays without gradients, and so excludes differentiable=True"
             )
+        changed = [name for name in PAPERS_WEIGHTS if getattr(self, name) != getattr(Config, name)]
+        if changed and self.solver != "paper":
+            raise ValueError(f"{changed[0]} is a weight of solver='paper'. The learned levels set their own")
         if self.radius % CELL_PIXELS:
             raise ValueError(f"radius must be a multiple of {CELL_PIXELS}, a cell's width, got {self.radius}")
 
@@ -146,6 +147,8 @@ class Config:
             raise ValueError(f"unknown preset {name!r}: choose from {', '.join(PRESETS)}")
         known = [field.name for field in fields(Config)]
         for option in overrides:
+            if option in _SUCCESSORS:
+                raise ValueError(f"the option {option!r} is gone: {_SUCCESSORS[option]}")
             if option not in known:
                 close = difflib.get_close_matches(option, known, 1)
                 hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(known)}"
@@ -178,20 +181,11 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
 
 PRESETS = {
     "default": Config(),
-    "fast": Config(
-        image_size=210,
-        levels=(10, 15),
-        iterations=(1, 1),
-        refine_levels=(15,),
-        fine_levels=(16, 32),
-        patch_sizes=(128,),
-    ),
+    "fast": Config(image_size=210, levels=(15, 30), patch_sizes=(60, 120)),
     "accurate": Config(
         image_size=448,
         extra_sizes=(336,),
-        levels=(20, 32),
-        refine_levels=(32,),
-        fine_levels=(16, 24, 32, 64),
+        levels=(32, 64),
         patch_sizes=(128, 256, 512, 1024, 2048),
         straighten=True,
         zoom=True,
@@ -200,27 +194,17 @@ PRESETS = {
         backbone="facebook/dinov2-base",
         checkpoint="large",
         image_size=448,
-        levels=(20, 32),
-        refine_levels=(32,),
+        levels=(32, 64),
+        patch_sizes=(128, 256, 512, 1024),
     ),
     "paper": Config(
         descriptor="affine-fcss",
-        guide="colour",
-        radius=16,
-        coupling=0.1,
-        data_weight=600.0,
+        solver="paper",
         levels=(10, 20, 40),
         iterations=(5, 4, 1),
-        segments=500,
-        window_samples=4,
-        random_candidates=10,
-        search_radius=32.0,
-        piecewise=False,
-        start="identity",
-        bidirectional=False,
-        refine_levels=(),
-        fine_levels=(),
         patch_sizes=(),
-        outlines=False,
+        piecewise=False,
+        bidirectional=False,
+        poses="upright",
     ),
 }

@@ -52,6 +52,11 @@ class Features:
     greys: Mapping[int, Tensor] = field(default_factory=dict)
     is_from_file: bool = False  # and so perhaps of any model
 
+    @property
+    def has_pictures(self) -> bool:
+        """False for a caller's own maps without their images. One grey pixel then stands for each."""
+        return self.images.shape[-1] > 1
+
     def __len__(self) -> int:
         return len(self.sizes)
 
@@ -157,6 +162,12 @@ def broadcast(features: Features, batch: int) -> Features:
         return features
     many = _changed(features, lambda values: values.expand(batch, *values.shape[1:]))
     return replace(many, sizes=features.sizes * batch)
+
+
+def taken(features: Features, rows: Tensor) -> Features:
+    """Those at some indices of the batch. This reads values."""
+    sizes = tuple(features.sizes[row] for row in rows.tolist())
+    return replace(_changed(features, lambda values: values[rows]), sizes=sizes)
 
 
 def searched(features: Features) -> Tensor:

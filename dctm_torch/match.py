@@ -9,12 +9,13 @@ from torch import Tensor
 
 from . import geometry
 from .features import as_slice
+from .fields.morphing import morphed
 from .fields.sides import Sides
 from .fields.smoothing import smoothed
 from .fields.warping import as_values, joined_strips, pull
 from .geometry import Size
 from .io.atomic import PathLike
-from .io.inputs import ImageLike
+from .io.inputs import ImageLike, as_batch, to_rgb
 from .io.limits import is_huge
 
 
@@ -109,18 +110,48 @@ class Match:
         """
         return Match(self.sides.reversed())
 
-    def smoothed(self) -> "Match":
+    def smoothed(self, stiffness: float = 1) -> "Match":
         """Mend the tears and folds. Use the result for pictures, and this match for single points.
+
+        Args:
+            stiffness: bends become about so many times as wide. At 100 the result is nearly one affine map.
 
         Returns:
             The nearest smooth match that keeps the confident matches and the pins. Its `reversed()` is its
                 inverse. It carries no gradient.
         """
+        if not stiffness > 0:
+            raise ValueError(f"stiffness must be positive, got {stiffness!r}")
+        if stiffness != 1:
+            return self._smoothed_by(stiffness)
         return self._smoothed
+
+    def morph(self, frames: int = 24, src: ImageLike | None = None, tgt: ImageLike | None = None) -> Tensor:
+        """Turn the source into the target, along the smoothed match.
+
+        Args:
+            frames: how many pictures, of which the first is the source and the last the target.
+            src: the source images again. None takes the copies of 448x448 that the match holds.
+            tgt: the same for the targets.
+
+        Returns:
+            (B, T, 3, H, W) in [0, 1], at the source's size.
+        """
+        smooth = self.smoothed().sides.forward
+        pictures = []
+        for name, given, side in (("src", src, self.sides.source), ("tgt", tgt, self.sides.target)):
+            batch = side.preview if given is None else as_batch(given, name, check_values=True)
+            self._check_batch(len(batch), name)
+            picture = geometry.resize(to_rgb(batch, smooth.field.device), self.source_size, "bicubic")
+            pictures.append(picture.expand(len(self), -1, -1, -1))
+        return morphed(smooth, pictures[0], pictures[1], frames)
 
     @cached_property
     def _smoothed(self) -> "Match":
-        sides = smoothed(self.sides)
+        return self._smoothed_by(1)
+
+    def _smoothed_by(self, stiffness: float) -> "Match":
+        sides = smoothed(self.sides, stiffness)
         sides.warn_of_missed_pins("the smoothed match would have to fold to reach it")
         return Match(sides)
 

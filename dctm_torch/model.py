@@ -10,7 +10,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from . import ops
 from .config import Config
+from .descriptors import Descriptor
 from .descriptors.build import build_descriptor
 from .descriptors.precision import resolved
 from .features import Features
@@ -18,16 +20,18 @@ from .fields.sides import Sides
 from .fields.solution import Solution
 from .io.inputs import as_batch
 from .match import Match
-from .matching.confidence import read_weights, shipped_judge
 from .matching.encoder import Encoder
 from .matching.intake import EncodedPair, Feed, Images, Regions, check_pair, paired, take_in
 from .matching.memory import check_fits
+from .matching.networks import shipped_networks, shipped_weights
+from .matching.own_features import with_own_maps
 from .matching.pinning import take_pins
 from .matching.pipeline import Pipeline
-from .migrations.state_dicts import add_confidence
+from .migrations.state_dicts import add_solver
+from .ops.fields import to_maps
 from .runtime.compiling import eager
 from .runtime.graphs import Graphs, can_replay
-from .solver.algorithm import Observed
+from .solver.level import Progress
 from .solver.noise import noise_table
 
 
@@ -39,7 +43,8 @@ class Step:
         level: from 0, the coarsest.
         iteration: from 0 on each level.
         kind: "discrete" or "continuous".
-        energy: (B,), the paper's Eq. 2 for each cell. It compares only within a level.
+        data: (B,), the energy's data term: the mean cost of a cell's match.
+        smoothness: (B,), its smoothness term, under the weights of this iteration.
         segments: (B, n, n), the segment of each cell of the level's grid.
         match: the match so far. Its confidence is only one minus its cost.
     """
@@ -47,9 +52,15 @@ class Step:
     level: int
     iteration: int
     kind: str
-    energy: Tensor
+    data: Tensor
+    smoothness: Tensor
     segments: Tensor
     match: Match
+
+    @property
+    def energy(self) -> Tensor:
+        """(B,): the sum of both terms, the paper's Eq. 2. It compares only within a level."""
+        return self.data + self.smoothness
 
 
 class DCTM(nn.Module):
@@ -62,7 +73,8 @@ class DCTM(nn.Module):
     Args:
         preset: "default", "fast", "accurate", "large", or "paper" for the algorithm as published.
         device: where to run; None picks CUDA or Apple's MPS if it is there.
-        seed: of the random search. The global random state is neither read nor changed.
+        seed: of the paper's random search, and of untrained weights.
+            The global random state is neither read nor changed.
         **overrides: any field of `Config`. `descriptor` may also be a module of your own.
 
     Examples:
@@ -97,7 +109,7 @@ class DCTM(nn.Module):
         self.descriptor = build_descriptor(self.config, seed, custom)
         self.seed = seed
         self.register_buffer("_noise", noise_table(seed))
-        self.confidence_head = shipped_judge()
+        self.solver, self.confidence_head = shipped_networks(self.config)
         self._graphs = Graphs()
         if not self.config.differentiable:
             for module in self.descriptor.modules():
@@ -124,7 +136,7 @@ class DCTM(nn.Module):
             The flow (B, 2, H, W) in pixels: source pixel p matches the target at p + flow(p), x first.
         """
         is_plain = src_region is None and tgt_region is None
-        if self.config.cuda_graphs and is_plain and can_replay(src, tgt) and not self._is_trainable:
+        if self.config.cuda_graphs and is_plain and can_replay(src, tgt) and not self._has_gradient:
             return self._replayed(src, tgt)
         return self.match(src, tgt, src_region=src_region, tgt_region=tgt_region).flow
 
@@ -167,6 +179,37 @@ class DCTM(nn.Module):
             [sides] = self.pipeline.match_each([pair], pins)
         if self.config.check_inputs:
             sides.warn_of_missed_pins("pins that lie very close together disagree")
+        return Match(sides)
+
+    @eager
+    def match_features(
+        self, a: Tensor, b: Tensor, src: Images | None = None, tgt: Images | None = None
+    ) -> Match:
+        """Run the solver on feature maps of your own, which are compared by their centred cosine.
+
+        Args:
+            a: the sources' features (B, C, h, w). If they require a gradient, the match has one.
+            b: the targets' features (B, C, h', w').
+            src: the source images that `a` covers. With them the levels on pixels run too.
+            tgt: the same for `b`.
+
+        Returns:
+            The matches, in the maps' cells; or in the images' pixels, if those are given.
+
+        Examples:
+            >>> import torch
+            >>> from dctm_torch import DCTM
+            >>> a = torch.randn(1, 64, 20, 30)
+            >>> DCTM("fast").match_features(a, a).flow.shape
+            torch.Size([1, 2, 20, 30])
+        """
+        has_gradient = self.config.differentiable or any(getattr(x, "requires_grad", False) for x in (a, b))
+        pipeline = self.pipeline.with_settings(
+            poses="upright", zoom=False, straighten=False, cuda_graphs=False, differentiable=has_gradient
+        )
+        pipeline = replace(pipeline, encoder=replace(pipeline.encoder, descriptor=Descriptor()))
+        with pipeline.own_modes():
+            [sides] = pipeline.match_each([with_own_maps(pipeline.encoder, a, b, src, tgt)])
         return Match(sides)
 
     def match_pairs(
@@ -223,19 +266,19 @@ class DCTM(nn.Module):
             tgt: the target images.
 
         Returns:
-            The match and its energy after every discrete and continuous step, before any refinement.
+            The match and its energy after every discrete and continuous step of the first attempt.
         """
         steps: list[Step] = []
-        levels: list[Observed] = []
 
-        def record(level: Observed, iteration: int, kind: str, field: Tensor) -> None:
-            if level not in levels:
-                levels.append(level)
-            likeness = (1 - level.own_cost(field)).clamp(0, 1).view(len(field), 1, *field.shape[1:3])
-            match = Match(Sides.of(source, target, Solution(field, likeness).split(len(source))))
-            energy = level.energy(field)[: len(match)]
-            segments = level.segment_labels[: len(match)]
-            steps.append(Step(len(levels) - 1, iteration, kind, energy, segments, match))
+        def record(now: Progress) -> None:
+            field = now.state.field
+            costs = now.data.costs(field[:, :, :, None]).clamp(max=self.config.truncation)
+            terms = ops.energy(field, costs[:, 0], now.smoothness.neighbours, now.smoothness.weights)
+            solution = Solution(to_maps(field), (1 - costs).clamp(0, 1))
+            match = Match(Sides.of(source, target, solution.split(len(source))))
+            data, smoothness, segments = (values[: len(match)] for values in (*terms, now.grid.segments))
+            level = list(self.solver.levels).index(now.level)
+            steps.append(Step(level, now.iteration, now.kind, data, smoothness, segments, match))
 
         with torch.no_grad(), self.pipeline.own_modes():
             source, target = self._encode_pair(src, tgt)
@@ -260,17 +303,21 @@ class DCTM(nn.Module):
     def pipeline(self) -> Pipeline:
         """The stages behind `match`, for the rest of this package. Not a public interface."""
         config = self.config
-        if not config.differentiable and self._is_trainable:
+        if not config.differentiable and self._has_gradient:
             config = replace(config, differentiable=True, cuda_graphs=False)
-        return Pipeline(Encoder(self.descriptor, config, self.device), self._noise, self.confidence_head)
+        return Pipeline(
+            Encoder(self.descriptor, config, self.device), self.solver, self.confidence_head, self._noise
+        )
 
     @property
-    def _is_trainable(self) -> bool:
-        return any(parameter.requires_grad for parameter in self.descriptor.parameters())
+    def _has_gradient(self) -> bool:
+        return any(parameter.requires_grad for parameter in self.parameters())
 
     @property
     def _trains_users_module(self) -> bool:
-        return self.config.descriptor == "custom" and self._is_trainable
+        return self.config.descriptor == "custom" and any(
+            p.requires_grad for p in self.descriptor.parameters()
+        )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """A cast such as `.half()` reaches only a descriptor of the user's own. `precision` is for ours.
@@ -288,7 +335,8 @@ class DCTM(nn.Module):
         return self
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        add_confidence(state, prefix, read_weights)
+        if self.confidence_head is not None:
+            add_solver(state, prefix, shipped_weights)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def _replayed(self, src: Any, tgt: Any) -> Tensor:

@@ -8,7 +8,9 @@ from helpers import DATA, SMALL, photo, shared_model
 from hypothesis import settings
 from PIL import Image
 from playwright.sync_api import sync_playwright
+from skimage import data as pictures
 
+from dctm_torch.io.images import to_pil
 from dctm_torch.samples import portraits
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
@@ -61,6 +63,18 @@ def small():
 @pytest.fixture(scope="session")
 def match(model, astronaut, hopper):
     return model.match(astronaut, hopper)
+
+
+@pytest.fixture
+def classes(tmp_path):
+    for name in ("chelsea", "coffee", "rocket"):
+        (tmp_path / "classes" / name).mkdir(parents=True)
+        for k in range(2):
+            picture = torch.from_numpy(getattr(pictures, name)()[20 * k :: 3, 30 * k :: 3].copy()).movedim(
+                2, 0
+            )
+            to_pil(picture).save(tmp_path / "classes" / name / f"{k}.png")
+    return tmp_path / "classes"
 
 
 @pytest.fixture

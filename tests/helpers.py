@@ -35,10 +35,9 @@ OUTPUTS = {
 
 SMALL = {
     "image_size": 112,
-    "levels": (6, 8),
-    "iterations": (2, 1),
-    "refine_levels": (8,),
-    "fine_levels": (16,),
+    "levels": (8, 16),
+    "iterations": (1, 1),
+    "patch_sizes": (32, 64),
 }
 # The same on the command line, and with a descriptor that loads no network.
 SMALL_FLAGS = [part for name, value in SMALL.items() for part in ("--set", f"{name}={value}")]

@@ -10,22 +10,17 @@ def cell_centres(cells):
     return np.array([(x, y) for y in axis for x in axis])
 
 
-def guided_kernel(guide, radius, epsilon, reliability=None):
+def guided_kernel(guide, radius, epsilon):
     """The (N, N) weights of a guide (G, n, n): Eq. 11 of He, Sun and Tang, window by window."""
     channels, height, width = guide.shape
     values = np.asarray(guide, float).reshape(channels, -1).T
-    reliability = np.ones(height * width) if reliability is None else np.asarray(reliability, float).ravel()
     rows, columns = np.divmod(np.arange(height * width), width)
     kernel = np.zeros((height * width,) * 2)
     for row, column in zip(rows, columns, strict=True):
         window = np.flatnonzero((abs(rows - row) <= radius) & (abs(columns - column) <= radius))
-        centred = values[window] - np.average(values[window], 0, reliability[window])
-        covariance = (centred.T * reliability[window]) @ centred / reliability[
-            window
-        ].sum() + epsilon * np.eye(channels)
-        kernel[np.ix_(window, window)] += (
-            1 + centred @ np.linalg.solve(covariance, centred.T)
-        ) * reliability[window]
+        centred = values[window] - values[window].mean(0)
+        covariance = centred.T @ centred / len(window) + epsilon * np.eye(channels)
+        kernel[np.ix_(window, window)] += 1 + centred @ np.linalg.solve(covariance, centred.T)
     return kernel / kernel.sum(1, keepdims=True)
 
 

@@ -1,23 +1,14 @@
 """The confidence, the score, their benchmarks and their training."""
 
-from dataclasses import replace
-
 import pytest
 import torch
-from helpers import SMALL, shared_model, write_coco
+from helpers import SMALL, shared_model
 from skimage import data as pictures
 
 from dctm_torch import geometry
 from dctm_torch.cli import main
 from dctm_torch.evaluation.report import calibration_error
-from dctm_torch.fields.solution import Solution
-from dctm_torch.io.images import to_pil
-from dctm_torch.labels.annotation import Category, annotate
-from dctm_torch.labels.image import ImageRef
-from dctm_torch.labels.loading import load_keypoint_annotations
 from dctm_torch.samples import portraits
-from dctm_torch.training.confidence_trainer import every_second_image, fit, loss_of
-from dctm_torch.training.trials import Shot, _labels, solve_group
 
 
 def on_canvas(picture, alpha, grey):
@@ -67,47 +58,6 @@ def test_the_calibration_error_is_the_weighted_gap_of_the_bins():
     assert calibration_error(judged) == pytest.approx((4 * 0.2 + 0.2) / 5)
 
 
-@pytest.fixture
-def classes(tmp_path):
-    for name in ("chelsea", "coffee", "rocket"):
-        (tmp_path / "classes" / name).mkdir(parents=True)
-        for k in range(2):
-            picture = torch.from_numpy(getattr(pictures, name)()[20 * k :: 3, 30 * k :: 3].copy()).movedim(
-                2, 0
-            )
-            to_pil(picture).save(tmp_path / "classes" / name / f"{k}.png")
-    return tmp_path / "classes"
-
-
 def test_the_score_is_measured_on_folders_of_classes(classes, capsys):
     assert main(["evaluate", "kinds", "--root", str(classes), "--preset", "fast", "--device", "cpu"]) == 0
     assert capsys.readouterr().out.count("AUROC of the score, for the same class: 1.000") == 2
-
-
-@pytest.mark.slow
-def test_the_network_learns_from_a_group_of_trials(small, astronaut, classes, tmp_path):
-    objects = load_keypoint_annotations(write_coco(tmp_path, astronaut, count=7))
-    trials = solve_group(
-        small, [objects], [sorted(folder.iterdir()) for folder in sorted(classes.iterdir())], seed=0
-    )
-    right, weights = trials["cells"].unbind(1)
-    assert right[trials["score"] == 0].max() == 0 < weights[trials["score"] == 0].min()
-    assert right[-1].mean() > 0.1  # the warp
-    assert trials["shared"][trials["score"] == 0, 0].max() == 0 < trials["shared"][-1, 0].mean()
-    assert loss_of(fit(trials, 30), trials) < 0.7 * loss_of(fit(trials, 1), trials)
-
-
-def test_the_network_is_fitted_on_half_of_the_images():
-    objects = [annotate(ImageRef(f"{k // 2}.png"), Category("a"), [[0, 0]]) for k in range(8)]
-    assert [one.image.name for one in every_second_image(objects)] == ["0.png"] * 2 + ["2.png"] * 2
-
-
-def test_a_match_with_either_of_two_objects_is_right_and_the_gap_between_them_is_not_shared():
-    points = torch.tensor([[[-0.6, 0.0]], [[0.6, 0.0]]])
-    two = Shot(torch.zeros(1, 3, 50, 50), "kind", points, torch.cat([points - 0.2, points + 0.2], 1))
-    left = replace(two, points=two.points[:1], boxes=two.boxes[:1])
-    for shift, is_right in ((0.0, 1), (0.6, 0), (1.2, 1)):
-        field = torch.tensor([[1, 0, shift], [0, 1, 0]]).expand(1, 2, 2, 2, 3)
-        solution = Solution(field, torch.ones(1, 1, 2, 2))
-        assert _labels(solution, left, two, None)["points"][0, 2] == is_right
-    assert _labels(solution, two, left, None)["shared"][0, 12, [4, 12, 19]].tolist() == [1, 0, 1]

@@ -8,10 +8,10 @@ from dctm_torch import DCTM, Config
 
 def test_the_paper_preset_has_the_published_settings_and_no_additions():
     paper = Config.preset("paper")
-    assert (paper.descriptor, paper.guide, paper.radius, paper.epsilon) == ("affine-fcss", "colour", 16, 0.01)
+    assert (paper.descriptor, paper.solver, paper.radius, paper.epsilon) == ("affine-fcss", "paper", 16, 0.01)
     assert (paper.smoothness, paper.coupling, paper.coupling_growth, len(paper.levels)) == (0.01, 0.1, 1.8, 3)
-    assert (paper.start, paper.segments, paper.bidirectional) == ("identity", 500, False)
-    assert paper.refine_levels == paper.fine_levels == paper.extra_sizes == ()
+    assert (paper.poses, paper.segments, paper.bidirectional) == ("upright", 500, False)
+    assert paper.patch_sizes == paper.extra_sizes == ()
 
 
 def test_a_config_is_frozen_and_hashable_whatever_it_was_given():
@@ -30,7 +30,9 @@ def test_a_config_is_frozen_and_hashable_whatever_it_was_given():
         ({"preset": "quick"}, "unknown preset 'quick'.*fast"),
         ({"radious": 8}, "unknown option 'radious': did you mean 'radius'"),
         ({"poses": "flip"}, "poses must be one of.*'flip'"),
-        ({"radius": 12}, "multiple of 8"),
+        ({"preset": "paper", "radius": 12}, "multiple of 8"),
+        ({"smoothness": 0.5}, "smoothness is a weight of solver='paper'"),
+        ({"fine_levels": ()}, "'fine_levels' is gone: patch_sizes"),
         ({"radius": True}, "radius must be int"),
         ({"epsilon": float("nan")}, "epsilon must be positive"),
         ({"epsilon": 0}, "epsilon must be positive"),

@@ -39,7 +39,7 @@ def test_the_default_model_exports(model, pairs):
 
 
 def test_a_network_that_holds_the_model_exports_before_any_constant_is_made(pairs, monkeypatch):
-    network = Network(shared_model(**SMALL | {"levels": (8,), "iterations": (1,), "fine_levels": ()}))
+    network = Network(shared_model(**SMALL | {"levels": (8,), "iterations": (1,), "patch_sizes": (16,)}))
     expected = network(*pairs[1])
     monkeypatch.setattr(constants, "_made", {})
     assert (torch.export.export(network, pairs[0]).module()(*pairs[1]) - expected).abs().median() < 0.01

@@ -116,8 +116,7 @@ def test_a_deep_array_in_a_narrow_range_is_stretched(quick, astronaut, hopper):
     [
         {"levels": (1024,), "iterations": (1,)},
         {"image_size": 4096},
-        {"radius": 80000},
-        {"random_candidates": 10**7},
+        {"radius": 8000, "preset": "paper"},
     ],
     ids=str,
 )

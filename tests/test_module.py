@@ -4,6 +4,7 @@ import copy
 import pickle
 import random
 from collections import Counter
+from itertools import pairwise
 
 import kornia
 import numpy as np
@@ -69,9 +70,7 @@ def test_fine_tuning_lowers_a_flow_loss(pair):
     assert 0 < source.grad.abs().sum() < float("inf")
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"preset": "paper", "refine_levels": ()}, {"descriptor": "dinov2"}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"descriptor": "dinov2"}], ids=str)
 def test_the_gradient_reaches_everything_that_is_trainable(pair, options):
     model = DCTM(device="cpu", differentiable=True, **SMALL | options)
     model(*pair).square().mean().backward()
@@ -201,7 +200,7 @@ def test_compiling_takes_a_few_small_graphs_and_changes_nothing(pair, flow):
 
     with torch.compiler.set_stance(force_backend=backend):
         compiled = DCTM(device="cpu", compile=True, **SMALL)(*pair)
-    assert 3 <= len(sizes) <= 8
+    assert 2 <= len(sizes) <= 8
     assert max(sizes) < 200
     torch.testing.assert_close(compiled, flow, atol=0.02, rtol=0)
 
@@ -286,14 +285,33 @@ def test_features_stand_in_for_images_and_one_broadcasts(small, pair, flow):
     torch.testing.assert_close(other(features[0], pair[1]), other(*pair))
 
 
-def test_the_trace_has_every_step_and_a_falling_energy(model, astronaut, hopper):
+def test_the_trace_has_every_step_of_every_level(model, astronaut, hopper):
     steps = model.trace(astronaut, hopper)
-    assert [step.kind for step in steps] == ["discrete", "continuous"] * sum(model.config.iterations)
-    assert [step.level for step in steps[::2]] == [0, 1, 1]
-    smooth = shared_model(piecewise=False).trace(astronaut, hopper)
-    assert smooth[5].energy < smooth[3].energy
+    assert [step.kind for step in steps] == [
+        "discrete",
+        "continuous",
+    ] * 5  # the photos are too small for a sixth
+    assert [step.level for step in steps[::2]] == [0, 1, 2, 3, 4]
     assert steps[-1].match.flow.shape == (1, 2, 240, 320)
-    assert steps[-1].segments.shape == (1, 24, 24)
+    assert steps[-1].segments.shape == (1, 48, 48)
+    torch.testing.assert_close(steps[0].energy, steps[0].data + steps[0].smoothness)
+
+
+def test_the_papers_discrete_step_lowers_the_data_term_and_its_continuous_step_the_smoothness_term(
+    astronaut, hopper
+):
+    for before, after in pairwise(shared_model("paper").trace(astronaut, hopper)):
+        if after.kind == "continuous":
+            assert after.smoothness < before.smoothness
+        elif after.level == before.level:
+            assert after.data < before.data
+
+
+def test_a_gradient_flows_through_every_level(pair):
+    model = DCTM(device="cpu", **SMALL | {"patch_sizes": (32, 64, 128)})
+    model.solver.requires_grad_()
+    model(*pair).square().mean().backward()
+    assert all(rules.update.last.weight.grad.abs().sum() > 0 for rules in model.solver.rules.values())
 
 
 def test_the_raft_adapter_serves_torchvision_and_kornia(model, astronaut):

@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT
 
 import dctm_torch
-from dctm_torch import descriptors, io, samples, viz
+from dctm_torch import descriptors, io, ops, samples, viz
 
 ENTRY = re.compile(r"^::: (\S+)\n(?:    options: \{members: \[(.*)\])?", re.MULTILINE)
 ENTRIES = dict(ENTRY.findall((ROOT / "docs" / "reference.md").read_text("utf-8")))
@@ -31,7 +31,7 @@ EXAMPLES = [name for name, one in DOCUMENTED.items() if ">>>" in (one.__doc__ or
 
 
 def test_every_public_name_has_an_entry():
-    public = {name for module in (dctm_torch, descriptors, io, samples, viz) for name in module.__all__}
+    public = {name for module in (dctm_torch, descriptors, io, ops, samples, viz) for name in module.__all__}
     assert public - set(DOCUMENTED) == set()
 
 

@@ -14,24 +14,15 @@ from dctm_torch import DCTM, Features, Labeller, Labels, Match
 from dctm_torch.app.opening import Inputs, open_project
 from dctm_torch.cli import main
 from dctm_torch.io import read_flo
+from dctm_torch.io.tensors import read_tensors
 from dctm_torch.labelling.references import read_references
-from dctm_torch.matching import confidence
+from dctm_torch.matching.networks import shipped_weights
 from dctm_torch.migrations.settings import upgraded_settings
 from dctm_torch.release import RELEASE
 
 SECOND_RESULTS = load_file(SECOND_RELEASE / "results.safetensors")
 RESULTS = load_file(RELEASED / "results.safetensors")
 PAIR = RELEASED / "batch-1" / "a.png", RELEASED / "batch-1" / "b.png"
-# The settings that the first two releases' flows were found with.
-THEN = {
-    "image_size": 112,
-    "levels": (6, 8),
-    "iterations": (2, 1),
-    "refine_levels": (8,),
-    "fine_levels": (),
-    "piecewise": False,
-    "zoom": False,
-}
 UNREAD = ("descriptor.fcss.", "descriptor.examples")  # of the default descriptor's earlier heads
 
 
@@ -94,9 +85,16 @@ def assert_gives_the_features_of(model, name):
     torch.testing.assert_close(model.encode(PAIR[0]).maps[0][..., ::3, ::3], then, atol=1e-3, rtol=0)
 
 
-def test_the_papers_checkpoint_gives_the_flow_that_it_gave():
-    model = DCTM("paper", device="cpu", checkpoint=RELEASED / "checkpoint-1-affine-fcss.safetensors", **THEN)
-    assert gap(model(*PAIR), RESULTS["affine-fcss"]) < 0.02
+def assert_has_the_papers_first_weights(model):
+    stored = load_file(RELEASED / "checkpoint-1-affine-fcss.safetensors")
+    torch.testing.assert_close(model.descriptor.learned_state(), stored, atol=0, rtol=0)
+
+
+def test_the_papers_checkpoint_loads_whole_and_finds_a_shift(astronaut):
+    model = DCTM("paper", device="cpu", checkpoint=RELEASED / "checkpoint-1-affine-fcss.safetensors")
+    assert_has_the_papers_first_weights(model)
+    flow = model(astronaut[..., 30:], astronaut[..., :-30])
+    assert flow[0].flatten(1).median(1).values.tolist() == pytest.approx([30, 0], abs=2)
 
 
 def test_each_checkpoint_gives_the_features_that_it_gave_and_finds_a_shift(third, astronaut):
@@ -134,37 +132,31 @@ def test_a_networks_state_dict_loads_strictly_and_its_weights_are_used(preset):
     }
     assert {key: list(values[key].shape) for key in shapes} == shapes
 
-    matcher = DCTM(preset, device="cpu", seed=9, extra_sizes=(), **THEN)
+    matcher = DCTM(preset, device="cpu", seed=9, extra_sizes=(), **SMALL)
     nn.ModuleDict({"flow": matcher}).load_state_dict({f"flow.{key}": values[key] for key in shapes})
     if preset == "paper":
-        assert gap(matcher(*PAIR), RESULTS[name]) < 0.02
+        assert_has_the_papers_first_weights(matcher)
     else:
         assert_gives_the_features_of(matcher, "checkpoint-1")
 
 
 @pytest.mark.parametrize("release", ["5a996a7", "63f05f8"])
 @pytest.mark.parametrize("preset", ["default", "fast", "accurate", "paper"])
-def test_a_later_state_dict_loads_strictly_and_gets_the_shipped_confidence(preset, release, third):
+def test_a_later_state_dict_loads_strictly_and_gets_the_shipped_solver(preset, release, third):
     shapes = released("state-dicts", third if release == "63f05f8" else SECOND_RELEASE)
     values = {key: torch.full(shape, 0.5) for key, shape in (shapes["every preset"] | shapes[preset]).items()}
     (model := DCTM(preset, device="meta").to_empty(device="cpu")).load_state_dict(values)
     state = model.state_dict()
-    assert [key for key, value in state.items() if (value != 0.5).any() and "confidence" not in key] == []
+    added = {key: value for key, value in state.items() if (value != 0.5).any()}
+    torch.testing.assert_close(added, {} if preset == "paper" else shipped_weights())
     unread = [key for key in values if preset != "paper" and key.startswith(UNREAD)]
-    assert len(state) - len(model.confidence_head.state_dict()) == len(values) - len(unread)
-    torch.testing.assert_close(
-        model.confidence_head.state_dict(), shared_model(preset).confidence_head.state_dict()
-    )
+    assert len(state) - len(added) == len(values) - len(unread)
 
 
-def test_the_confidences_weights_give_what_they_gave_for_one_kind_of_features():
+def test_the_earlier_confidences_file_still_opens():
+    """No setting ever loaded one, and what it read went with the earlier solver."""
     path = SECOND_RELEASE / "confidence-1.safetensors"
-    (network := confidence.Judge()).load_state_dict(confidence.read_weights(path))
-    agreement, of_field, similarity, rest = (measures := torch.randn(1, 23, 2, 2)).split([8, 4, 7, 4], 1)
-    then = torch.cat([*[agreement, similarity] * 2, of_field, rest, torch.zeros(1, 1, 2, 2)], 1)
-    stored = load_file(path)
-    expected = nn.functional.conv2d(then, stored["embed.weight"], stored["embed.bias"])
-    torch.testing.assert_close(network.embed(measures), expected)
+    torch.testing.assert_close(read_tensors(path, "confidence", 1)[0], load_file(path))
 
 
 def assert_as_it_was(match, results):
@@ -354,10 +346,15 @@ def test_stored_settings_follow_their_preset_and_keep_the_users_changes():
         "extra_sizes": list(today.extra_sizes),
         "zoom": True,
         "poses": "any",
+        "solver": "learned",
     }
-    own = {"levels": [6, 8, 12], "iterations": [0, 1, 2], "checkpoint": "shipped-1"}
-    assert upgraded_settings(own, "0.2.0") == {
+    own = {"levels": [6, 8, 12], "iterations": [0, 1, 2], "checkpoint": "shipped-1", "smoothness": 0.5}
+    assert upgraded_settings(own | {"fine_levels": []}, "0.2.0") == {
         "levels": [8, 12],
         "iterations": [1, 2],
         "checkpoint": "shipped",
+        "smoothness": today.smoothness,
+        "solver": "learned",
     }
+    paper = {"descriptor": "affine-fcss", "guide": "colour", "radius": 24}
+    assert upgraded_settings(paper, "0.2.0") == {"descriptor": "affine-fcss", "radius": 24, "solver": "paper"}

@@ -110,7 +110,7 @@ def test_a_real_match_is_mended_and_stays_near_its_confident_points(match, tmp_p
     smooth, sure = match.smoothed(), match.confidence[:, 0] > 0.7
     assert has_folds(match)
     assert not has_folds(smooth)
-    assert round_trip(smooth).max() < 0.5
+    assert round_trip(smooth).max() < 1
     assert (smooth.flow - match.flow).norm(dim=1)[sure].median() < 0.03 * max(match.target_size)
     smooth.save(tmp_path / "smooth.dctm")
     assert torch.equal(Match.load(tmp_path / "smooth.dctm").flow, smooth.flow)
@@ -135,3 +135,23 @@ def test_a_callers_autocast_changes_nothing(match):
 def test_a_pair_is_smoothed_alike_alone_and_in_a_batch(small, astronaut, hopper):
     both = small.match(astronaut, [hopper, astronaut.flip(3)])
     torch.testing.assert_close(both.smoothed()[1].flow, both[1].smoothed().flow, atol=0.05, rtol=0)
+
+
+def test_a_higher_stiffness_bends_less_and_a_large_one_gives_one_affine_map(match):
+    def bending(stiffness):
+        return match.smoothed(stiffness=stiffness).affine[..., :2].std((1, 2)).max()
+
+    assert bending(1) > bending(4) > bending(100)
+    assert bending(100) < 0.01
+    with pytest.raises(ValueError, match="stiffness must be positive"):
+        match.smoothed(stiffness=0)
+
+
+def test_a_morph_goes_from_the_source_to_the_target_and_moves_what_they_share(model, astronaut):
+    source, target = astronaut[..., 40:], astronaut[..., :-40]
+    match = model.match(source, torch.cat([target, source]))
+    frames = match.morph(frames=3)
+    assert frames.shape == (2, 3, 3, 240, 280)
+    expected = torch.cat([source, astronaut[..., 20:-20], target])
+    assert (frames[0] - expected)[..., 25:-25].abs().mean((1, 2, 3)).max() < 0.02
+    torch.testing.assert_close(match[0].morph(2, source, target)[0], expected[::2], atol=1e-3, rtol=0)

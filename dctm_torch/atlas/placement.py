@@ -15,7 +15,7 @@ from ..fields.solution import Solution
 from ..geometry import Size
 from ..io.tensors import check_tensor, checked_sizes, read_tensors, write_tensors
 from ..match import Match
-from ..solver.start import fit_similarity
+from ..solver.fitting import fit_similarity
 
 FORMAT_VERSION = 1
 _LEAST_WEIGHT = 1e-4

@@ -1,7 +1,7 @@
 """Matching one photo to the template: its pose, a view of it in that pose, and a smooth warp."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -65,9 +65,8 @@ class Placer:
 
     @classmethod
     def of(cls, model: DCTM, poses: str) -> "Placer":
-        pipeline = model.pipeline
-        config = replace(model.config, poses="upright", zoom=False, bidirectional=True, differentiable=False)
-        return cls(replace(pipeline, encoder=replace(pipeline.encoder, config=config)), poses)
+        settings = {"poses": "upright", "zoom": False, "bidirectional": True, "differentiable": False}
+        return cls(model.pipeline.with_settings(**settings), poses)
 
     def find(self, template: Template, photo: Photo, pose: Tensor | None = None) -> tuple[Placement, View]:
         """`pose` is where to start, if it is known. The photo is viewed anew until its pose stands."""
@@ -109,9 +108,8 @@ class Placer:
                 pins = Pins(template.points.nan_to_num(), photo.points.nan_to_num(), is_present.float())
                 sides = upright.new_tensor([[template.size[::-1], photo.size[::-1]]])
                 return _nearest_similarity(Pinned(pins, sides / 2).pose(upright), template.size, photo.size)
-        encoder = self.pipeline.encoder
-        encoder = replace(encoder, config=replace(encoder.config, poses=self.poses))
-        pose, rest = rough_pose(encoder, self.pipeline.noise_table, template.features.images, photo.pixels)
+        encoder = self.pipeline.with_settings(poses=self.poses).encoder
+        pose, rest = rough_pose(encoder, template.features.images, photo.pixels)
         return _nearest_similarity(geometry.compose(pose, rest), template.size, photo.size)
 
 

@@ -59,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
         needs_output: bool = True,
         preset: bool = True,
         model: bool = True,
-        poses: str = "upright",
+        poses: str = "auto",
     ) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
@@ -84,8 +84,8 @@ def build_parser() -> argparse.ArgumentParser:
             )
             sub.add_argument(
                 "--poses",
-                choices=("upright", "mirror", "any"),
-                help=f"also try mirrored objects, or turned ones too; default: {poses}",
+                choices=("auto", "upright", "mirror", "any"),
+                help=f"which mirrored and turned poses are tried; default: {poses}",
             )
             sub.add_argument(
                 "--zoom",

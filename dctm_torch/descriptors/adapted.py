@@ -1,7 +1,6 @@
 """The default descriptor: DINOv2 with adapters on its last blocks, and a head that upsamples its tokens."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import torch
@@ -9,8 +8,6 @@ from torch import Tensor, nn
 
 from ..migrations.heads import has_earlier_heads, heads_for, rename_heads
 from .backbones import Backbone, DINOv2
-from .base import Pricing
-from .cosine import CosineCost, Cosines
 from .head import Head, standardised
 from .pretrained import BackboneDescriptor, plain_features
 
@@ -62,10 +59,6 @@ class AdaptedBackbone(BackboneDescriptor):
             self.set_parts(None, heads_for(state, self.backbone.channels))
         else:
             self.set_parts(*self.untrained_parts() if "head.upsampling" in state else (None, None))
-
-    def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
-        cost = partial(CosineCost, cosines, budget=budget, balanced=True)
-        return Pricing(cost, cost)
 
     def tunable_parameters(self) -> Iterator[nn.Parameter]:
         return (p for part in (self.adapters, self.head) if part is not None for p in part.parameters())

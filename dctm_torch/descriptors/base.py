@@ -1,19 +1,11 @@
 """The protocol that every descriptor follows."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 from torch import Tensor, nn
 
 from ..solver.cost import Cost
 from .cosine import CosineCost, Cosines
-
-
-class Pricing(NamedTuple):
-    """For one batch of pairs, functions from a lattice's cells to its cost."""
-
-    search: Callable[[int], Cost]
-    refinement: Callable[[int], Cost]
 
 
 class Descriptor(nn.Module):
@@ -30,8 +22,8 @@ class Descriptor(nn.Module):
             image: square RGB images (B, 3, S, S) in [0, 1].
 
         Returns:
-            Maps (B, C, h, w), each over the whole image. The first also guides the filter, where features
-                do, and backs the confidence.
+            Maps (B, C, h, w), each over the whole image. The first also guides the segments
+                and the smoothing.
         """
         raise NotImplementedError
 
@@ -49,32 +41,17 @@ class Descriptor(nn.Module):
         """
         return CosineCost(Cosines(source[0], target[0]), cells, budget)
 
-    def refinement_cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
-        """The cost that the refinement reads many times at every cell. Override it if `cost` is dear.
-
-        Args:
-            source: what `forward` gave for the sources.
-            target: the same for the targets.
-            cells: along each side of the source's grid.
-            budget: about how many bytes each pair may use.
-
-        Returns:
-            The cost on that grid.
-        """
-        return self.cost(source, target, cells, budget)
-
-    def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
-        """Both costs for all lattices, so that they can share work. Not a public interface."""
-        return Pricing(
-            lambda cells: self.cost(source, target, cells, budget),
-            lambda cells: self.refinement_cost(source, target, cells, budget),
-        )
+    def costs(
+        self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int
+    ) -> Callable[[int], Cost]:
+        """`cost` for a grid of any size, so that the grids can share work. Not a public interface."""
+        return lambda cells: self.cost(source, target, cells, budget)
 
     def tunable_parameters(self) -> Iterator[nn.Parameter]:
         """Say what `differentiable=True` leaves trainable.
 
         Returns:
-            The parameters that the refinement's gradient reaches.
+            The parameters that the flow's gradient reaches.
         """
         return (parameter for parameter in self.parameters() if parameter.requires_grad)
 

@@ -1,6 +1,6 @@
 """The cosine distance between upright feature vectors."""
 
-from functools import cached_property
+from collections.abc import Iterable, Iterator
 
 import torch
 import torch.nn.functional as F
@@ -9,12 +9,7 @@ from torch import Tensor
 from .. import geometry
 from ..runtime.constants import constant
 from ..solver.consistency import opposite
-from ..solver.cost import Cost
-
-_TRANSPORT_CELLS = 24
-TRANSPORT_TEMPERATURE = 0.03
-TRANSPORT_STRENGTH = 0.7  # under 1, as some of the target has no counterpart
-TRANSPORT_ROUNDS = 3
+from ..solver.cost import Cost, most_along_rows
 
 
 class Cosines:
@@ -52,28 +47,6 @@ class Cosines:
                 self._tables[cells, side] = ours.mT @ self.vectors(side, of_target=True).flatten(2)
         return self._tables[cells, side]
 
-    @cached_property
-    def crowding(self) -> Tensor:
-        """A surcharge (B, 1, s, s) on the target's places that many source cells want.
-
-        It is the target's potential in unbalanced optimal transport, after a few Sinkhorn rounds.
-        """
-        side = min(_TRANSPORT_CELLS, max(self.target.shape[-2:]))
-        similarity = self.table(side, side).detach()
-        affinity = (similarity - similarity.amax(2, keepdim=True)).div_(TRANSPORT_TEMPERATURE)
-        affinity, scale = affinity.clamp_(min=-30).exp_(), torch.ones_like(affinity[:, :1])
-        for _ in range(TRANSPORT_ROUNDS):
-            demand = (affinity @ scale.mT).reciprocal().mT @ affinity
-            scale = scale * (demand * scale + 1e-4) ** -TRANSPORT_STRENGTH
-        surcharge = -TRANSPORT_TEMPERATURE * scale.log()
-        return (surcharge - surcharge.mean(2, keepdim=True)).unflatten(2, (side, side))
-
-    def forget_graphless(self) -> None:
-        """What was computed under `no_grad` would keep a later stage's gradient from the features."""
-        if self.source.requires_grad or self.target.requires_grad:
-            self._vectors.clear()
-            self._tables.clear()
-
 
 class CosineCost(Cost):
     """A dot product is linear, so at a fractional position it is a bilinear read of a table of them.
@@ -84,39 +57,28 @@ class CosineCost(Cost):
         cosines: the two images' features.
         cells: along a side of the source's lattice.
         budget: bytes for each pair.
-        balanced: add `Cosines.crowding` to the cost.
     """
 
-    def __init__(self, cosines: Cosines, cells: int, budget: int, balanced: bool = False) -> None:
+    def __init__(self, cosines: Cosines, cells: int, budget: int) -> None:
         self.cosines = cosines
         self.budget = budget
         self.cells = cells
-        self.balanced = balanced
-        # A cell averages the source, and detail far finer than that in the target would not compare.
-        self.side = min(max(cosines.target.shape[-2:]), 2 * cells)
+        self.side = min(max(cosines.target.shape[-2:]), cells)
 
-    @cached_property
+    @property
     def volume(self) -> Tensor | None:
-        """(B, N, side^2), less any surcharge."""
-        if 4 * (self.cells * self.side) ** 2 > self.budget:
-            return None
-        table = self.cosines.table(self.cells, self.side)
-        if not self.balanced:
-            return table
-        return table - geometry.resize(self.cosines.crowding, self.side).flatten(2)
+        """(B, N, side^2)."""
+        fits = 4 * (self.cells * self.side) ** 2 <= self.budget
+        return self.cosines.table(self.cells, self.side) if fits else None
 
-    @cached_property
+    @property
     def source(self) -> Tensor:
-        """(B, N, C). One more channel carries any surcharge through the dot product."""
-        vectors = self.cosines.vectors(self.cells).flatten(2).mT
-        return F.pad(vectors, (0, 1), value=-1.0) if self.balanced else vectors
+        """(B, N, C)."""
+        return self.cosines.vectors(self.cells).flatten(2).mT
 
-    @cached_property
+    @property
     def target(self) -> Tensor:
-        vectors = self.cosines.vectors(self.side, of_target=True)
-        if not self.balanced:
-            return vectors
-        return torch.cat([vectors, geometry.resize(self.cosines.crowding, self.side)], 1)
+        return self.cosines.vectors(self.side, of_target=True)
 
     def __call__(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
         if self.volume is None:
@@ -130,29 +92,17 @@ class CosineCost(Cost):
         return 1 - geometry.sample(tall, grid.flatten(1, 2), "zeros").view(positions.shape[:4])
 
     def nearest(self) -> tuple[Tensor, Tensor]:
-        """Nearest neighbours, weighted by how near they are to being mutual."""
-        if self.volume is None:
-            best, index, rival = self._nearest_in_chunks()
-        else:
-            best, index = self.volume.max(2)
-            rival = self.volume.amax(1)  # each place's best cosine with any cell
-        weight = best.clamp(min=0).square() * ((best - rival.gather(1, index)) / 0.05).exp()
-        return geometry.centres(self.side, index.device).flatten(0, 1)[index], weight
+        tables: Iterable[Tensor] = [self.volume] if self.volume is not None else self._rows_of_volume()
+        found = [(index := most_along_rows(rows), rows.gather(2, index[..., None])) for rows in tables]
+        index, best = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
+        return geometry.centres(self.side, index.device).flatten(0, 1)[index], best[..., 0]
 
     def table(self, centres: Tensor, places: Tensor, linear: Tensor) -> Tensor:
-        """Without the surcharge, which is the solver's to add once it has the whole table."""
         return 1 - self.cosines.table(self.cells, len(places))
 
-    def _nearest_in_chunks(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The maxima of the volume along both axes, from a few of its rows at a time."""
-        bests, indices, rivals = [], [], []
-        for cells in self.source.split(max(1, self.budget // (4 * self.side**2)), 1):
-            rows = cells @ self.target.flatten(2)
-            best, index = rows.max(2)
-            bests.append(best)
-            indices.append(index)
-            rivals.append(rows.amax(1))
-        return torch.cat(bests, 1), torch.cat(indices, 1), torch.stack(rivals).amax(0)
+    def _rows_of_volume(self) -> Iterator[Tensor]:
+        chunks = self.source.split(max(1, self.budget // (4 * self.side**2)), 1)
+        return (cells @ self.target.flatten(2) for cells in chunks)
 
     def _read_features(self, cells: Tensor, positions: Tensor) -> Tensor:
         per_segment = 8 * self.target.shape[1] * positions.shape[2] * positions.shape[3]

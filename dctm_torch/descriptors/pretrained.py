@@ -8,11 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import geometry
+from ..ops.fcss import AffineFCSS
 from ..solver.cost import Cost
 from .backbones import VGG19, Backbone
-from .base import Descriptor, Pricing
+from .base import Descriptor
 from .cosine import CosineCost, Cosines
-from .fcss import AffineFCSS, FCSSCost, Stacks
+from .fcss import FCSSCost, Stacks
 
 
 class BackboneDescriptor(Descriptor):
@@ -28,16 +29,13 @@ class BackboneDescriptor(Descriptor):
     def describe(self, activations: list[Tensor]) -> list[Tensor]:
         raise NotImplementedError
 
-    def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
-        cost = partial(CosineCost, cosines, budget=budget)
-        return Pricing(cost, cost)
+    def costs(
+        self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int
+    ) -> Callable[[int], Cost]:
+        return partial(CosineCost, cosines, budget=budget)
 
     def cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
-        return self.pricing(source, target, Cosines(source[0], target[0]), budget).search(cells)
-
-    def refinement_cost(self, source: list[Tensor], target: list[Tensor], cells: int, budget: int) -> Cost:
-        cosines = Cosines(source[0], target[0])
-        return self.pricing(source, target, cosines, budget).refinement(cells)
+        return self.costs(source, target, Cosines(source[0], target[0]), budget)(cells)
 
     def learned_state(self) -> dict[str, Tensor]:
         """What a checkpoint holds."""
@@ -67,12 +65,11 @@ class SelfSimilarity(BackboneDescriptor):
     def describe(self, activations: list[Tensor]) -> list[Tensor]:
         return self.fcss(activations[::-1])
 
-    def pricing(self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int) -> Pricing:
-        def cost_of(stacks: Stacks) -> Callable[[int], Cost]:
-            return partial(FCSSCost, stacks, affine=self.affine, budget=budget)
-
-        # The search runs without gradients, so the refinement cannot share its stacks.
-        return Pricing(*(cost_of(Stacks(self.fcss, source, target, cosines.two_way)) for _ in range(2)))
+    def costs(
+        self, source: list[Tensor], target: list[Tensor], cosines: Cosines, budget: int
+    ) -> Callable[[int], Cost]:
+        stacks = Stacks(self.fcss, source, target, cosines.two_way)
+        return partial(FCSSCost, stacks, affine=self.affine, budget=budget)
 
     def tunable_parameters(self) -> Iterator[nn.Parameter]:
         return self.fcss.parameters()

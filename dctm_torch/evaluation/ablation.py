@@ -1,4 +1,4 @@
-"""The paper's ablations: the `paper` preset with one part changed at a time."""
+"""A preset with one part changed at a time."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Any
 
 from ..config import Config
 from ..model import DCTM
+from ..solver.learned import SOURCES, LearnedRules
 from .methods import with_model
 from .proposal_flow import willow
 from .report import ALL, evaluate, select
@@ -14,6 +15,18 @@ from .warps import affine_warps
 
 
 def variants(base: Config) -> dict[str, dict[str, Any]]:
+    """Each one's settings. "without" names a source of candidates, which is no setting."""
+    if base.solver == "learned":
+        return {
+            "DCTM": {},
+            "without propagation": {"without": "segments"},
+            "without the plane": {"without": "plane"},
+            "without nearest neighbours as candidates": {"without": "nearest"},
+            "without the continuous step": {"continuous": False},
+            "without the levels on pixels": {"patch_sizes": ()},
+            "translations only": {"affine": False},
+            "without breaks": {"piecewise": False},
+        }
     return {
         "DCTM": {},
         "without the continuous step": {"continuous": False},
@@ -33,7 +46,12 @@ def ablate(
     pairs, warps = (select(cases, None, limit) for cases in (willow(root), affine_warps(root)))
     rows = {}
     for name, overrides in variants(base).items():
-        method = partial(with_model, build(**overrides))
+        left_out = overrides.pop("without", None)
+        model = build(**overrides)
+        for rules in model.solver.modules():
+            if isinstance(rules, LearnedRules):
+                rules.sources = tuple(source for source in SOURCES if source != left_out)
+        method = partial(with_model, model)
         semantic, geometric = (evaluate(method, cases, name)["groups"][ALL] for cases in (pairs, warps))
         rows[name] = {key: value for key, value in semantic.items() if key != "pairs"}
         rows[name] |= {f"warps {key}": geometric[key] for key in ("within 1%", "within 5%")}

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .. import geometry
+from ..training.outlines import outline_mask, outlined_images
 from ..training.scenes import read_rgb
-from .caltech import outline_mask, outlined_images
 from .case import Case, Prediction, Score, shares_within
 
 SIZE = (240, 320)

@@ -24,7 +24,8 @@ from ..labels.loading import load_keypoint_annotations
 from ..labels.scores import agreement, means
 from ..labels.shapes import Polygons, Runs
 from ..model import DCTM
-from .caltech import outline_polygon, outlined_images, pulled_mask
+from ..training.outlines import outline_polygon, outlined_images
+from .caltech import pulled_mask
 from .methods import prediction_of
 from .nearest import nearest
 from .proposal_flow import willow_pairs

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
-STAGES = ("descriptor", "poses", "solver", "refinement", "alignment", "fine levels", "confidence", "zoom")
+STAGES = ("descriptor", "poses", "solver", "confidence", "zoom")
 
 Matcher = Callable[[Tensor, Tensor], Tensor]
 

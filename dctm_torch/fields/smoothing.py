@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .. import geometry
+from .. import geometry, ops
 from ..runtime.tf32 import without_autocast
-from ..solver.boxes import bell_mean
+from ..solver.fitting import fit_affine, fit_similarity
 from ..solver.pins import Pins
-from ..solver.start import fit_affine, fit_similarity
 from ..solver.velocity import drift, fit_velocity, pinned
 from .sides import Sides
 from .solution import Solution
@@ -46,13 +45,13 @@ class _Matches:
         return cls(cells.flatten(1, 2), found.flatten(1, 2), weights)
 
 
-def smoothed(sides: Sides) -> Sides:
+def smoothed(sides: Sides, stiffness: float = 1) -> Sides:
     """Both directions, each the other's inverse, also where only one was solved."""
     with torch.no_grad(), without_autocast(sides.forward.field.device):
-        return _smoothed(sides)
+        return _smoothed(sides, stiffness)
 
 
-def _smoothed(sides: Sides) -> Sides:
+def _smoothed(sides: Sides, stiffness: float) -> Sides:
     forward, backward = sides.forward, sides.backward
     matches = _Matches.of(forward)
     affine = _mean_map(matches)
@@ -62,7 +61,7 @@ def _smoothed(sides: Sides) -> Sides:
         sources = torch.cat([sources, others.found], 1)
         targets = torch.cat([targets, others.cells], 1)
         weights = torch.cat([weights, others.weights], 1)
-    velocity = fit_velocity(geometry.apply(affine[:, None], sources), targets, weights)
+    velocity = fit_velocity(geometry.apply(affine[:, None], sources), targets, weights, stiffness)
     pins = None if forward.pins is None else Pins.unpacked(forward.pins)
     if pins is not None:
         velocity = pinned(velocity, replace(pins, ours=geometry.apply(affine[:, None], pins.ours)))
@@ -109,7 +108,7 @@ def _drifted_without_folds(starts: Tensor, velocity: Tensor) -> Tensor:
         folds = (least < _LEAST_AREA).view(2, -1, 1, 1, 1).any(0)
         if not folds.any():
             return drifted
-        velocity = bell_mean(velocity, 1.5).where(folds, velocity)
+        velocity = ops.box_filter(ops.box_filter(velocity, 2), 1).where(folds, velocity)
     return cells.where(torch.cat([folds, folds]), drifted)
 
 

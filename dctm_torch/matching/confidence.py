@@ -1,109 +1,100 @@
-"""The confidence of each match, and the score of each pair."""
+"""The confidence of each match, and what can be said of each pair, from the levels' own state."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .. import geometry
-from ..descriptors.adapted import AdaptedBackbone
-from ..descriptors.checkpoint import shipped_folder
-from ..io.tensors import read_tensors
-from ..migrations.tensor_files import upgraded_confidence
-from ..runtime.layers import as_pretrained
-from ..solver import consistency
-from ..solver.align import Aligned
-from .evidence import CELLS, CHANNELS, Texture, measures_of, plain_confidence, texture_of
+from .. import geometry, ops
+from ..descriptors.cosine import Cosines
+from ..ops.fields import regridded
+from ..solver.consistency import opposite
+from ..solver.data import Tokens
+from ..solver.learned import MEMORY
+from ..solver.networks import Dense
+from ..solver.pyramid import Solved
 from .pair import Pair
 
-FILE_NAME, FORMAT_VERSION = "confidence.safetensors", 2
+CELLS = 24
 _WIDTH = 32
 _DILATIONS = (1, 2, 4)
+_BLANK = 0.003  # the contrast under which a place is of one colour: less than one step of 8 bits
+# For the paper's solver: a logistic fit to "correct at 0.1" on `willow-tuning` and unrelated images, rounded.
+_SUPPORT_WEIGHT, _REGION_WEIGHT, _BIAS = 0.9, 4.5, -1.1
+_TEMPERATURE, _NEAR = 0.05, 0.1  # of the softmax over the target, and of a match in normalised coordinates
 
 
 @dataclass(frozen=True)
 class Verdict:
-    confidence: Tensor  # (B, 1, n, n)
-    shared: Tensor  # (B, 1, n, n): the chance that a cell shows the thing that both images have
-    score: Tensor | None  # (B,), if the descriptor is one that the network knows
+    """Probabilities, for each problem of a batch. The maps are (B, 1, n, n), and the rest (B,)."""
+
+    confidence: Tensor
+    shared: Tensor  # that a cell shows the thing that both images have
+    same_surface: Tensor  # that it has found the very same point, in another view of one scene
+    score: Tensor | None  # None for the paper's solver
+    one_scene: Tensor  # that both images show the very same things
+    misposed: Tensor  # that one is turned or mirrored, and has not been matched as such
 
 
-class Judge(nn.Module):
-    """A small network from the measures to log-odds."""
+class ConfidenceHead(nn.Module):
+    """A small network from `Solved.evidence` to the log-odds of a `Verdict`."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.embed = nn.Conv2d(CHANNELS, _WIDTH, 1)
+        self.embed = Dense(Tokens.CUES + 2 * MEMORY, _WIDTH)
         self.around = nn.ModuleList(
             nn.Conv2d(_WIDTH, _WIDTH, 3, padding=d, dilation=d, groups=4) for d in _DILATIONS
         )
-        self.mix = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 1) for _ in _DILATIONS)
-        self.attend = nn.Conv2d(_WIDTH, 1, 1)
-        self.overall = nn.Linear(2 * _WIDTH, _WIDTH)
-        self.cell = nn.Sequential(nn.Conv2d(_WIDTH, _WIDTH, 1), nn.GELU(), nn.Conv2d(_WIDTH, 2, 1))
-        self.pair = nn.Linear(_WIDTH, 1)
+        self.mix = nn.ModuleList(Dense(_WIDTH, _WIDTH) for _ in _DILATIONS)
+        self.attend = Dense(_WIDTH, 1)
+        self.overall = Dense(4 * _WIDTH, _WIDTH)
+        self.cell = nn.Sequential(Dense(_WIDTH, _WIDTH), nn.GELU(), Dense(_WIDTH, 3))
+        self.pair = Dense(_WIDTH, 3)
 
-    def forward(self, measures: Tensor) -> tuple[Tensor, Tensor]:
-        """(B, C, n, n) -> that a cell is right and that it is shared, (B, 2, n, n); and the score, (B,)."""
-        hidden = F.gelu(self.embed(measures))
+    def forward(self, evidence: Tensor) -> tuple[Tensor, Tensor]:
+        """A two-way batch (B, C, n, n) -> for each cell (B, 3, n, n), and for each pair (B, 3)."""
+        hidden = F.gelu(self.embed(evidence))
         for around, mix in zip(self.around, self.mix, strict=True):
             hidden = hidden + mix(F.gelu(around(hidden)))
         cells = hidden.flatten(2)
-        attended = (cells * self.attend(hidden).flatten(2).softmax(2)).sum(2)
-        overall = F.gelu(self.overall(torch.cat([attended, cells.mean(2)], 1)))
-        return self.cell(hidden + overall[..., None, None]), self.pair(overall)[:, 0]
+        pooled = torch.cat([cells @ self.attend(cells).softmax(2).mT, cells.mean(2, keepdim=True)], 1)
+        overall = F.gelu(self.overall(torch.cat([pooled, opposite(pooled)], 1)))
+        of_pair = self.pair(overall)[..., 0]
+        return self.cell(hidden + overall[..., None]), (of_pair + opposite(of_pair)) / 2
 
 
-def read_weights(path: Path | None = None) -> dict[str, Tensor]:
-    """The network's `state_dict`, from the shipped file unless another is given."""
-    return upgraded_confidence(
-        *read_tensors(path or shipped_folder() / FILE_NAME, "confidence", FORMAT_VERSION)
-    )
+def judged(solved: Solved, pair: Pair, head: ConfidenceHead | None) -> Verdict:
+    has_texture = 1.0 if pair.images is None else _has_texture(pair.images)
+    if head is None or solved.evidence is None:
+        likely = _plain_confidence(solved.field, pair.cosines) * has_texture
+        never = torch.zeros_like(likely)
+        return Verdict(likely, likely, never, None, never[:, 0, 0, 0], never[:, 0, 0, 0])
+    of_cells, of_pair = head(geometry.resize(solved.evidence, CELLS))
+    right, shared, same_surface = of_cells.sigmoid().split(1, 1)
+    score, one_scene, misposed = of_pair.sigmoid().unbind(1)
+    # A cell's odds were learned between things of one kind, and the score says whether these are.
+    right = right * (2 * score).clamp(max=1).view(-1, 1, 1, 1)
+    return Verdict(right * has_texture, shared * has_texture, same_surface, score, one_scene, misposed)
 
 
-def shipped_judge() -> Judge:
-    """With its weights as buffers, which no optimiser sees."""
-    with torch.device("meta"):
-        network = as_pretrained(Judge())
-    for name, value in read_weights().items():
-        path, _, leaf = name.rpartition(".")
-        delattr(network.get_submodule(path), leaf)
-        network.get_submodule(path).register_buffer(leaf, value)
-    return network
+def _has_texture(images: Tensor) -> Tensor:
+    """(B, 1, n, n) in [0, 1]: whether there is any contrast in a cell or beside it."""
+    small = geometry.resize(images.detach(), 4 * CELLS)
+    blurred = F.avg_pool2d(F.pad(small, (1, 1, 1, 1), "replicate"), 3, 1)
+    largest_step = F.max_pool2d((small - blurred).abs().amax(1, keepdim=True), 4)
+    return (F.max_pool2d(largest_step, 3, 1, 1) / _BLANK).clamp(max=1)
 
 
-def judged(aligned: Aligned, pair: Pair, network: Judge) -> Verdict:
-    """The confidence of a field: by the network, if the descriptor is one that it knows."""
-    verified = geometry.resize(aligned.verified, CELLS)
-    texture = texture_of(pair.source_images)
-    if not isinstance(pair.descriptor, AdaptedBackbone) or pair.descriptor.head is None:
-        # Features cannot vouch for a repeated texture, but pixels that correlate can.
-        likely = plain_confidence(aligned.field, pair.cosines).maximum(verified) * texture.not_blank
-        return Verdict(likely, likely, None)
-
-    cell_odds, pair_odds = network(_measures(aligned.field, pair, verified, texture))
-    if pair.config.bidirectional:
-        pair_odds = (pair_odds + consistency.opposite(pair_odds)) / 2
-    # The network has seen few near copies of one image. There the pixels speak for themselves.
-    score = pair_odds.sigmoid().maximum(aligned.one_scene)
-    right, shared = cell_odds.sigmoid().split(1, 1)
-    believed = (2 * score).clamp(max=1).view(-1, 1, 1, 1)
-    by_pixels = (1.5 * verified).clamp(max=1) * aligned.one_scene.view(-1, 1, 1, 1)
-    confidence = (right * believed).maximum(by_pixels)
-    return Verdict(confidence * texture.not_blank, shared * texture.not_blank, score)
-
-
-def measures_for(aligned: Aligned, pair: Pair) -> Tensor:
-    """What `judged` gives the network."""
-    verified = geometry.resize(aligned.verified, CELLS)
-    return _measures(aligned.field, pair, verified, texture_of(pair.source_images))
-
-
-def _measures(field: Tensor, pair: Pair, verified: Tensor, source: Texture) -> Tensor:
-    if pair.config.bidirectional:
-        target_contrast = consistency.opposite(source.contrast)
-    else:
-        target_contrast = texture_of(pair.target_images).contrast
-    return measures_of(field, pair.cosines, verified, source.contrast, target_contrast)
+def _plain_confidence(field: Tensor, cosines: Cosines) -> Tensor:
+    """(B, 1, n, n), from the share of a cell's softmax over the target that lies near its match."""
+    table = cosines.table(CELLS, CELLS)
+    axis = geometry.centres(CELLS, table.device)[0, :, 0]
+    gaps = regridded(field, CELLS)[:, 0].flatten(2)[..., None] - axis
+    across, down = (gaps.square() / (-2 * _NEAR**2)).clamp(min=-30).exp().unbind(1)
+    shares = (table / _TEMPERATURE).softmax(2).unflatten(2, (CELLS, CELLS))
+    support = ((down[:, :, None] @ shares)[:, :, 0] * across).sum(2).view(-1, 1, CELLS, CELLS)
+    # Parts of an object are right or wrong together. The weights keep background out of that average.
+    weights = table.amax(2).view_as(support).clamp(min=0.05) ** 4
+    regional = ops.box_filter(support * weights, 4) / ops.box_filter(weights, 4).clamp(min=1e-6)
+    return (_SUPPORT_WEIGHT * (support + 0.01).log() + _REGION_WEIGHT * regional + _BIAS).sigmoid()

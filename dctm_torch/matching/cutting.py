@@ -12,7 +12,7 @@ from ..geometry import Size
 from ..io.regions import Region
 
 MARGIN = 0.1  # of a box's side, on each side: the backbone needs to see where the object ends
-_BLANK = 0.5  # the grey that stands for what a mask hides
+BLANK = 0.5  # the grey that stands for what a mask hides
 
 
 def cut_out(images: Tensor, region: Region) -> tuple[Tensor, Cutouts]:
@@ -26,7 +26,7 @@ def cut_out(images: Tensor, region: Region) -> tuple[Tensor, Cutouts]:
         masks = _near(boxes, frames)
     else:
         given = region.masks.to(images.device)
-        images = images.where(given, _BLANK)
+        images = images.where(given, BLANK)
         masks = _wholly_inside(given, frames)
     return images, Cutouts(frames, boxes, masks, previews)
 

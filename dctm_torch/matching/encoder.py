@@ -15,12 +15,12 @@ from ..io.inputs import to_rgb
 from ..io.limits import is_huge
 from ..io.regions import Region
 from ..runtime.compiling import stage
-from ..solver.patches import PIXELS_PER_CELL
 from .cutting import cut_out, hide
+from .exposure import gain_of
 from .memory import images_at_once, largest_pass
 
 _SETTINGS = ("descriptor", "image_size", "extra_sizes")
-_LEAST_FILLED = 0.75  # of a fine level's side, by a photo's longer one
+_LEAST_FILLED = 0.75  # of a level's side, by a photo's longer one
 _WIDEST, _ROWS_AT_ONCE = 4096, 256
 _SAMPLED_VALUES = 8  # of each of the descriptor's tensors
 
@@ -34,8 +34,7 @@ class Encoder:
     @property
     def stored_size(self) -> int:
         config = self.config
-        fine = PIXELS_PER_CELL * max(config.fine_levels, default=0)
-        return max(PREVIEW_SIZE, largest_pass(config), fine, 2 * config.image_size * config.zoom)
+        return max(PREVIEW_SIZE, largest_pass(config), 2 * config.image_size * config.zoom)
 
     @property
     def settings(self) -> str:
@@ -70,8 +69,8 @@ class Encoder:
         return concatenate(parts)
 
     def _greys(self, images: Tensor, cutouts: Cutouts | None) -> dict[int, Tensor]:
-        """At the sides of the fine levels that the stored images are too small for, and these are not."""
-        largest = max(images.shape[2:]) / _LEAST_FILLED if self.config.fine_levels else 0
+        """At those of `patch_sizes` that the stored images are too small for, and these are not."""
+        largest = max(images.shape[2:]) / _LEAST_FILLED
         sides = [side for side in self.config.patch_sizes if self.stored_size < side <= largest]
         is_grey_first = sides and not is_huge(images.shape[2:])  # which is quicker, and takes memory
         source = images.detach().mean(1, keepdim=True) if is_grey_first else images.detach()
@@ -100,7 +99,8 @@ class Encoder:
         """The descriptor's maps of square images in float32: at one `size`, or the mean of all passes."""
         sides = (size,) if size else (self.config.image_size, *self.config.extra_sizes)
         with stage("descriptor"):
-            passes = [self.descriptor(geometry.resize(images, side, "bicubic")) for side in sides]
+            resized = (geometry.resize(images, side, "bicubic") for side in sides)
+            passes = [self.descriptor(square * gain_of(square)) for square in resized]
         if len(passes) == 1:
             return [_on_largest_grid([values])[0].contiguous() for values in passes[0]]
         return [torch.stack(_on_largest_grid(one_map)).mean(0) for one_map in zip(*passes, strict=True)]

@@ -3,8 +3,6 @@
 import math
 
 from ..config import CELL_PIXELS, Config
-from ..solver.piecewise import MOST_TARGET_CELLS
-from ..solver.segments import seed_step
 
 ALWAYS_ALLOWED_MIB = 4096  # for one pair. A smaller budget only sets how many go at once
 
@@ -51,25 +49,15 @@ def _for_an_image(config: Config) -> int:
 
 def _for_a_pair(config: Config) -> dict[tuple[str, ...], float]:
     """Bytes, by the settings that cause them."""
-    pose_trials = {"upright": 0, "mirror": 3, "any": 9}[config.poses]  # images, each a third of the usual
+    pose_trials = {"mirror": 3, "any": 9}.get(config.poses, 0)  # images, each a third of the usual
     encoding = _for_an_image(config) * (1 + pose_trials / 3 + max(config.zoom, config.straighten))
 
-    finest_lattice = max(*config.levels, *config.refine_levels, *config.fine_levels, 0)
-    piecewise_cells = max(config.levels[-1], *config.refine_levels, 0) if config.piecewise else 0
-    table_of_costs = (piecewise_cells * min(piecewise_cells, MOST_TARGET_CELLS)) ** 2
-    lattices = 20_000 * finest_lattice**2 + 200 * table_of_costs
-
-    cells = max(config.levels)
-    window = 2 * config.radius // CELL_PIXELS + 1
-    filtering = 100 * (cells * window) ** 2
-
-    samples = min(config.window_samples, cells + 2 * window) ** 2
-    step = seed_step(cells, config.segments)
-    candidates = 100 * config.random_candidates * (samples / step**2 + 1)
-    searching = cells**2 * (candidates + 200 * samples + 8 * step**2)
+    first, finest = config.levels[0], max(config.levels)
+    tables = 24 * first**4 + min(16 * finest**4, 2**28)  # a later one is bounded by the budget
+    window = 2 * config.radius // CELL_PIXELS + 3 if config.solver == "paper" else 0
     return {
         ("image_size", "extra_sizes"): encoding,
-        ("levels", "refine_levels", "fine_levels"): lattices,
-        ("radius", "levels"): filtering,
-        ("random_candidates", "window_samples", "segments"): searching,
+        ("levels",): 20_000 * finest**2 + tables,
+        ("patch_sizes",): 60 * max(config.patch_sizes, default=0) ** 2,
+        ("radius", "levels"): 300 * (finest * window) ** 2,
     }

@@ -1,31 +1,28 @@
-"""Two encoded images, as the solver and the refinements read them."""
+"""Two encoded images, as the solver reads them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .. import geometry
 from ..config import Config
 from ..descriptors import Cost, Descriptor
 from ..descriptors.cosine import Cosines
-from ..descriptors.subspace import principal_components, shared_components
 from ..features import Features
-from ..solver import algorithm, consistency
-from ..solver.algorithm import Observer
-from ..solver.noise import Noise
-from ..solver.outlines import colour_weights, follow_outlines
-from ..solver.piecewise import PiecewiseLevel
-from ..solver.pins import Pins
-from ..solver.refine import refine
+from ..solver.consistency import opposite
+from ..solver.pins import PinnedCost, Pins
+from ..solver.pyramid import Problem
+from .exposure import gain_of
 from .memory import cost_budget
-
-_GUIDE_CHANNELS, _OUTLINE_CHANNELS = 3, 8
-_MOST_CELLS = 32  # along a side, of the features that outlines are judged by
 
 
 class Pair:
-    """A batch of problems. If both directions are solved, the backward ones follow the forward ones."""
+    """A batch of problems. If both directions are solved, the backward ones follow the forward ones.
+
+    Attributes:
+        images: the problems' sources (B, 3, S, S), well exposed. None where only features were given.
+    """
 
     def __init__(
         self,
@@ -35,90 +32,43 @@ class Pair:
         target: Features,
         pins: Pins | None = None,
     ) -> None:
-        self.pins = pins.two_way() if pins is not None and config.bidirectional else pins
-        self.descriptor = descriptor
         self.config = config
         self.sides = (source, target)
-        ours: Sequence[Tensor] = (source.images, *source.maps)
-        theirs: Sequence[Tensor] = (target.images, *target.maps)
-        if config.bidirectional:
+        self.two_way = config.bidirectional or config.solver == "learned"
+        self.pins = pins.two_way() if pins is not None and self.two_way else pins
+        ours: Sequence[Tensor] = source.maps
+        theirs: Sequence[Tensor] = target.maps
+        if self.two_way:
             ours = [torch.cat(both) for both in zip(ours, theirs, strict=True)]
-            theirs = [consistency.opposite(values) for values in ours]
-        self.source_images, *self.source = ours
-        self.target_images, *self.target = theirs
-        self.cosines = Cosines(self.source[0], self.target[0], config.bidirectional)
-        self.pricing = descriptor.pricing(self.source, self.target, self.cosines, cost_budget(config))
-        if config.guide == "colour":
-            self.guide = self.source_images.detach()
-        else:
-            vectors = self.cosines.vectors(min(self.source[0].shape[-1], max(config.levels)))
-            self.guide = principal_components(vectors.detach(), _GUIDE_CHANNELS)
+            theirs = [opposite(values) for values in ours]
+        self.cosines = Cosines(ours[0], theirs[0], self.two_way)
+        self._costs = descriptor.costs(list(ours), list(theirs), self.cosines, cost_budget(config))
 
-    @torch.no_grad()
-    def solve_smooth(self, pose: Tensor, noise_table: Tensor, observe: Observer | None = None) -> Tensor:
-        """The field from Algorithm 1, for objects related by about `pose` (B, 2, 3)."""
-        config = self.config
-        levels = list(zip(config.levels, config.iterations, strict=True))
-        problems = [
-            algorithm.Problem(self.pricing.search(cells), geometry.resize(self.guide, cells), iterations)
-            for cells, iterations in (levels[:-1] if config.piecewise else levels)
-        ]
-        if problems:
-            field = algorithm.solve(problems, pose, config, Noise(noise_table), observe, self.pins)
-        else:
-            nearest = self.pricing.search(config.levels[0]).nearest() if config.start == "nearest" else None
-            field = algorithm.first_guess(nearest, config.levels[0], pose)[:, None, None]
-        self.cosines.forget_graphless()
-        return field
+        images = torch.cat([source.images, target.images]) if self.two_way else source.images
+        self._gain = gain_of(images) if source.has_pictures else None
+        self.images = None if self._gain is None else images * self._gain
 
-    def solve_piecewise(self, smooth: Tensor, observe: Observer | None = None) -> Tensor:
-        """The last level and the refinement, in which parts may break away from the `smooth` field."""
-        config = self.config
-        level = PiecewiseLevel(*self._cost_and_guide(config.levels[-1]), smooth, config, pins=self.pins)
-        field, reliability = level.solve(config.iterations[-1], observe=observe)
-        for cells in config.refine_levels:
-            if cells != level.cells:
-                level = PiecewiseLevel(*self._cost_and_guide(cells), smooth, config, pins=self.pins)
-                field, reliability = level.solve(1, (field, reliability))
-        if not config.refine_levels:
-            return field
-        return level.refine(field, reliability, self.pricing.refinement(2 * level.cells))
+    def problem(self, pose: Tensor) -> Problem:
+        """For objects that are related by about `pose`, which has a map for each problem."""
+        features = self.cosines.vectors(min(self.cosines.source.shape[-1], max(self.config.levels)))
+        return Problem(partial(self._cost, pose), features, self.images, self._greys(), self.pins)
 
-    def refine_smooth(self, field: Tensor) -> Tensor:
-        # A differentiable model needs one refinement at least, as gradients pass through nothing else.
-        for cells in self.config.refine_levels or self.config.levels[-1:] * self.config.differentiable:
-            field = refine(field, *self._cost_and_guide(cells), self.config)
-        return field
+    def _cost(self, pose: Tensor, cells: int) -> Cost:
+        cost = self._costs(cells)
+        return cost if self.pins is None else PinnedCost(cost, self.pins, pose, cells)
 
-    def with_outlines(self, field: Tensor, one_scene: Tensor) -> Tensor:
-        """Within one scene the pixels have settled the outlines already."""
-        side = min(self.source[0].shape[-1], self.config.levels[-1], _MOST_CELLS)
-        with torch.no_grad():
-            matches = geometry.positions(geometry.nearest_cells(field, side))
-            vectors = self.cosines.vectors(side), self.cosines.vectors(side, of_target=True)
-            features = shared_components(*vectors, matches, _OUTLINE_CHANNELS)
-            alike = geometry.sample_rows(self.cosines.table(side, side), matches).view(-1, 1, side, side)
-        cells = field.shape[1]
-        ours = colour_weights(self.source_images.detach(), cells)
-        if self.config.bidirectional:
-            theirs = consistency.opposite(ours)
-        else:
-            theirs = colour_weights(self.target_images.detach(), cells)
-        return follow_outlines(field, features, (ours, theirs), geometry.resize(alike, cells), 1 - one_scene)
-
-    def greys(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """The sources and the targets (B, 1, S, S), at each of `patch_sizes` that both have."""
-        stored = [one.images.detach().mean(1, keepdim=True) for one in self.sides]
+    def _greys(self) -> dict[int, tuple[Tensor, Tensor | None]]:
+        """For each of `patch_sizes`, the smallest grey pictures that have so many pixels."""
+        if self.images is None or self._gain is None or self.config.solver != "learned":
+            return {}
+        stored = self.images.mean(1, keepdim=True)
+        sharper = sorted(self.sides[0].greys.keys() & self.sides[1].greys.keys())
+        greys: dict[int, tuple[Tensor, Tensor | None]] = {}
         for side in self.config.patch_sizes:
-            if all(side in one.greys for one in self.sides):
-                ours, theirs = (one.greys[side] for one in self.sides)
-            elif side <= stored[0].shape[-1]:
-                ours, theirs = (geometry.resize(grey, side) for grey in stored)
-            else:
-                continue
-            if self.config.bidirectional:
-                ours, theirs = torch.cat([ours, theirs]), torch.cat([theirs, ours])
-            yield ours, theirs
-
-    def _cost_and_guide(self, cells: int) -> tuple[Cost, Tensor]:
-        return self.pricing.refinement(cells), geometry.resize(self.guide, cells)
+            if side <= stored.shape[-1]:
+                greys[side] = stored, None
+            elif large := [size for size in sharper if size >= side]:
+                grey = torch.cat([features.greys[large[0]] for features in self.sides]) * self._gain
+                is_sharp = grey.amax((1, 2, 3)) > 0  # a small photo in a batch with large ones has a blank
+                greys[side] = grey, is_sharp & opposite(is_sharp)
+        return greys

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .. import geometry
 from ..features import Features
-from ..solver.linalg import ramp
+from ..ops.linalg import ramp
+from ..solver.fitting import fit_affine, fit_similarity
 from ..solver.pins import PINNED_CELLS, Pins
-from ..solver.start import fit_affine, fit_similarity
 
 MOST_PINS = 1000
 # Two pins within one cell contradict each other if, in the other image, they are so many cells apart.

@@ -1,45 +1,71 @@
-"""The order of the stages: the pose, Algorithm 1, the refinements, the confidence, and further attempts."""
+"""The order of the stages: the pose, the levels, the confidence, and further attempts."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import geometry
-from ..features import Features, broadcast, concatenate
+from ..features import Features, broadcast, concatenate, taken
 from ..fields.sides import Sides
 from ..fields.solution import Solution
+from ..ops.fields import to_maps
 from ..runtime.compiling import compiled_steps, stage
 from ..runtime.tf32 import true_float32, without_autocast
-from ..solver.algorithm import Observer
-from ..solver.align import Aligned, align
+from ..solver.breaks import choose_owners, without_breaks
+from ..solver.consistency import opposite
+from ..solver.level import Observer
+from ..solver.noise import Noise
 from ..solver.pins import Pins
-from ..solver.sharpen import sharpen
+from ..solver.pyramid import Solver
 from . import zoom
-from .confidence import Judge, judged
+from .confidence import ConfidenceHead, Verdict, judged
 from .encoder import Encoder
 from .memory import pairs_at_once
 from .pair import Pair
 from .pinning import Pinned, is_unusual, more_alike, sure_at
 from .poses import find_pose, in_pose, pose_of
 
-_STRAIGHTENING_GAIN = 0.01  # the share of the image whose pixels must come to correlate
+_MAY_BE_MISPOSED = 0.08  # low, as trying costs only time
+_TURNING_GAIN = 0.2  # in the score, for a turned match to replace the upright one
+_STRAIGHTENING_GAIN = 0.01  # the share of the image that must come to find the very same point
 
 
 @dataclass(frozen=True)
 class Attempt:
-    solutions: list[Solution]  # for each direction that is solved
-    aligned: Aligned
-    shared: Tensor  # see `Verdict`
+    """For each direction that is solved, one after the other."""
+
+    solution: Solution
+    verdict: Verdict
+
+    def merged(self, other: "Attempt", rows: Tensor, is_better: Tensor) -> "Attempt":
+        """With another attempt at some of its `rows`, where that `is_better`."""
+
+        def merge(ours: Tensor, theirs: Tensor) -> Tensor:
+            better = theirs.where(is_better.view(-1, *[1] * (ours.ndim - 1)), ours[rows])
+            return ours.index_copy(0, rows, better)
+
+        solution, verdict = (
+            {name: merge(values, vars(new)[name]) for name, values in vars(old).items() if values is not None}
+            for old, new in ((self.solution, other.solution), (self.verdict, other.verdict))
+        )
+        return Attempt(Solution(**solution), replace(self.verdict, **verdict))
 
 
 @dataclass(frozen=True)
 class Pipeline:
     encoder: Encoder
+    solver: Solver
+    head: ConfidenceHead | None
     noise_table: Tensor
-    judge: Judge
+
+    def with_settings(self, **settings: Any) -> "Pipeline":
+        """For the settings that build nothing, such as those of the further attempts."""
+        config = replace(self.encoder.config, **settings)
+        return replace(self, encoder=replace(self.encoder, config=config))
 
     @contextmanager
     def own_modes(self) -> Iterator[None]:
@@ -53,7 +79,7 @@ class Pipeline:
         with (
             without_autocast(device),
             torch.set_grad_enabled(config.differentiable and torch.is_grad_enabled()),
-            # A descriptor of the user's own runs under their flags, and the solver has no convolution.
+            # A descriptor of the user's own runs under their flags. No coordinate meets a convolution.
             nullcontext() if config.descriptor == "custom" else true_float32(device),
             compiled_steps(config.compile),
         ):
@@ -90,58 +116,41 @@ class Pipeline:
         pose: Tensor | None = None,
         pinned: Pinned | None = None,
     ) -> tuple[Attempt, Pair]:
-        """Once. `pose` (B, 2, 3) is the one that the target was encoded in, if it is known."""
-        aligned, pair = self.find_field(source, target, observe, pose, pinned)
-        with torch.no_grad(), stage("confidence"):
-            verdict = judged(aligned, pair, self.judge)
-        both = Solution(aligned.field, verdict.confidence, aligned.owners, verdict.score)
-        if pair.pins is not None:
-            both = replace(both, confidence=sure_at(pair.pins, both.confidence), pins=pair.pins.packed)
-        return Attempt(both.split(len(source)), aligned, verdict.shared), pair
-
-    def find_field(
-        self,
-        source: Features,
-        target: Features,
-        observe: Observer | None = None,
-        pose: Tensor | None = None,
-        pinned: Pinned | None = None,
-    ) -> tuple[Aligned, Pair]:
-        """Every stage of `solve` before the confidence."""
+        """One attempt. `pose` (B, 2, 3) is the one that the target was encoded in, if it is known."""
         config = self.encoder.config
         if pose is None:
             pose, target = self._posed(source, target, pinned)
         pair = Pair(self.encoder.descriptor, config, source, target, pinned.pins if pinned else None)
-        if config.bidirectional:
+        if pair.two_way:
             pose = torch.cat([pose, geometry.invert(pose)])
-
         with stage("solver"):
-            field = pair.solve_smooth(pose, self.noise_table, observe)
-            if config.piecewise:
-                field = pair.solve_piecewise(field, observe)
-        if not config.piecewise:
-            with stage("refinement"):
-                field = pair.refine_smooth(field)
-        with stage("alignment"):
-            aligned = align(field, pair.source_images, pair.target_images, config)
-        if config.fine_levels:
-            with stage("fine levels"):
-                field = aligned.field
-                if config.outlines and config.piecewise:
-                    field = pair.with_outlines(field, aligned.one_scene)
-                field = sharpen(field, pair.greys(), aligned.near_copy, config.memory_budget * 2**20 // 2)
-                aligned = replace(aligned, field=field)
-        if pair.pins is not None:
-            held = pair.pins.finished(aligned.field, aligned.owners, pose)
-            aligned = replace(aligned, field=held, owners=None)
-        return aligned, pair
+            solved = self.solver(pair.problem(pose), pose, Noise(self.noise_table), observe)
+        with stage("confidence"):
+            verdict = judged(solved, pair, self.head)
+
+        field, confidence, owners = solved.field, verdict.confidence, None
+        if not config.piecewise and config.solver == "learned":
+            field = without_breaks(field, confidence)
+        maps = to_maps(field).contiguous()
+        if config.piecewise and pair.images is not None:
+            evidence = (maps.detach(), opposite(pair.images), verdict.same_surface) if pair.two_way else None
+            owners = choose_owners(pair.images, field.shape[-1], evidence)
+        elif config.piecewise:
+            owners = choose_owners(torch.zeros_like(confidence), field.shape[-1])
+        if (pins := pair.pins) is None:
+            return Attempt(Solution(maps, confidence, owners, verdict.score), verdict), pair
+        held = pins.finished(maps, owners, pose)
+        return Attempt(
+            Solution(held, sure_at(pins, confidence), None, verdict.score, pins=pins.packed), verdict
+        ), pair
 
     def _posed(self, source: Features, target: Features, pinned: Pinned | None) -> tuple[Tensor, Features]:
         """Maps (B, 2, 3) that roughly relate the objects, and the target as it is best seen."""
         pose = geometry.identity(len(source), source.images.device)
-        if self.encoder.config.poses != "upright":
+        if self.encoder.config.poses in ("mirror", "any"):
             with stage("poses"):
-                pose, target = find_pose(self.encoder, self.noise_table, source, target)
+                pose = find_pose(self.encoder, source, target)
+                target = in_pose(self.encoder, target, pose)
         if pinned is None:
             return pose, target
         by_pins = pinned.pose(pose)
@@ -153,40 +162,70 @@ class Pipeline:
     def _solve_best(self, source: Features, target: Features, pinned: Pinned | None) -> list[Solution]:
         """A first attempt, and those further ones that the settings or the pins ask for."""
         config = self.encoder.config
-        first, pair = self.solve(source, target, pinned=pinned)
+        best, pair = self.solve(source, target, pinned=pinned)
         with stage("zoom"):
-            frames = zoom.find_frames(pair.cosines, first.shared) if config.zoom else None
+            frames = zoom.find_frames(pair.cosines, best.verdict.shared) if config.zoom else None
         if pinned is not None:
             frames = pinned.frames(frames)
         del pair  # its tables would stay through the later attempts
 
-        best = self._straightened(first, source, target, pinned) if config.straighten else first.solutions
+        if config.poses == "auto" and pinned is None and self._can_read(source.images):
+            best = self._reposed(best, source, target)
+        if config.straighten:
+            best = self._straightened(best, source, target, pinned)
+        solutions = best.solution.split(len(source))[: 1 + config.bidirectional]
         if frames is None:
-            return best
+            return solutions
         if not self._may_be_any(zoom.is_close(frames)):
-            return zoom.unzoomed(best)
+            return zoom.unzoomed(solutions)
         close_ups = zoom.close_ups(self.encoder, source, target, frames)
         close, _ = self.solve(*close_ups, pinned=pinned and pinned.into(frames))
-        return zoom.keep_better(best, close.solutions, frames)
+        return zoom.keep_better(solutions, close.solution.split(len(source)), frames)
+
+    def _reposed(self, first: Attempt, source: Features, target: Features) -> Attempt:
+        """The pairs that do not seem upright, matched again in their best pose, where that is better.
+
+        A mirror image counts only for the very same thing. Between two animals it would swap left and right.
+        """
+        batch = len(source)
+        rows = (first.verdict.misposed[:batch] > _MAY_BE_MISPOSED).nonzero()[:, 0]
+        if not len(rows) or first.verdict.score is None:
+            return first
+        source, target = taken(source, rows), taken(target, rows)
+        with stage("poses"):
+            pose = find_pose(self.encoder, source, target)
+            if not (is_turned := is_unusual(pose, geometry.identity(len(pose), pose.device))).any():
+                return first
+            target = in_pose(self.encoder, target, pose)
+        again, _ = self.solve(source, target, pose=pose)
+        assert again.verdict.score is not None
+        rows, is_turned = torch.cat([rows, rows + batch]), is_turned.repeat(2)
+        is_copy = again.verdict.one_scene > first.verdict.one_scene[rows].clamp(min=0.5)
+        scores_more = again.verdict.score > first.verdict.score[rows] + _TURNING_GAIN
+        is_better = is_copy | (scores_more & (geometry.determinant(pose) > 0).repeat(2))
+        return first.merged(again, rows, is_turned & is_better)
 
     def _straightened(
         self, first: Attempt, source: Features, target: Features, pinned: Pinned | None
-    ) -> list[Solution]:
+    ) -> Attempt:
         """Within one scene, a second attempt on the target as the source sees it, where that is better."""
         batch = len(source)
-        is_one_scene = first.aligned.one_scene[:batch] > 0
-        if not self._may_be_any(is_one_scene):
-            return first.solutions
-        pose = pose_of(first.aligned, batch)
+        is_one_scene = first.verdict.one_scene > 0.5
+        if first.verdict.score is None or not self._may_be_any(is_one_scene):
+            return first
+        pose = pose_of(first.solution.field[:batch], first.verdict.same_surface[:batch])
         again, _ = self.solve(source, in_pose(self.encoder, target, pose), pose=pose, pinned=pinned)
-        gains = (again.aligned.verified - first.aligned.verified).view(len(first.solutions), batch, -1)
-        is_better = is_one_scene & (gains.mean((0, 2)) > _STRAIGHTENING_GAIN)
-        return [new.where(is_better, old) for new, old in zip(again.solutions, first.solutions, strict=True)]
+        gains = (again.verdict.same_surface - first.verdict.same_surface).mean((1, 2, 3))
+        is_better = is_one_scene & (gains + opposite(gains) > 2 * _STRAIGHTENING_GAIN)
+        return first.merged(again, torch.arange(2 * batch, device=pose.device), is_better)
+
+    def _can_read(self, values: Tensor) -> bool:
+        """Whether the call may wait for the device, and so choose what to do next."""
+        return self.encoder.config.check_inputs and not (torch.compiler.is_compiling() or values.is_meta)
 
     def _may_be_any(self, pairs: Tensor) -> bool:
         """Whether an attempt that only these pairs (B,) can take is needed. Where no value is read, it is."""
-        has_values = not (torch.compiler.is_compiling() or pairs.is_meta)
-        return bool(pairs.any()) if has_values and self.encoder.config.check_inputs else True
+        return bool(pairs.any()) if self._can_read(pairs) else True
 
 
 def _as_one_batch(parts: Sequence[Features]) -> Features:

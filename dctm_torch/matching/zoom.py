@@ -5,15 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .. import geometry
+from .. import geometry, ops
 from ..descriptors.cosine import Cosines
 from ..features import Features, searched
 from ..fields.solution import Solution
 from ..runtime.constants import constant
-from ..solver.boxes import box_mean
+from .confidence import CELLS
 from .cutting import hide
 from .encoder import Encoder
-from .evidence import CELLS
 
 _LENGTHS = (3, 4, 5, 6, 8, 10, 12, 15, 18, 21, 24)  # of a box's sides, in cells
 
@@ -41,7 +40,9 @@ def find_frames(cosines: Cosines, shared: Tensor) -> Tensor:
 
     # The network fills the gap between two objects of the kind. Nothing there is like the source's object.
     is_object = ours > ours.amax(1, keepdim=True) / 2
-    likeness = box_mean((similarity * is_object[:, None]).amax(2).view(-1, 1, CELLS, CELLS), 1).flatten(1)
+    likeness = ops.box_filter((similarity * is_object[:, None]).amax(2).view(-1, 1, CELLS, CELLS), 1).flatten(
+        1
+    )
     worth = torch.stack([ours, theirs * likeness.clamp(min=1e-3) ** LIKENESS_POWER], 1)
     worth = (worth / worth.amax(2, keepdim=True)).unflatten(2, (CELLS, CELLS))
 

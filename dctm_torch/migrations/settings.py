@@ -5,7 +5,7 @@ from dataclasses import asdict
 from importlib.resources import files
 from typing import Any
 
-from ..config import PRESETS
+from ..config import PAPERS_WEIGHTS, PRESETS
 
 # For each release: its `default` preset, and in what each other preset differed from that.
 _PRESETS = json.loads(files(__package__).joinpath("presets.json").read_text("utf-8"))
@@ -14,7 +14,7 @@ _PRESETS = json.loads(files(__package__).joinpath("presets.json").read_text("utf
 def upgraded_settings(stored: dict[str, Any], release: str) -> dict[str, Any]:
     """Today's values of the preset that `stored` came from, with the changes that the user had made to it.
 
-    Settings that no longer exist are left out, and those that did not exist then are not added.
+    Settings that no longer exist are left out. Of those that did not exist then, only the solver is added.
     """
     changes = _PRESETS.get(release)
     if changes is None:
@@ -30,4 +30,6 @@ def upgraded_settings(stored: dict[str, Any], release: str) -> dict[str, Any]:
         chosen["descriptor"] = "dinov2+head"
     if chosen.get("checkpoint") == "shipped-1":
         chosen["checkpoint"] = "shipped"
-    return {key: chosen.get(key, today[key]) for key in stored if key in today}
+    if today["solver"] != "paper":  # the learned levels have no such weights
+        chosen = {key: value for key, value in chosen.items() if key not in PAPERS_WEIGHTS}
+    return {key: chosen.get(key, today[key]) for key in (*stored, "solver") if key in today}

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .heads import rename_heads
@@ -29,15 +28,6 @@ def upgraded_checkpoint(
         details = details | {"descriptor": "dinov2+head"}
         rename_heads(state := dict(state))
     return state, details
-
-
-def upgraded_confidence(weights: dict[str, Tensor], details: dict[str, Any]) -> dict[str, Tensor]:
-    """Version 1 read the measures of two kinds of features, and the weight between those."""
-    if details["version"] > 1:
-        return weights
-    first, second, of_field, circumstances, _ = weights["embed.weight"].split([15, 15, 4, 4, 1], 1)
-    agreement, similarity = (first + second).split([8, 7], 1)
-    return weights | {"embed.weight": torch.cat([agreement, of_field, similarity, circumstances], 1)}
 
 
 def upgraded_labeller(details: dict[str, Any]) -> dict[str, Any]:

@@ -8,11 +8,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import geometry
+from .. import geometry, ops
 from ..runtime.constants import constant
+from .grid import rings_of
 
 OWNERS_PER_CELL = 4  # along a side of the map of owners. It is even, so that no entry spans two quads
 _AGREE, _BREAK = 1.5, 2.5  # by how many cells two maps differ, where a break begins and where it is whole
+_SMOOTHING_ROUNDS = 3
 _COLOUR_WEIGHT, _MATCH_WEIGHT = 10.0, 100.0  # against the log of a corner's bilinear weight
 
 
@@ -39,6 +41,15 @@ def choose_owners(image: Tensor, cells: int, evidence: tuple[Tensor, Tensor, Ten
     rim = OWNERS_PER_CELL // 2
     owners = F.pixel_shuffle(score.max(1).indices.to(image.dtype), OWNERS_PER_CELL)
     return owners[:, :, rim:-rim, rim:-rim].byte()
+
+
+def without_breaks(field: Tensor, confidence: Tensor) -> Tensor:
+    """An `ops` field after continuous steps in which no neighbour stops pulling, and sure ones pull most."""
+    rings = rings_of(field.shape[-1], field.device)
+    weights = rings(geometry.resize(confidence.detach(), field.shape[-1]) + 0.1)[:, 0]
+    for _ in range(_SMOOTHING_ROUNDS):
+        field = ops.continuous_step(field, rings, weights, coupling=0.1)
+    return field
 
 
 class BrokenField:

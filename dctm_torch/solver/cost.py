@@ -1,5 +1,7 @@
 """What the solver asks of a descriptor."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,12 +15,7 @@ class Cost:
 
     Costs are near 0 for the same point and near 1 for unrelated ones. The solver truncates them.
     Positions are (x, y), and each image spans [-1, 1] in both.
-
-    Attributes:
-        screen: a cheaper cost that ranks candidates, so that this one prices only the best few; or None.
     """
-
-    screen: "Cost | None" = None
 
     def __call__(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
         """Price C candidate maps for each of K groups of S cells.
@@ -34,10 +31,10 @@ class Cost:
         raise NotImplementedError
 
     def nearest(self) -> tuple[Tensor, Tensor] | None:
-        """Offer nearest neighbours, for the start and as candidates, if they are cheap.
+        """Offer nearest neighbours as candidates. Without them, the solver reads them from `table`.
 
         Returns:
-            Each cell's best position (B, N, 2), and its weight (B, N) in [0, 1]; or None.
+            Each cell's best position (B, N, 2), and one less its cost there (B, N); or None.
         """
         return None
 
@@ -61,25 +58,9 @@ class Cost:
         return torch.cat(parts, 1)
 
 
-class DataTerm:
-    """A cost on a lattice, truncated (Eq. 9), and charged in full outside the target."""
-
-    def __init__(self, cost: Cost, centres: Tensor, truncation: float) -> None:
-        self.cost = cost
-        self.centres = centres
-        self.truncation = truncation
-        self.screen = None if cost.screen is None else DataTerm(cost.screen, centres, truncation)
-
-    def __call__(self, maps: Tensor, cells: Tensor) -> Tensor:
-        """Maps (B, K, C, 2, 3) on cells (K, S) -> (B, K, C, S)."""
-        # As `geometry.apply`, but with the long axis innermost, where it vectorises.
-        x, y = self.centres.flatten(0, 1)[cells][:, None, None].unbind(-1)
-        planar = maps[..., 2:].addcmul(maps[..., :1], x).addcmul_(maps[..., 1:2], y)
-        positions = planar.mT
-        costs = self.cost(maps, cells, positions).clamp(max=self.truncation)
-        return costs.where(geometry.inside(positions), self.truncation)
-
-    def of_field(self, field: Tensor) -> Tensor:
-        """Each cell's cost (B, N) under its own map."""
-        maps = field.flatten(1, 2)[:, :, None]
-        return self(maps, torch.arange(maps.shape[1], device=maps.device)[:, None])[..., 0, 0]
+def most_along_rows(table: Tensor) -> Tensor:
+    """The index (B, N) of the most in each row of (B, N, m * m). On a CPU it is far quicker than `argmax`."""
+    side = math.isqrt(table.shape[2])
+    blocks = table.unflatten(2, (side, side))
+    column = blocks.amax(2).argmax(2)
+    return blocks.gather(3, column[..., None, None].expand(-1, -1, side, 1))[..., 0].argmax(2) * side + column

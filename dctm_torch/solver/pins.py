@@ -11,18 +11,19 @@ import torch
 from torch import Tensor
 
 from .. import geometry
+from ..ops.linalg import ramp
 from .breaks import BrokenField
-from .linalg import ramp
+from .cost import Cost
 from .spline import Spline
 
 # Lengths are in unit coordinates.
-SMOOTH_REACH, PIECEWISE_REACH = 0.8, 0.3  # of a pin's pull, on those levels
+_SPLINE_WIDTH, _PULL_WIDTH = 0.8, 0.3  # of the spline through all pins, and of one pin's pull
 LARGE_MISS = (0.12, 0.25)  # from where a miss begins to pull, to where it does in full
 _PULLING_NOISE, _LABEL_NOISE = 0.05, 1e-3  # see `Spline`
 _LAST_REACH, _LAST_ROUNDS = 0.02, 3  # one round is exact, but for rounding and the outer half cell
 PINNED_CELLS = 256  # so that near pins can disagree
 
-# A match is marked up for leaving the place where the smooth field expects it.
+# A match is marked up for leaving the place where the pins expect it.
 PRICE = 0.15  # of the cost, at a pin
 PRICE_REACH = 0.3  # the distance from a pin at which the price has fallen by e
 LEEWAY = (0.1, 0.5)  # at a pin, and for each unit of distance from it
@@ -82,11 +83,13 @@ class Pins:
         """(B, N, 2): from where a field takes each pin, to its place."""
         return self.theirs - geometry.transfer(field, self.ours)
 
-    def pulled(self, field: Tensor, reach: float) -> Tensor:
+    def pulled(self, field: Tensor) -> Tensor:
         """The field (B, n, n, 2, 3), bent towards the pins that it misses by much."""
         misses = self.misses(field)
         misses = misses * ramp(misses.detach().norm(dim=2, keepdim=True), LARGE_MISS)
-        return _bent(field, Spline(self.ours, self.present, field.shape[1], reach, _PULLING_NOISE)(misses))
+        return _bent(
+            field, Spline(self.ours, self.present, field.shape[1], _PULL_WIDTH, _PULLING_NOISE)(misses)
+        )
 
     def held(self, field: Tensor) -> Tensor:
         """The field, bent as little as takes each pin to its place."""
@@ -109,7 +112,7 @@ class Pins:
         """
         cells = field.shape[1]
         count = self.present.sum(1, keepdim=True).clamp(min=1)
-        spline = Spline(self.ours, self.present, cells, SMOOTH_REACH, _LABEL_NOISE)
+        spline = Spline(self.ours, self.present, cells, _SPLINE_WIDTH, _LABEL_NOISE)
         off_pose = self.theirs - geometry.apply(pose[:, None], self.ours)
         through_pins = _bent(pose[:, None, None], spline(off_pose))
 
@@ -128,12 +131,29 @@ class Pins:
         total = (nearest * self.present).sum(1, keepdim=True) + 1e-3
         return total / (self.present.sum(1, keepdim=True) + 1e-3)
 
-    def surcharge(self, expected: Tensor, places: Tensor) -> Tensor:
-        """(B, N, M) on the target's `places` (m, m, 2), for cells that a held field takes to (B, n, n, 2)."""
-        distances = self.distances(expected.shape[1])[..., None]
-        gaps = (expected.flatten(1, 2)[:, :, None] - places.flatten(0, 1)).square().sum(3)
-        leeway = LEEWAY[0] + LEEWAY[1] * distances
-        return PRICE * (-distances / PRICE_REACH).exp() * gaps / (gaps + leeway**2)
+
+class PinnedCost(Cost):
+    """A cost that is marked up, near the pins, for leaving the field that they bend `pose` (B, 2, 3) to."""
+
+    def __init__(self, cost: Cost, pins: Pins, pose: Tensor, cells: int) -> None:
+        self.cost = cost
+        bends = Spline(pins.ours, pins.present, cells, _SPLINE_WIDTH, _PULLING_NOISE)
+        moves = bends(pins.theirs - geometry.apply(pose[:, None], pins.ours))
+        self.expected = geometry.positions(_bent(pose[:, None, None], moves)).flatten(1, 2)
+        distances = pins.distances(cells)
+        self.price = PRICE * (-distances / PRICE_REACH).exp()
+        self.leeway = (LEEWAY[0] + LEEWAY[1] * distances) ** 2
+
+    def __call__(self, maps: Tensor, cells: Tensor, positions: Tensor) -> Tensor:
+        gaps = (positions - self.expected[:, cells][:, :, None]).square().sum(4)
+        price, leeway = (values[:, cells][:, :, None] for values in (self.price, self.leeway))
+        return self.cost(maps, cells, positions) + price * gaps / (gaps + leeway)
+
+    def table(self, centres: Tensor, places: Tensor, linear: Tensor) -> Tensor:
+        across, down = (self.expected[..., None] - places[0, :, 0]).square().unbind(2)
+        gaps = (down[..., None] + across[:, :, None]).flatten(2)
+        shares = gaps / (gaps + self.leeway[..., None])
+        return self.cost.table(centres, places, linear).addcmul(self.price[..., None], shares)
 
 
 def _bent(field: Tensor, moves: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import geometry
-from .linalg import eye_like, solve_positive
+from ..ops.linalg import eye_like, solve_positive
 
 _NARROWER, _WEAKER = 3, 8  # each bell, against the one before. That is near to a thin-plate spline
 _NARROWEST = 0.4  # of a cell

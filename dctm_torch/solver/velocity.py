@@ -37,11 +37,12 @@ def drift(points: Tensor, velocity: Tensor, steps: int) -> Tensor:
     return points
 
 
-def fit_velocity(starts: Tensor, ends: Tensor, weights: Tensor) -> Tensor:
+def fit_velocity(starts: Tensor, ends: Tensor, weights: Tensor, stiffness: float = 1) -> Tensor:
     """The smooth velocity that best carries `starts` to `ends`, both (B, N, 2).
 
     Each round lets both drift for half the time, towards each other, and adds what closes the gap there.
     `weights` (B, N) are areas: a sure match of each cell's centre weighs as much as that cell is large.
+    Under a higher `stiffness`, a bend is about so many times as wide.
     """
     velocity = starts.new_zeros(len(starts), 2, CELLS, CELLS)
     for number in range(ROUNDS):
@@ -51,7 +52,7 @@ def fit_velocity(starts: Tensor, ends: Tensor, weights: Tensor) -> Tensor:
         pulls = weights * (1 + gaps.square().sum(2) / _between(TOLERANCE, progress) ** 2) ** -2
         wishes = F.pad(gaps, (0, 1), value=1.0) * pulls[..., None]
         wish, mass = _density(wishes, (ours + theirs) / 2).split([2, 1], 1)
-        velocity = regularised(velocity, mass, wish, _between(STIFFNESS, progress))
+        velocity = regularised(velocity, mass, wish, _between(STIFFNESS, progress) * min(stiffness, 1e3) ** 4)
     return velocity
 
 

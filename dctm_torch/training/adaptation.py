@@ -65,7 +65,7 @@ def adapt(
     if not isinstance(descriptor.head, Head | None):
         raise ValueError("these weights have no adapters to train: start from the shipped ones instead")
     objects = [one for in_file in files for one in in_file]
-    training, held_pairs = split(objects, recipe.seed) if objects else ([], [])
+    training, held_pairs = split(objects) if objects else ([], [])
     kept = set(map(id, training))
     files = [[one for one in in_file if id(one) in kept] for in_file in files]
     source = GroupSource(files, photos or [one.image for one in training])
@@ -91,9 +91,12 @@ def adapt(
     )
 
 
-def split(objects: list[Annotation], seed: int) -> tuple[list[Annotation], list[Pair]]:
-    """The objects to train on, and pairs from those to the images held back. No image is in both."""
-    draw = random.Random(seed)
+def split(objects: list[Annotation]) -> tuple[list[Annotation], list[Pair]]:
+    """The objects to train on, and pairs from those to the images held back. No image is in both.
+
+    The recipe's seed has no say: a run that goes on from another must hold back what that one did.
+    """
+    draw = random.Random(0)
     held = set()
     usable = []
     share = min(_HELD_SHARE, _MOST_HELD / len({one.image for one in objects}))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import geometry
-from ..descriptors.fcss import AffineFCSS
+from ..ops.fcss import AffineFCSS
 from .samples import Batch
 
 BLUR = 0.04  # of the soft label, in unit coordinates: the teacher is no more exact

@@ -1,6 +1,7 @@
 """Weak supervision: matches between images of one class that survive the round trip."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -11,18 +12,19 @@ from .. import geometry
 from ..config import Config
 from ..descriptors.cosine import CosineCost, Cosines
 from ..descriptors.head import standardised
-from ..descriptors.subspace import principal_components
 from ..io.tensors import read_tensors, write_tensors
-from ..solver import consistency
-from ..solver.algorithm import Problem, solve
+from ..ops.fields import to_maps
+from ..solver.consistency import opposite
+from ..solver.fitting import fit_affine
 from ..solver.noise import Noise, noise_table
-from ..solver.refine import refine
+from ..solver.pyramid import Problem, Solver
 from .views import ClassViews
 from .whitening import Whitening
 
 CELLS = 20
 _PARTNERS = 4  # each image is paired with this many of the class's others
-_CONFIG = Config(levels=(12, CELLS), iterations=(2, 2))
+# The paper's solver, as the learned one has seen labels.
+_CONFIG = Config(solver="paper", levels=(12, CELLS), iterations=(2, 3), radius=8, data_weight=300)
 _BUDGET = 2**28
 
 
@@ -54,26 +56,17 @@ def deep_tokens(views: ClassViews, images: int | None = None) -> Tensor:
 def label(features: Tensor) -> Labels:
     """Match a class's images with the solver, on untrained features (images, C, h, w)."""
     device = features.device
-    guides = principal_components(features, 3)
+    places = geometry.centres(CELLS, device).flatten(0, 1)
     pairs = _choose_pairs(features.mean((2, 3)).cpu())
     parts = []
     for some in pairs.split(8):
         both_ways = torch.cat([some, some.flip(1)])
         source, target = features[both_ways[:, 0]], features[both_ways[:, 1]]
-        cosines = Cosines(source, target, two_way=True)
-        guide = guides[both_ways[:, 0]]
-        problems = [
-            Problem(
-                CosineCost(cosines, cells, _BUDGET, balanced=True),
-                geometry.resize(guide, cells),
-                count,
-            )
-            for cells, count in zip(_CONFIG.levels, _CONFIG.iterations, strict=True)
-        ]
-        field = solve(
-            problems, geometry.identity(len(source), device), _CONFIG, Noise(noise_table(0).to(device))
-        )
-        field = refine(field, problems[-1].cost, problems[-1].guide, _CONFIG)
+        cost = partial(CosineCost, Cosines(source, target, two_way=True), budget=_BUDGET)
+        nearest, cosines = cost(CELLS).nearest()
+        start = fit_affine(places, nearest, cosines.clamp(min=0) ** 4, geometry.identity(len(source), device))
+        solved = Solver(_CONFIG)(Problem(cost, source), start, Noise(noise_table(0).to(device)))
+        field = to_maps(solved.field).contiguous()
         parts.append((both_ways, field.cpu(), _weights(field, source, target).cpu()))
     return Labels(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
@@ -92,5 +85,9 @@ def _weights(field: Tensor, source: Tensor, target: Tensor) -> Tensor:
     source = F.normalize(geometry.resize(source, CELLS), dim=1)
     similarity = (source * F.normalize(geometry.sample(target, geometry.positions(field)), dim=1)).sum(1)
     nearest = (source.flatten(2).mT @ target.flatten(2)).amax(2).view_as(similarity)
-    returns = (consistency.round_trip_error(field)[:, 0] / 0.07).square().mul(-0.5).exp()
+    moves = geometry.positions(field) - geometry.centres(CELLS, field.device)
+    back = geometry.sample(opposite(moves).movedim(3, 1), geometry.positions(field)).movedim(1, 3)
+    returns = ((moves + back).norm(dim=3) / 0.07).square().mul(-0.5).exp() * geometry.inside(
+        geometry.positions(field)
+    )
     return returns * ((similarity - nearest).clamp(max=0) / 0.1).exp() * similarity.clamp(min=0)

@@ -1,5 +1,6 @@
 """Pairs whose right answer is known, solved, for the confidence to learn from."""
 
+import math
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,26 +12,28 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
-from ..features import concatenate
 from ..fields.solution import Solution
 from ..labels.annotation import Annotation
 from ..labels.image import ImageRef
-from ..matching.confidence import measures_for
-from ..matching.evidence import CELLS
-from ..model import DCTM
+from ..matching.confidence import CELLS
+from ..ops.fields import to_maps
+from ..solver.breaks import choose_owners
 from .scenes import CANVAS, Scene, read_rgb
+from .solving import CachedMatcher
 from .views import random_warp
 
 MOST_POINTS = 32
 _OBJECTS, _PHOTOS = 6, 3  # in a group: labelled objects of one category, and photos of one class
-_CANVAS_CLASSES = 3
+_CLASSES = 5  # in a group of photos without labels
 _PLACINGS = 10  # tries to put two objects apart
 _TOLERANCE = 0.1  # of the object's size
+_SAME_POINT = 0.02  # in unit coordinates
 _WARP_TOLERANCE = 0.08  # in unit coordinates: a tenth of an object that spans two fifths of the image
 _BACKGROUND_MARGIN = 0.2  # of the object's size: background is what lies further from its box
 # What all of a pair's cells weigh together, and what a point weighs that the target has no label for,
 # against one keypoint.
-_BACKGROUND_WEIGHT, _UNRELATED_WEIGHT, _WARP_WEIGHT, _UNSHOWN_WEIGHT = 3.0, 8.0, 12.0, 0.3
+_BACKGROUND_WEIGHT, _WARP_WEIGHT, _UNSHOWN_WEIGHT = 2.0, 12.0, 0.1
+_SHARED_WEIGHT, _SURFACE_WEIGHT = 10.0, 4.0  # of all cells, for the other two labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,7 @@ class Shot:
     points: Tensor | None = None  # (I, K, 2) for I objects of the kind, NaN without a label
     boxes: Tensor | None = None  # (I, 2, 2)
     occluder: Tensor | None = None  # (2, 2)
+    is_turned: bool = False  # far from upright, or mirrored
 
     def covers(self, points: Tensor) -> Tensor:
         if self.occluder is None:
@@ -50,9 +54,12 @@ class Shot:
 
 
 def solve_group(
-    model: DCTM, categories: Sequence[Sequence[Annotation]], classes: Sequence[Sequence[Path]], seed: int
+    matcher: CachedMatcher,
+    categories: Sequence[Sequence[Annotation]],
+    classes: Sequence[Sequence[Path]],
+    seed: int,
 ) -> dict[str, Tensor]:
-    """Draw a few images and solve pairs of them, both ways. Each tensor has a row for each direction."""
+    """Draw a few images and solve pairs of them, both ways. Each tensor is (pairs, 2, ...)."""
     draw = random.Random(seed)
     [members] = draw.choices(categories, [len(category) ** 0.3 for category in categories])
     ours, *others = draw.sample(classes, min(len(classes), 8))
@@ -71,80 +78,111 @@ def solve_group(
     original = draw.choice([shot for shot in objects + photos if shot.occluder is None])
     copies = dict(_copy(original, strength, clutter, draw) for strength in (draw.random() ** 2 / 3, 1))
 
-    pairs = [*combinations(objects, 2), *combinations(photos, 2), *((stranger, one) for one in photos[:2])]
+    copies |= dict(_turned(shot, draw, may_mirror=True) for shot in (original, original))
+    turned = [_turned(shot, draw)[0] for shot in objects[:2] if shot.occluder is None]
+
+    pairs = [
+        *zip(turned, objects[2:], strict=False),
+        *combinations(objects, 2),
+        *combinations(photos, 2),
+        *((stranger, one) for one in photos[:2]),
+    ]
     pairs += [*zip(objects, photos[1:], strict=False), *((copy, original) for copy in copies)]
     warps = {(copy, original): warp for copy, warp in copies.items()}
     warps |= {(original, copy): geometry.invert(warp) for copy, warp in copies.items()}
-    return _solved(model, pairs, warps)
+    return _solved(matcher, pairs, warps, draw)
 
 
-def solve_canvases(model: DCTM, classes: Sequence[Sequence[Path]], seed: int) -> dict[str, Tensor]:
-    """As `solve_group`, for photos of a few classes on one blank colour, which is alike in every pair."""
-    draw = random.Random(seed)
-    grey = draw.choice([0.0, 1.0, draw.random()])
-    share = draw.uniform(0.35, 1.0)
+def solve_classes(matcher: CachedMatcher, classes: Sequence[Sequence[Path]], seed: int) -> dict[str, Tensor]:
+    """As `solve_group`, for photos of a few classes, and turned copies of some.
+
+    Often all lie on one blank colour, which is then alike in every pair.
+    """
+    draw = random.Random(f"classes {seed}")
+    grey, share = draw.choice([0.0, 1.0, draw.random()]), draw.uniform(0.35, 1.0)
+    is_on_canvas = draw.random() < 0.4
     shots = [
-        Shot(Scene.of(path, None, grey, share, draw).render()[None], path.parent)
-        for photos in draw.sample(classes, min(len(classes), _CANVAS_CLASSES))
+        Shot(
+            Scene.of(path, None, grey, share, draw).render()[None] if is_on_canvas else read_rgb(path),
+            path.parent,
+        )
+        for photos in draw.sample(classes, min(len(classes), _CLASSES))
         for path in draw.sample(photos, min(len(photos), 2))
     ]
-    return _solved(model, [*pairwise(shots), *zip(shots, shots[2:], strict=False)], {})
+    pairs, warps = [*pairwise(shots), *zip(shots[::2], shots[3::2], strict=False)], {}
+    for shot in shots[::3]:
+        copy, warp = _turned(shot, draw, may_mirror=True)
+        pairs.append((copy, shot))
+        warps |= {(copy, shot): warp, (shot, copy): geometry.invert(warp)}
+    return _solved(matcher, pairs, warps, draw)
 
 
+@torch.no_grad()
 def _solved(
-    model: DCTM, pairs: list[tuple[Shot, Shot]], warps: dict[tuple[Shot, Shot], Tensor]
+    matcher: CachedMatcher,
+    pairs: list[tuple[Shot, Shot]],
+    warps: dict[tuple[Shot, Shot], Tensor],
+    draw: random.Random,
 ) -> dict[str, Tensor]:
-    encoded = {shot: model.encode(shot.image) for shot in dict.fromkeys(chain.from_iterable(pairs))}
-    sources, targets = (concatenate([encoded[shot] for shot in side]) for side in zip(*pairs, strict=True))
-    with model.pipeline.own_modes():
-        aligned, pair = model.pipeline.find_field(sources, targets)
-        values = measures_for(aligned, pair).cpu()
-    solution = Solution(aligned.field, aligned.verified, aligned.owners).map(Tensor.cpu)
-    directed = [*pairs, *((target, source) for source, target in pairs)]
-    rows = [_labels(solution[k : k + 1], *both, warps.get(both)) for k, both in enumerate(directed)]
-    return {"measures": values.half()} | {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+    encoded = {shot: matcher.encode(shot.image) for shot in dict.fromkeys(chain.from_iterable(pairs))}
+    rows = []
+    for both in pairs:
+        # A user may leave out some of the levels on pixels, or have no images for them.
+        pixel_levels = draw.choice([0, 1, *[None] * 8])
+        solved, pair = matcher.solve(encoded[both[0]], encoded[both[1]], pixel_levels=pixel_levels)
+        assert solved.evidence is not None
+        assert pair.images is not None
+        owners = choose_owners(pair.images, solved.field.shape[-1])
+        there, back = Solution(to_maps(solved.field), solved.evidence, owners).map(Tensor.cpu).split(1)
+        ways = [
+            _labels(there, *both, warps.get(both)),
+            _labels(back, both[1], both[0], warps.get((both[1], both[0]))),
+        ]
+        labels = {name: torch.stack([way[name] for way in ways]) for name in ways[0]}
+        rows.append(labels | {"evidence": geometry.resize(solved.evidence, CELLS).cpu()})
+    return {name: torch.stack([row[name] for row in rows]).half() for name in rows[0]}
 
 
 def _labels(solution: Solution, source: Shot, target: Shot, warp: Tensor | None) -> dict[str, Tensor]:
-    """Whether each match is right, which cells show what both images have, and the pair's score.
-
-    A weight stands beside each label of a cell or a point.
-    """
+    """The truth for each field of a `Verdict`, in its order. A cell's or a point's has a weight."""
     cells = geometry.centres(CELLS).flatten(0, 1)
-    right = torch.zeros(len(cells))
-    weights = torch.zeros(len(cells))
-    score = 1.0
+    right, shared, same_surface = labels = torch.zeros(3, len(cells))
+    weights = torch.tensor([[0], [_SHARED_WEIGHT], [_SURFACE_WEIGHT]]).repeat(1, len(cells))
     points = torch.zeros(0, 4)  # x, y, whether right, and the weight
-    shared = torch.zeros(len(cells))
-    is_shared_known = True
+    score, is_one_scene, is_turned = 1.0, False, source.is_turned != target.is_turned
     if warp is not None:
         truth = geometry.apply(warp, cells)
-        is_near = (solution.transfer(cells[None])[0] - truth).norm(dim=1) < _WARP_TOLERANCE
-        right = (is_near & geometry.inside(truth) & ~target.covers(truth) & ~source.covers(cells)).float()
-        weights += _WARP_WEIGHT / len(cells)
-        shared = geometry.inside(truth).float()
+        misses = (solution.transfer(cells[None])[0] - truth).norm(dim=1)
+        is_shown = geometry.inside(truth) & ~target.covers(truth) & ~source.covers(cells)
+        right += is_shown & (misses < _WARP_TOLERANCE)
+        shared += geometry.inside(truth)
+        same_surface += is_shown & (misses < _SAME_POINT)
+        weights[0] = _WARP_WEIGHT
+        score = min(1.0, 1.5 * float(right.sum() / is_shown.sum().clamp(min=1))) if is_turned else 1.0
+        is_one_scene = bool(same_surface.sum() > 0.3 * is_shown.sum())
+        is_turned = is_turned and bool(same_surface.sum() < 0.9 * is_shown.sum())
     elif source.kind != target.kind:
-        weights = weights + _UNRELATED_WEIGHT / len(cells)
         score = 0.0
     elif source.boxes is not None:
-        points, score = _keypoint_labels(solution, source, target)
+        points, share = _keypoint_labels(solution, source, target)
+        score = share if is_turned else min(1.0, 0.3 + 1.4 * share)
         low, high = source.boxes[:, :, None].unbind(1)
         depths = torch.minimum(cells - low, high - cells)  # (I, N, 2): how far inside each box
         is_far = (depths < -_BACKGROUND_MARGIN * (high - low).amax(2, keepdim=True)).any(2).all(0)
-        weights = (is_far | source.covers(cells)) * (_BACKGROUND_WEIGHT / len(cells))
-        shared = (depths * CELLS / 2 + 0.5).clamp(0, 1).prod(2).amax(0)
+        weights[0] = (is_far | source.covers(cells)) * _BACKGROUND_WEIGHT
+        shared += (depths * CELLS / 2 + 0.5).clamp(0, 1).prod(2).amax(0)
     else:
-        is_shared_known = False
+        weights[1] = 0
     return {
-        "cells": torch.stack([right, weights]).view(2, CELLS, CELLS),
-        "shared": torch.stack([shared, torch.full_like(shared, is_shared_known)]).view(2, CELLS, CELLS),
+        "cells": labels.view(3, CELLS, CELLS),
+        "weights": weights.view(3, CELLS, CELLS),
         "points": F.pad(points, (0, 0, 0, MOST_POINTS - len(points))),
-        "score": torch.tensor(score),
+        "pair": torch.tensor([score, is_one_scene, is_turned]),
     }
 
 
 def _keypoint_labels(solution: Solution, source: Shot, target: Shot) -> tuple[Tensor, float]:
-    """The rows of `_labels`' points, and the score. A match with either of two objects is right."""
+    """The rows of `_labels`' points, and the share that is right. A match with either of two objects is."""
     assert source.points is not None
     assert target.points is not None
     assert target.boxes is not None
@@ -157,7 +195,7 @@ def _keypoint_labels(solution: Solution, source: Shot, target: Shot) -> tuple[Te
     is_shown = misses.isfinite().any(1)
     weights = ours.isfinite().all(2) * torch.where(is_shown, 1, _UNSHOWN_WEIGHT)
     rows = torch.cat([ours.nan_to_num(), is_right[..., None], weights[..., None]], 2).flatten(0, 1)
-    return rows[:MOST_POINTS], min(1.0, 0.3 + 1.4 * float(is_right.sum() / is_shown.sum().clamp(min=1)))
+    return rows[:MOST_POINTS], float(is_right.sum() / is_shown.sum().clamp(min=1))
 
 
 def _labelled(
@@ -186,9 +224,8 @@ def _two(one: Annotation, other: Annotation, backdrop: Path | ImageRef, draw: ra
         if not second.overlaps(first):
             points = torch.stack([first.moved(one.points), second.moved(other.points)])
             boxes = torch.tensor([first.moved_box(one.box), second.moved_box(other.box)]).view(2, 2, 2)
-            return Shot(
-                second.render()[None], one.kind, *(geometry.to_unit(x, CANVAS) for x in (points, boxes))
-            )
+            points, boxes = (geometry.to_unit(values, CANVAS) for values in (points, boxes))
+            return Shot(second.render()[None], one.kind, points, boxes)
     return None
 
 
@@ -206,6 +243,41 @@ def _copy(shot: Shot, strength: float, clutter: Sequence[Path], draw: random.Ran
     )
     copy = Shot(geometry.view(shot.image, warp[None], 400, draw.choice(["zeros", "reflection"])), shot.kind)
     return _occluded(copy, clutter, draw) if draw.random() < 0.7 else copy, warp
+
+
+def _turned(shot: Shot, draw: random.Random, may_mirror: bool = False) -> tuple[Shot, Tensor]:
+    """The image far from upright or mirrored, and the map (2, 3) from it to the original."""
+    is_mirrored = may_mirror and draw.random() < 0.6
+    angle = draw.choice([90, 180, 180, 270, draw.uniform(60, 300), *[0] * 5 * is_mirrored])
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    size = torch.tensor(shot.image.shape[:1:-1])
+    turned_size = size.flip(0) if abs(sin) > 0.7 else size
+    linear = (
+        torch.tensor([[cos, -sin], [sin, cos]])
+        * torch.tensor([1 - 2 * is_mirrored, 1])
+        * turned_size
+        / size[:, None]
+    )
+    jitter = random_warp(torch.Generator().manual_seed(draw.getrandbits(32)))
+    warp = geometry.compose(
+        F.pad(linear, (0, 1)), geometry.identity(1)[0].lerp(jitter, draw.choice([0, 0.5]))
+    )
+    height, width = turned_size.flip(0).tolist()
+    places = geometry.apply(warp, geometry.to_unit(geometry.pixel_grid((height, width)), (height, width)))
+    turned = Shot(
+        geometry.sample(shot.image, places[None], draw.choice(["zeros", "border"])), shot.kind, is_turned=True
+    )
+    if shot.points is None or shot.boxes is None:
+        return turned, warp
+    back = geometry.invert(warp)
+    corners = geometry.apply(
+        back,
+        geometry.apply(
+            geometry.frame_of(shot.boxes.flatten(1))[:, None], 2 * geometry.centres(2).flatten(0, 1)
+        ),
+    )
+    boxes = torch.stack(corners.aminmax(dim=1), 1)
+    return replace(turned, points=geometry.apply(back, shot.points), boxes=boxes), warp
 
 
 def _backdrop(

@@ -129,7 +129,7 @@ def affine_field(match: Match, style: str = "grid") -> Figure:
 
 
 def convergence(steps: Sequence[Step]) -> Figure:
-    """Draw the paper's Figure 4: a row for each level, with each step's warp and energy.
+    """Draw the paper's Figure 4: a row for each level, with each step's warp and both terms of its energy.
 
     Args:
         steps: what `DCTM.trace` returned.
@@ -155,7 +155,8 @@ def convergence(steps: Sequence[Step]) -> Figure:
         show(grid[1, 0], first.target, steps[0].match.target_size, "target")
     for row, level in zip(grid, levels, strict=True):
         for axes, step in zip(row[1:], level, strict=False):
-            title = f"level {step.level + 1}, {step.kind} {step.iteration + 1}\nenergy {step.energy[0]:.1f}"
+            title = f"level {step.level + 1}, {step.kind} {step.iteration + 1}"
+            title += f"\ndata {step.data[0]:.3f}, smooth {step.smoothness[0]:.3f}"
             show(axes, Preview.of(step.match.sides, 224).warped, (height, width), title)
     return figure
 

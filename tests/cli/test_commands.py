@@ -52,7 +52,7 @@ def test_match_writes_everything(folder):
 
 def test_regions_gaps_and_a_second_run_into_one_folder(folder, capsys, caplog):
     (folder / "points.csv").write_text("part,x,y\neye,127,47\nlamp,,\nfar,900,5\n")
-    boxes = ["--src-box", "-5", "0", "200", "150", "--tgt-box", "0,0,180,150", "--set", "fine_levels=16"]
+    boxes = ["--src-box", "-5", "0", "200", "150", "--tgt-box", "0,0,180,150", "--set", "patch_sizes=32"]
     assert (
         main(["match", *boxes, "src.png", "tgt.png", "-o", "out", "--keypoints", "points.csv", *QUICK_FLAGS])
         == 0

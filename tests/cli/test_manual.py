@@ -17,14 +17,14 @@ from dctm_torch.cli import evaluate, evaluate_labelling, evaluate_warps, main
 from dctm_torch.cli.parser import EXAMPLES, build_parser
 from dctm_torch.evaluation import ablation, baseline
 from dctm_torch.evaluation.report import select
-from dctm_torch.training import adaptation, confidence_trainer
+from dctm_torch.training import adaptation, solver_trainer
 
 QUICKER = {
     "train": "--steps 1 --pairs-per-step 1 --images-per-class 2",
     "batch": "--workers 0",
     "propagate": "--workers 0",
     "label": "--port 0",
-    "benchmark": "--presets fast --repeats 1 --set descriptor=daisy --set fine_levels=()",
+    "benchmark": "--presets fast --repeats 1 --set descriptor=daisy --set patch_sizes=()",
     "evaluate": "--limit 1 --references 1",
     "evaluate alignment": "--limit 2",
     "evaluate video": "--limit 2 --references 2",
@@ -82,13 +82,13 @@ def test_the_commands_of_a_page_run(page, monkeypatch):
     monkeypatch.setattr(ablation, "select", lambda *arguments: select(*arguments)[:1])
     monkeypatch.setattr(server, "serve", lambda project, *_: project.store.close())  # it would never end
     monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
-    monkeypatch.setattr(confidence_trainer, "DCTM", partial(DCTM, **SMALL))
-    monkeypatch.setattr(adaptation, "_WHITENING_PAIRS", 2)
+    monkeypatch.setattr(solver_trainer, "DCTM", partial(DCTM, **SMALL))
+    monkeypatch.setattr(adaptation, "_WHITENING_GROUPS", 2)
     monkeypatch.setattr(adaptation, "_HELD_PAIRS", 1)
     for line in LISTS[page]:
-        words = shlex.split(re.sub(r"^torchrun .* -m dctm_torch", "dctm", line))
-        if words[:3] == ["python", "-m", confidence_trainer.__name__]:
-            confidence_trainer.main([*words[3:], "--groups", "1", "--steps", "2"])
+        words = shlex.split(re.sub(r"^torchrun .* -m dctm_torch ", "dctm ", line))
+        if words[:3] == ["python", "-m", solver_trainer.__name__]:
+            solver_trainer.main([*words[3:], "--groups", "1", "--steps", "1", "--head-steps", "2"])
             continue
         if words[0] == "ssh":
             continue

@@ -11,7 +11,7 @@ from dctm_torch.descriptors.cosine import CosineCost, Cosines
 
 @pytest.mark.parametrize("budget", [100, 2**30], ids=["features", "volume"])
 def test_both_routes_give_the_interpolated_dot_product(budget):
-    source, target = F.normalize(torch.randn(2, 5, 4, 4), dim=1), F.normalize(torch.randn(2, 5, 7, 7), dim=1)
+    source, target = F.normalize(torch.randn(2, 5, 4, 4), dim=1), F.normalize(torch.randn(2, 5, 3, 3), dim=1)
     cost = CosineCost(Cosines(source, target), 4, budget)
     cells, positions = torch.tensor([[0, 5], [7, 9], [15, 3]]), 2.2 * torch.rand(2, 3, 4, 2, 2) - 1.1
     priced = cost(torch.empty(2, 3, 4, 2, 3), cells, positions)
@@ -33,18 +33,6 @@ def test_nearest_neighbours_find_a_permutation(budget):
     torch.testing.assert_close(weights, torch.ones(1, 25))
 
 
-def test_the_surcharge_matches_sinkhorn_in_the_log_domain():
-    source, target = F.normalize(torch.rand(2, 1, 8, 5, 5), dim=2)
-    logits = (source.flatten(2).mT @ target.flatten(2))[0].double() / 0.03
-    potential = torch.zeros(25)
-    for _ in range(3):
-        potential = potential + 0.7 * ((logits - potential).softmax(1).sum(0) + 1e-4).log()
-    expected = 0.03 * (potential - potential.mean())
-    torch.testing.assert_close(
-        Cosines(source, target).crowding.flatten(), expected.float(), atol=1e-4, rtol=0
-    )
-
-
 def test_the_table_is_what_pricing_every_place_gives():
     cost = CosineCost(Cosines(*torch.randn(2, 2, 5, 4, 4)), 4, 2**30)
     arguments = geometry.centres(4), geometry.centres(4), torch.eye(2).expand(2, 2, 2)
@@ -57,5 +45,5 @@ def test_sharing_between_the_directions_changes_no_cost(budget):
     shared, apart = (Cosines(source, source.roll(2, 0), two_way) for two_way in (True, False))
     arguments = torch.empty(4, 2, 3, 2, 3), torch.tensor([[0, 5], [7, 9]]), 2 * torch.rand(4, 2, 3, 2, 2) - 1
     torch.testing.assert_close(
-        CosineCost(shared, 6, budget, True)(*arguments), CosineCost(apart, 6, 2**30, True)(*arguments)
+        CosineCost(shared, 6, budget)(*arguments), CosineCost(apart, 6, 2**30)(*arguments)
     )

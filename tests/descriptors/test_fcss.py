@@ -3,17 +3,18 @@ import pytest
 import torch
 from references import cell_centres, fcss_at
 
-from dctm_torch import geometry
-from dctm_torch.descriptors.fcss import AffineFCSS, FCSSCost, Stacks
-from dctm_torch.descriptors.subspace import principal_components
-from dctm_torch.solver.cost import Cost, DataTerm
+from dctm_torch import geometry, ops
+from dctm_torch.descriptors.fcss import FCSSCost, Stacks
+from dctm_torch.ops.subspace import principal_components
+from dctm_torch.solver.cost import Cost
+from dctm_torch.solver.data import Tokens
 
 
 @pytest.fixture
 def fcss():
-    module = AffineFCSS([6, 6], taps=3, rank=6, generator=torch.Generator().manual_seed(0)).requires_grad_(
-        False
-    )
+    module = ops.AffineFCSS(
+        [6, 6], taps=3, rank=6, generator=torch.Generator().manual_seed(0)
+    ).requires_grad_(False)
     module.log_bandwidths.copy_(torch.tensor([-0.5, 0.3]))
     return module
 
@@ -47,7 +48,9 @@ def test_the_cost_is_the_l1_distance_whatever_the_budget(fcss, budget):
     cost = FCSSCost(Stacks(fcss, list(source), list(target)), 4, True, budget)
     maps = 0.5 * torch.eye(2, 3) + 0.1 * torch.randn(1, 3, 2, 2, 3)
     cells = torch.tensor([[0, 5], [7, 9], [15, 3]])
-    priced = DataTerm(cost, geometry.centres(4), truncation=9.0)(maps, cells)
+    priced = cost(
+        maps, cells, geometry.apply(maps[:, :, :, None], geometry.centres(4).view(-1, 2)[cells][:, None])
+    )
     for k, c, s in np.ndindex(3, 2, 2):
         point, matrix = cell_centres(4)[cells[k, s]], maps[0, k, c].numpy()
         ours = reference(fcss, source[:, 0], point, np.eye(2))
@@ -58,13 +61,9 @@ def test_the_cost_is_the_l1_distance_whatever_the_budget(fcss, budget):
 def test_transformed_patterns_undo_a_quarter_turn_and_upright_ones_do_not(fcss):
     source = list(torch.rand(2, 1, 6, 12, 12))
     target = [depth.rot90(1, (2, 3)) for depth in source]
-    turn = torch.tensor([[0.0, 1, 0], [-1, 0, 0]]).expand(1, 12, 12, 2, 3)
-    affine, upright = (
-        DataTerm(FCSSCost(Stacks(fcss, source, target), 12, flag, 2**30), geometry.centres(12), 9.0)
-        .of_field(turn)
-        .mean()
-        for flag in (True, False)
-    )
+    turn = ops.affine_field(torch.tensor([[[0.0, 1, 0], [-1, 0, 0]]]), (12, 12))[:, :, :, None]
+    costs = (FCSSCost(Stacks(fcss, source, target), 12, flag, 2**30) for flag in (True, False))
+    affine, upright = (Tokens(cost, 12, source[0]).costs(turn).mean() for cost in costs)
     assert affine < 1e-3
     assert upright > 0.5
 

@@ -3,7 +3,6 @@ import pickle
 import socket
 import subprocess
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,12 +15,11 @@ from torch import nn
 from transformers import Dinov2Config, Dinov2Model, Dinov2WithRegistersConfig, Dinov2WithRegistersModel
 
 from dctm_torch import DCTM, Descriptor, geometry
-from dctm_torch.descriptors import backbones, weights
+from dctm_torch.descriptors import Cost, backbones, weights
 from dctm_torch.descriptors.checkpoint import save_checkpoint, shipped_folder
 from dctm_torch.descriptors.daisy import Daisy
-from dctm_torch.matching.pair import Pair
 
-BARE = SMALL | {"levels": (8, 16), "iterations": (3, 2), "refine_levels": (), "fine_levels": ()}
+BARE = SMALL | {"patch_sizes": ()}
 
 
 class Patches(Descriptor):
@@ -198,17 +196,21 @@ def test_a_server_that_never_answers_is_given_up_on(monkeypatch):
         weights._ask(lambda: ours.recv(1))
 
 
-@pytest.mark.parametrize("options", [{}, {"checkpoint": "self-supervised"}, {"preset": "paper"}], ids=str)
-def test_a_direct_call_of_cost_prices_as_the_solver_does(options, astronaut):
-    model = shared_model(**SMALL | options)
-    source, target = model.encode(astronaut), model.encode(astronaut.flip(3))
-    pair = Pair(model.descriptor, replace(model.config, bidirectional=False), source, target)
-    arguments = list(source.maps), list(target.maps), 4, 2**26
-    maps, cells = geometry.identity(1)[None, None], torch.arange(16)[None]
-    candidate = maps, cells, geometry.centres(4).view(1, 1, 1, 16, 2)
-    plain = Descriptor().cost(*arguments)(*candidate)
-    for direct, used in zip(
-        (model.descriptor.cost, model.descriptor.refinement_cost), pair.pricing, strict=True
-    ):
-        torch.testing.assert_close(direct(*arguments)(*candidate), used(4)(*candidate))
-        assert not torch.allclose(direct(*arguments)(*candidate), plain)
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_a_descriptors_own_cost_is_what_either_solver_follows(preset, astronaut):
+    class Rightwards(Cost):
+        def __init__(self, cells, batch):
+            shifts = torch.tensor([[0.2, 0], [-0.2, 0]])[:batch, None]
+            self.truth = geometry.centres(cells).flatten(0, 1) + shifts
+
+        def __call__(self, maps, cells, positions):
+            return (3 * (positions - self.truth[:, cells][:, :, None]).norm(dim=4)).clamp(max=1)
+
+    class Own(Patches):
+        def cost(self, source, target, cells, budget):
+            return Rightwards(cells, len(source[0]))
+
+    flow = DCTM(preset, device="cpu", descriptor=Own(), poses="upright", **BARE | {"levels": (16, 32)})(
+        astronaut, astronaut
+    )
+    assert flow[0, 0, :, :250].median() == pytest.approx(32, abs=6)

@@ -87,16 +87,7 @@ def trained(labels, tiny, tmp_path_factory):
 
 @pytest.mark.slow
 def test_training_on_any_dinov2_pays_and_leaves_one_checkpoint(labels, tiny, tmp_path, capsys):
-    size = [
-        "--set",
-        "image_size=280",
-        "--set",
-        "levels=12,20",
-        "--set",
-        "refine_levels=20,",
-        "--set",
-        "fine_levels=()",
-    ]
+    size = ["--set", "image_size=280", "--set", "levels=20,40", "--set", "patch_sizes=()"]
     assert main(arguments(labels, tiny, tmp_path, "--steps", "40", *size)) == 0
     before, after = re.search(
         r"0.1 on 1 images held back: (\S+) before, (\S+) after", capsys.readouterr().out
@@ -171,13 +162,13 @@ def test_two_processes_train_as_one(labels, tiny, trained, tmp_path):
 def test_a_category_with_one_image_is_named(labels, caplog):
     objects = load_keypoint_annotations(labels)
     lone = replace(objects[0], category="newt")
-    training, cases = adaptation.split([*objects, lone], seed=0)
+    training, cases = adaptation.split([*objects, lone])
     assert "newt is left out" in caplog.text
     assert lone not in training
     assert len(cases) == 3
     assert not {target.image for _, target in cases} & {one.image for one in training}
     with pytest.raises(ValueError, match="only one of newt"):
-        adaptation.split([lone], seed=0)
+        adaptation.split([lone])
 
 
 def test_a_file_without_keypoints_writes_nothing(tmp_path, capsys):

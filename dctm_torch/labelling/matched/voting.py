@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ... import geometry
-from ...solver.guided_filter import GuidedFilter
+from ...ops.filters import GuidedFilter
 
 AGREEMENT = 0.14  # the distance at which two votes still support each other
 _STEPS = 15  # along a side of the window in which a point is refined

@@ -1,0 +1,226 @@
+"""The data term: how well each cell matches under a candidate map, by tokens or by pixels."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import geometry
+from ..ops.fields import cell_centres, position_at, sample_at, to_maps, with_position
+from ..runtime.constants import constant
+from .consistency import opposite
+from .cost import Cost, most_along_rows
+
+REACH = 2  # of the local search, in steps each way
+_COST_SCALE = 10  # tokens' costs differ by about a tenth where it matters
+_DETAIL = 4  # pixels: what is coarser than this is shading, and is taken out
+_LEAST_CONTRAST = 0.006  # a little over one step of 8 bits
+
+
+class DataTerm(Protocol):
+    """Shapes have K candidates for each of n x n cells. No gradient reaches the places that are read."""
+
+    @property
+    def step(self) -> float:
+        """Of the local search, in normalised coordinates."""
+        ...
+
+    @property
+    def cues(self) -> Tensor:
+        """(B, C, n, n): what a network may know of each cell beforehand."""
+        ...
+
+    @property
+    def nearest(self) -> Tensor | None:
+        """(B, 2, n, n): each cell's best position in the whole target, if that is known."""
+        ...
+
+    def costs(self, candidates: Tensor) -> Tensor:
+        """(B, K, n, n), near 0 for the same point and near 1 for unrelated ones."""
+        ...
+
+    def measures(self, candidates: Tensor) -> Tensor:
+        """(B, M, K, n, n): a few costs, scaled for a network."""
+        ...
+
+    def scores_around(self, field: Tensor) -> Tensor:
+        """(B, D, n, n): how well each of the `moves` matches, scaled for a network."""
+        ...
+
+    def moved(self, field: Tensor, move: Tensor) -> Tensor:
+        """The field after a move (B, 2, n, n), in steps."""
+        ...
+
+
+@dataclass(frozen=True)
+class Tokens:
+    """A descriptor's cost. `features` (B, C, h, w) are the sources' first map, for the cues."""
+
+    cost: Cost
+    cells: int
+    features: Tensor
+
+    CUES, MEASURES = 7, 2
+
+    @property
+    def step(self) -> float:
+        return 2 / self.cells
+
+    @cached_property
+    def nearest(self) -> Tensor:
+        if (found := self.cost.nearest()) is not None:
+            places = found[0]
+        else:
+            centres = geometry.centres(self.cells, self.features.device).flatten(0, 1)
+            places = centres[most_along_rows(-self.table())]
+        return places.detach().mT.unflatten(2, (self.cells, self.cells))
+
+    def table(self) -> Tensor:
+        """(B, N, N): every cell's upright cost at every cell of the target."""
+        centres = geometry.centres(self.cells, self.features.device)
+        return self.cost.table(
+            centres, centres, geometry.identity(len(self.features), centres.device)[..., :2]
+        )
+
+    @cached_property
+    def cues(self) -> Tensor:
+        """It takes a two-way batch."""
+        centres = cell_centres(self.cells, self.features.device)
+        rival, back = sample_at(opposite(torch.cat([self._least, self.nearest], 1)), self.nearest).split(
+            [1, 2], 1
+        )
+        means = self.features.mean((2, 3))
+        means = torch.stack([means, opposite(means)], 1)
+        usual = (means @ self.features.flatten(2)).unflatten(2, self.features.shape[2:])
+        overall = F.cosine_similarity(means[:, 0], means[:, 1]).view(-1, 1, 1, 1).expand_as(rival)
+        cosines = torch.cat([1 - self._least, geometry.resize(usual, self.cells), overall], 1)
+        rivalry = _COST_SCALE * (self._least - rival)
+        size = torch.full_like(rival, math.log(self.cells / 36))
+        return torch.cat([4 * cosines - 2, rivalry, log_length(back - centres, self.step), size], 1)
+
+    def costs(self, candidates: Tensor) -> Tensor:
+        candidates = candidates.detach()
+        maps = to_maps(candidates).flatten(2, 3).transpose(1, 2)
+        positions = candidates[:, 0].flatten(3).transpose(1, 3)[:, :, :, None]
+        costs = self.cost(maps, _each_cell(self.cells, maps.device), positions)
+        return costs[..., 0].mT.unflatten(2, (self.cells, self.cells))
+
+    def measures(self, candidates: Tensor) -> Tensor:
+        """The cost above the cell's least, and above the least that any cell has at that place."""
+        rivals = sample_at(opposite(self._least), candidates[:, 0].detach())
+        bests = torch.cat([self._least[:, None].expand_as(rivals), rivals], 1)
+        return _COST_SCALE * (self.costs(candidates)[:, None] - bests)
+
+    def scores_around(self, field: Tensor) -> Tensor:
+        """The moves are along the target's axes: between two objects, a cell's linear part may be flat."""
+        offsets = moves(field.device)[..., None, None]
+        field = field[:, :, :, None].expand(-1, -1, -1, offsets.shape[1], -1, -1)
+        positions = field[:, 0].add(offsets, alpha=self.step)
+        # Features repeat past the outer cells, and a flat cost there would draw the field outwards.
+        overshoot = (positions.detach().abs() - (1 - 1 / self.cells)).clamp(0, self.step).sum(1)
+        costs = self.costs(with_position(field, positions)).add(overshoot, alpha=0.2 / self.step)
+        return _COST_SCALE * (self._least - costs)
+
+    def moved(self, field: Tensor, move: Tensor) -> Tensor:
+        return with_position(field, field[:, 0].add(move, alpha=self.step))
+
+    @cached_property
+    def _least(self) -> Tensor:
+        """(B, 1, n, n): the cost at the nearest neighbour."""
+        upright = geometry.identity(1, self.nearest.device)[:, :, :2].mT[..., None, None]
+        field = torch.cat(
+            [self.nearest[:, None], upright.expand(len(self.nearest), 2, 2, *self.nearest.shape[2:])], 1
+        )
+        return self.costs(field[:, :, :, None])
+
+
+class Pixels:
+    """The images' own detail and colours, for a two-way batch.
+
+    Args:
+        grey: (B, 1, S, S), where S is a multiple of the cells along a side.
+        colours: (B, 3, 2n, 2n).
+        tokens: on the same grid. They still speak where the pixels of two objects say nothing.
+    """
+
+    CUES, MEASURES = 3, 3
+    nearest = None
+
+    def __init__(self, grey: Tensor, colours: Tensor, tokens: Tokens) -> None:
+        self.tokens = tokens
+        self.cells = tokens.cells
+        self.pixels = grey.shape[-1] // self.cells
+        self.step = 2 / grey.shape[-1]
+        self.detail, contrast = _detail(grey)
+        self.their_detail = opposite(self.detail)
+        self.their_colours = opposite(colours)
+        texture = geometry.resize(contrast, self.cells).log() / 2 + 1.5
+        size = torch.full_like(texture, math.log(self.cells / 36))
+        self.cues = torch.cat([texture, texture.mean((2, 3), keepdim=True).expand_as(size), size], 1)
+
+        # Candidates are compared at four points of each cell.
+        quarters = cell_centres(2 * self.cells, grey.device).expand(len(grey), -1, -1, -1)
+        ours = F.pixel_unshuffle(torch.cat([sample_at(self.detail, quarters), colours], 1), 2)
+        self._ours = ours.unflatten(1, (4, 4, 1))
+
+    def costs(self, candidates: Tensor) -> Tensor:
+        return self._differences(candidates)[0]
+
+    def measures(self, candidates: Tensor) -> Tensor:
+        """The differences in detail and in colour, as logarithms; and the tokens' cost."""
+        detail, colour = self._differences(candidates)
+        of_tokens = (self.tokens.costs(candidates) - 0.3) * (_COST_SCALE / 2)
+        return torch.stack([(detail + 0.1).log(), (10 * colour + 0.1).log(), of_tokens], 1)
+
+    def scores_around(self, field: Tensor) -> Tensor:
+        """Each cell's pixels are sampled in the target under its map, and correlated with the source."""
+        cells, pixels = self.cells, self.pixels
+        x, y = cell_centres(pixels, field.device).flatten(1) / cells
+        positions = position_at(field.detach().flatten(3)[..., None], x, y)
+        theirs = sample_at(self.their_detail, positions).reshape(-1, 1, pixels, pixels)
+        side = pixels + 2 * REACH
+        windows = F.pad(self.detail[:, 0], (REACH,) * 4).unfold(1, side, pixels).unfold(2, side, pixels)
+        products = F.conv2d(windows.reshape(1, -1, side, side), theirs, groups=len(theirs))
+        return products.view(len(field), cells, cells, -1).movedim(3, 1).contiguous() * (3 / pixels**2)
+
+    def moved(self, field: Tensor, move: Tensor) -> Tensor:
+        """What the source shows a move away lies where the cell is now, so the cell goes the other way."""
+        x, y = (move * -self.step).split(1, 1)
+        return with_position(field, position_at(field, x, y))
+
+    def _differences(self, candidates: Tensor) -> tuple[Tensor, Tensor]:
+        x, y = (cell_centres(2, candidates.device).flatten(1) / self.cells)[..., None, None, None]
+        positions = position_at(candidates.detach()[:, :, :, None], x, y)  # (B, 2, 4, K, n, n)
+        detail = sample_at(self.their_detail, positions) - self._ours[:, :1]
+        colour = (sample_at(self.their_colours, positions) - self._ours[:, 1:]).mean(2)
+        lighting = colour[:, :, :1].mean((3, 4), keepdim=True)  # under the first candidate
+        return detail.abs().mean((1, 2)), (colour - lighting).abs().mean(1)
+
+
+def log_length(vectors: Tensor, unit: float) -> Tensor:
+    """Of (B, 2, ...), as (B, 1, ...): 0 for none, and growing as half the logarithm beyond `unit`."""
+    return ((vectors * vectors).sum(1, keepdim=True) / unit**2).log1p() / 4
+
+
+@constant
+def moves(device: torch.device) -> Tensor:
+    """The x and y (2, D) of the local search's steps, with x fastest."""
+    return (geometry.pixel_grid((2 * REACH + 1,) * 2, device).flatten(0, 1).T - REACH).contiguous()
+
+
+@constant
+def _each_cell(cells: int, device: torch.device) -> Tensor:
+    return torch.arange(cells * cells, device=device)[:, None]
+
+
+def _detail(grey: Tensor) -> tuple[Tensor, Tensor]:
+    """The image without its shading, at even contrast; and that contrast, on a coarser grid."""
+    side = grey.shape[-1]
+    coarse = max(2, side // _DETAIL)
+    detail = grey - geometry.resize(geometry.resize(grey, coarse), side)
+    contrast = (geometry.resize(detail * detail, coarse) + _LEAST_CONTRAST**2).sqrt()
+    return detail / geometry.resize(contrast, side), contrast
