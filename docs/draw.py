@@ -21,8 +21,7 @@ upside_down = hopper.rot90(2, (1, 2))
 model = DCTM(device="cpu")
 
 matches = {
-    "turned-upright": model.match(collins, upside_down),
-    "turned-any": DCTM(device="cpu", poses="any").match(collins, upside_down),
+    "turned": DCTM(device="cpu", poses="any").match(collins, upside_down),
     "unrelated": model.match(photo("cat"), photo("coffee")),
 }
 for name, match in matches.items():

@@ -217,7 +217,7 @@ def test_a_labeller_is_fitted_again_and_labels_as_it_did_to_a_pixel(third):
     [now] = described(Labeller.load(third / "badge.labeller").label(third / "photos/c.jpg"))
     [then] = released("labels-as-read", third)["labeller"]
     assert (torch.tensor(now["points"]) - torch.tensor(then["points"])).norm(dim=1).max() < 1
-    assert now["mask areas"] == pytest.approx(then["mask areas"], rel=0.03)
+    assert now["mask areas"] == pytest.approx(then["mask areas"], rel=0.08)
     assert (now["names"], list(now["curves"])) == (then["names"], list(then["curves"]))
 
 

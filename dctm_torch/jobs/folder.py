@@ -104,7 +104,7 @@ def _locked(folder: Path) -> Iterator[None]:
 def _check_same(folder: Path, ours: dict[str, Any], stored: dict[str, Any]) -> None:
     if not stored:
         raise ValueError(f"{folder} holds results of unknown settings: choose another folder")
-    theirs = stored if stored["release"] == RELEASE else ours | binding_settings(stored)
+    theirs = stored if stored["release"] == RELEASE else ours | binding_settings(stored, ours["poses"])
     if changed := [key for key in ours if theirs.get(key) != ours[key]]:
         named = (key if key in (_WEIGHTS, "references") else f"{key}={theirs.get(key)}" for key in changed)
         raise ValueError(

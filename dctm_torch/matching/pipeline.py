@@ -30,7 +30,7 @@ from .pinning import Pinned, is_unusual, more_alike, sure_at
 from .poses import find_pose, in_pose, pose_of
 
 _MAY_BE_MISPOSED = 0.08  # low, as trying costs only time
-_TURNING_GAIN = 0.2  # in the score, for a turned match to replace the upright one
+_TURNING_GAIN = 1.8  # times the mean confidence, for a turned match to replace the upright one
 _STRAIGHTENING_GAIN = 0.01  # the share of the image that must come to find the very same point
 
 
@@ -189,7 +189,7 @@ class Pipeline:
         """
         batch = len(source)
         rows = (first.verdict.misposed[:batch] > _MAY_BE_MISPOSED).nonzero()[:, 0]
-        if not len(rows) or first.verdict.score is None:
+        if not len(rows):
             return first
         source, target = taken(source, rows), taken(target, rows)
         with stage("poses"):
@@ -198,11 +198,11 @@ class Pipeline:
                 return first
             target = in_pose(self.encoder, target, pose)
         again, _ = self.solve(source, target, pose=pose)
-        assert again.verdict.score is not None
         rows, is_turned = torch.cat([rows, rows + batch]), is_turned.repeat(2)
         is_copy = again.verdict.one_scene > first.verdict.one_scene[rows].clamp(min=0.5)
-        scores_more = again.verdict.score > first.verdict.score[rows] + _TURNING_GAIN
-        is_better = is_copy | (scores_more & (geometry.determinant(pose) > 0).repeat(2))
+        gains = (again.verdict.confidence - _TURNING_GAIN * first.verdict.confidence[rows]).mean((1, 2, 3))
+        is_surer = gains + opposite(gains) > 0
+        is_better = is_copy | (is_surer & (geometry.determinant(pose) > 0).repeat(2))
         return first.merged(again, rows, is_turned & is_better)
 
     def _straightened(

@@ -121,7 +121,7 @@ class Tokens:
         field = field[:, :, :, None].expand(-1, -1, -1, offsets.shape[1], -1, -1)
         positions = field[:, 0].add(offsets, alpha=self.step)
         # Features repeat past the outer cells, and a flat cost there would draw the field outwards.
-        overshoot = (positions.detach().abs() - (1 - 1 / self.cells)).clamp(0, self.step).sum(1)
+        overshoot = (positions.detach().abs() - (1 - 1 / self.cells)).clamp(0.0, self.step).sum(1)
         costs = self.costs(with_position(field, positions)).add(overshoot, alpha=0.2 / self.step)
         return _COST_SCALE * (self._least - costs)
 
