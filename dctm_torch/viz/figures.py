@@ -156,7 +156,7 @@ def convergence(steps: Sequence[Step]) -> Figure:
     for row, level in zip(grid, levels, strict=True):
         for axes, step in zip(row[1:], level, strict=False):
             title = f"level {step.level + 1}, {step.kind} {step.iteration + 1}"
-            title += f"\ndata {step.data[0]:.3f}, smooth {step.smoothness[0]:.3f}"
+            title += f"\ndata {step.data[0]:.3f}, smooth {step.smoothness[0]:.0e}"
             show(axes, Preview.of(step.match.sides, 224).warped, (height, width), title)
     return figure
 

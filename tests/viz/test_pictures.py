@@ -43,7 +43,7 @@ def test_the_targets_shapes_are_the_sources_under_the_map(known, style):
 def test_the_convergence_strip_shows_every_step(small, astronaut, hopper):
     steps = small.trace(astronaut, hopper)
     titles = [axes.get_title() for axes in viz.convergence(steps).axes if "smooth" in axes.get_title()]
-    assert [title.split()[-1] for title in titles] == [f"{step.smoothness[0]:.3f}" for step in steps]
+    assert [title.split()[-1] for title in titles] == [f"{step.smoothness[0]:.0e}" for step in steps]
 
 
 def test_the_morph_runs_from_the_source_to_the_target(match, astronaut, hopper, tmp_path):
