@@ -62,7 +62,11 @@ def test_a_precision_agrees_or_is_refused(precision):
         with pytest.raises(ValueError, match="x86"):
             model_on(DEVICE, precision=precision)
     else:
-        assert gap(model_on(DEVICE, precision=precision)(SOURCE, TARGET), on_the_cpu().flow) < 0.5
+        # By the features: a random backbone's matches are near ties, which any rounding moves.
+        model = model_on(DEVICE, precision=precision)
+        ours, reference = (one.encode(SOURCE).maps[0].cpu() for one in (model, model_on("cpu")))
+        assert torch.cosine_similarity(ours, reference).mean() > 0.98
+        assert gap(model(SOURCE, TARGET), on_the_cpu().flow) < 2
 
 
 def test_gradients_agree():
