@@ -21,7 +21,7 @@ def binding_settings(stored: dict[str, Any], poses: str) -> dict[str, Any]:
     """Those of an earlier release's folder that a run must share to go on in it, with today's values.
 
     The weights are not among them, as the shipped ones change. Nor is the precision, which was stored as
-    "auto" whatever that had meant. "upright" may have been asked for or not, so the run's `poses` may say it again.
+    "auto" whatever that had meant. "upright" may have been a choice, which `poses` may repeat.
     """
     binding = stored | upgraded_settings(stored, stored["release"])
     if stored.get("poses") == poses:
