@@ -109,7 +109,8 @@ def solve_classes(matcher: CachedMatcher, classes: Sequence[Sequence[Path]], see
         for photos in draw.sample(classes, min(len(classes), _CLASSES))
         for path in draw.sample(photos, min(len(photos), 2))
     ]
-    pairs, warps = [*pairwise(shots), *zip(shots[::2], shots[3::2], strict=False)], {}
+    pairs = [*pairwise(shots), *zip(shots[::2], shots[3::2], strict=False)]
+    warps: dict[tuple[Shot, Shot], Tensor] = {}
     for shot in shots[::3]:
         copy, warp = _turned(shot, draw, may_mirror=True)
         pairs.append((copy, shot))
