@@ -6,8 +6,6 @@ has it with `align_corners=False`. A *lattice* is a square grid of cells over th
 is a (..., 2, 3) affine map of unit coordinates, and a *field* (B, n, n, 2, 3) has one per cell.
 """
 
-import math
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -118,15 +116,6 @@ def sample(values: Tensor, points: Tensor, padding: str = "border") -> Tensor:
     else:
         points = torch.stack([points[..., 0].clamp(-across, across), points[..., 1].clamp(-down, down)], -1)
     return resampling.grid_sample(values, points)
-
-
-def sample_rows(table: Tensor, points: Tensor) -> Tensor:
-    """A table (B, N, m * m) of N cells' values over a square grid, each read at its own point: (B, N).
-
-    `points` is (B, ..., 2) in unit coordinates, with N of them for each item.
-    """
-    side = math.isqrt(table.shape[2])
-    return sample(table.reshape(-1, 1, side, side), points.reshape(-1, 1, 1, 2)).view(table.shape[:2])
 
 
 def sample_bicubic(values: Tensor, points: Tensor) -> Tensor:
