@@ -368,6 +368,9 @@ def _train(sub: argparse.ArgumentParser) -> None:
     )
     sub.add_argument("--root", type=Path, metavar="DIR", help="a folder of class folders, without labels")
     sub.add_argument(
+        "--teacher", metavar="CHECKPOINT", help="large, or a file for its backbone: learn its features too"
+    )
+    sub.add_argument(
         "--descriptor",
         choices=("affine-fcss", "dinov2+head"),
         default="dinov2+head",

@@ -4,7 +4,9 @@ from argparse import Namespace
 from dataclasses import fields, replace
 
 from ..config import Config
+from ..descriptors.adapted import AdaptedBackbone
 from ..descriptors.checkpoint import KEYPOINTS_FILE, SHIPPED
+from ..descriptors.head import Head
 from ..io.atomic import refuse_to_replace
 from ..io.folders import find_classes
 from ..jobs import distributed
@@ -32,8 +34,10 @@ def run(arguments: Namespace) -> None:
         recipe = replace(recipe, steps=recipe.steps or _STEPS_WITHOUT_KEYPOINTS)
     if settings(arguments).get("descriptor", arguments.descriptor) == "dinov2+head":
         _adapt(arguments, recipe)
-    elif arguments.keypoints:
-        raise ValueError("--keypoints trains only dinov2+head. affine-fcss learns from --root alone")
+    elif arguments.keypoints or arguments.teacher:
+        raise ValueError(
+            "--keypoints and --teacher train only dinov2+head. affine-fcss learns from --root alone"
+        )
     else:
         _train_affine_fcss(arguments, recipe)
 
@@ -64,12 +68,23 @@ def _adapt(arguments: Namespace, recipe: Recipe) -> None:
     classes = find_classes(arguments.root, folders, recipe.images_per_class) if arguments.root else {}
     photos = [path for paths in classes.values() for path in paths]
     checkpoint = arguments.output / (KEYPOINTS_FILE if files else SHIPPED["self-supervised"])
-    refuse_to_replace([settings(arguments).get("checkpoint") or ""], [checkpoint])
+    refuse_to_replace([settings(arguments).get("checkpoint") or "", arguments.teacher or ""], [checkpoint])
     with distributed.process_group(arguments.device) as device:
         model = DCTM(device=device, seed=arguments.seed, **settings(arguments))
-        result = adapt(model, files, photos, checkpoint, recipe)
+        result = adapt(model, files, photos, checkpoint, recipe, _teacher(arguments.teacher, model))
         if distributed.rank() == 0:
             _report(result)
+
+
+def _teacher(checkpoint: str | None, student: DCTM) -> AdaptedBackbone | None:
+    if checkpoint is None:
+        return None
+    precision = student.config.precision
+    teacher = DCTM("large", device=student.device, checkpoint=checkpoint, precision=precision).descriptor
+    assert isinstance(teacher, AdaptedBackbone)
+    if not isinstance(teacher.head, Head):
+        raise ValueError(f"{checkpoint} is from an earlier release, and cannot teach: use --teacher large")
+    return teacher
 
 
 def _report(result: TrainingResult) -> None:

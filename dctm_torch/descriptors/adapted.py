@@ -11,7 +11,7 @@ from .backbones import Backbone, DINOv2
 from .head import Head, standardised
 from .pretrained import BackboneDescriptor, plain_features
 
-ADAPTED_BLOCKS, RANK = 4, 32
+ADAPTED_BLOCKS, RANK = 8, 32
 
 
 class AdaptedBackbone(BackboneDescriptor):
@@ -57,18 +57,22 @@ class AdaptedBackbone(BackboneDescriptor):
             return
         if has_earlier_heads(state):
             self.set_parts(None, heads_for(state, self.backbone.channels))
+        elif "head.upsampling" in state:
+            blocks = {name.split(".")[1] for name in state if name.startswith("adapters.")}
+            self.set_parts(*self.untrained_parts(len(blocks)))
         else:
-            self.set_parts(*self.untrained_parts() if "head.upsampling" in state else (None, None))
+            self.set_parts(None, None)
 
     def tunable_parameters(self) -> Iterator[nn.Parameter]:
         return (p for part in (self.adapters, self.head) if part is not None for p in part.parameters())
 
-    def untrained_parts(self) -> tuple[nn.ModuleList | None, Head]:
+    def untrained_parts(self, blocks: int = 0) -> tuple[nn.ModuleList | None, Head]:
+        """With adapters on so many `blocks`, or else on the usual number."""
         generator = torch.Generator().manual_seed(self.seed)
         with torch.device("cpu"):
             adapters = None
             if isinstance(self.backbone, DINOv2):
-                adapters = self.backbone.network.new_adapters(ADAPTED_BLOCKS, RANK, generator)
+                adapters = self.backbone.network.new_adapters(blocks or ADAPTED_BLOCKS, RANK, generator)
             return adapters, Head(self.backbone.channels, generator)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:

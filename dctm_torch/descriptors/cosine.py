@@ -15,7 +15,7 @@ from ..solver.cost import Cost, most_along_rows
 class Cosines:
     """Two batches of features (B, C, h, w). What several stages need of them is computed once.
 
-    With `two_way`, `target` is `source` with its halves exchanged, so half of the products are not needed.
+    With `two_way`, `target` is `source` with its halves exchanged.
     """
 
     def __init__(self, source: Tensor, target: Tensor, two_way: bool = False) -> None:
@@ -39,12 +39,7 @@ class Cosines:
         """(B, cells^2, side^2): every source cell's cosine with every target cell."""
         if (cells, side) not in self._tables:
             ours = self.vectors(cells).flatten(2)
-            if self.two_way and cells == side:
-                sources, targets = ours.chunk(2)
-                forward = sources.mT @ targets
-                self._tables[cells, side] = torch.cat([forward, forward.mT])
-            else:
-                self._tables[cells, side] = ours.mT @ self.vectors(side, of_target=True).flatten(2)
+            self._tables[cells, side] = ours.mT @ self.vectors(side, of_target=True).flatten(2)
         return self._tables[cells, side]
 
 

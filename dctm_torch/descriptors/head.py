@@ -26,8 +26,22 @@ class Head(nn.Module):
     def forward(self, tokens: Tensor) -> Tensor:
         """`standardised` activations (B, C, n, n) -> unit vectors (B, 256, 2n, 2n)."""
         coarse = F.conv2d(tokens, self.projection, self.centring)
-        detail = F.conv_transpose2d(coarse, self.upsampling, stride=2, padding=1, groups=_GROUPS)
-        return F.normalize(geometry.resize(coarse, 2 * coarse.shape[-1]) + detail, dim=1)
+        return F.normalize(geometry.resize(coarse, 2 * coarse.shape[-1]) + self._detail(coarse), dim=1)
+
+    def _detail(self, coarse: Tensor) -> Tensor:
+        """`conv_transpose2d` with a stride of 2 and a padding of 1, for which cuDNN is slow in groups.
+
+        Each 2x2 block of its output is a linear function of the four cells around that block's middle.
+        """
+        batch, _, rows, columns = coarse.shape
+        width = WIDTH // _GROUPS
+        padded = F.pad(coarse.movedim(1, 3), (0, 0, 1, 1, 1, 1)).unflatten(3, (_GROUPS, width))
+        ends = slice(1, None), slice(None, -1)
+        around = torch.stack([padded[:, down, across] for down in ends for across in ends], 4)
+        taps = self.upsampling.view(_GROUPS, width, width, 2, 2, 2, 2).permute(0, 3, 5, 1, 4, 6, 2)
+        blocks = around.reshape(-1, _GROUPS, 4 * width).transpose(0, 1) @ taps.reshape(_GROUPS, 4 * width, -1)
+        blocks = blocks.view(_GROUPS, batch, rows + 1, columns + 1, 2, 2, width).permute(1, 2, 4, 3, 5, 0, 6)
+        return blocks.reshape(batch, 2 * rows + 2, -1, WIDTH)[:, 1:-1, 1:-1].movedim(3, 1)
 
 
 def standardised(activations: Sequence[Tensor]) -> Tensor:

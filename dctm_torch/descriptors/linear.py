@@ -1,5 +1,6 @@
 """The backbone's linear layers, which take most of a match's time, in the quickest form for each device."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -39,7 +40,7 @@ class LinearLayers(nn.Module):
         super().__init__()
         for name, shape in shapes.items():
             self.add_module(name, Weights(*shape))
-        self._packed: dict[tuple[str, ...], _Int8Layers] = {}
+        self._packed: dict[tuple[tuple[str, ...], bool], _Int8Layers] = {}
 
     def apply_layers(
         self, tokens: Tensor, int8: bool, adapter: LowRank | None, *names: str
@@ -49,17 +50,16 @@ class LinearLayers(nn.Module):
         With `int8` the tokens may be overwritten.
         """
         layers: list[Any] = [getattr(self, name) for name in names]
-        correction = None if adapter is None else adapter(tokens)
         if not int8:
             self._packed.clear()  # this may be a step of training
-            outputs = [_in_floats(tokens, layer) for layer in layers]
-            return (
-                outputs
-                if correction is None
-                else list(map(torch.add, outputs, correction.chunk(len(names), 2)))
-            )
-        if (packed := self._packed.get(names)) is None:
-            packed = self._packed[names] = _Int8Layers(layers)
+            return _in_floats(tokens, *_joined(layers, adapter)).chunk(len(names), 2)
+        # An adapter that is learning stays in floats, beside the integers.
+        is_learning = adapter is not None and any(values.requires_grad for values in adapter.parameters())
+        correction = adapter(tokens) if adapter is not None and is_learning else None
+        merged = None if is_learning else adapter
+        packed = self._packed.get(key := (names, merged is not None))
+        if packed is None or not packed.holds(merged):
+            packed = self._packed[key] = _Int8Layers(layers, merged)
         has_graph = tokens.requires_grad or (correction is not None and correction.requires_grad)
         products = _WithGradient.apply(tokens, packed) if has_graph else packed.forward(tokens)
         return (products if correction is None else products.add_(correction)).chunk(len(names), 2)
@@ -76,28 +76,49 @@ class LinearLayers(nn.Module):
         return super().__getstate__() | {"_packed": {}}
 
 
-def _in_floats(tokens: Tensor, layer: Weights) -> Tensor:
+def _joined(layers: Sequence[Weights], adapter: LowRank | None) -> tuple[Tensor, Tensor]:
+    """The weight and the bias of layers side by side. Adapting a weight is cheaper than its many outputs."""
+    weight: Tensor = layers[0].weight
+    bias: Tensor = layers[0].bias
+    if len(layers) > 1:
+        weight, bias = (
+            torch.cat([layer.weight for layer in layers]),
+            torch.cat([layer.bias for layer in layers]),
+        )
+    return weight if adapter is None else weight.addmm(adapter.up, adapter.down), bias
+
+
+def _in_floats(tokens: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     if not tokens.is_cpu or torch.compiler.is_compiling():
-        return F.linear(tokens, layer.weight, layer.bias)
+        return F.linear(tokens, weight, bias)
     # The same values. oneDNN's convolution is up to twice as fast as MKL's product on AMD processors.
     channels_last = tokens[:, None].movedim(3, 1)
-    return F.conv2d(channels_last, layer.weight[..., None, None], layer.bias).movedim(1, 3)[:, 0]
+    return F.conv2d(channels_last, weight[..., None, None], bias).movedim(1, 3)[:, 0]
 
 
 class _Int8Layers:
-    """Layers side by side. Training sends its gradients back through them in integers too."""
+    """Layers side by side, with an adapter. Training sends its gradients back in integers too."""
 
-    def __init__(self, layers: Sequence[Weights]) -> None:
+    def __init__(self, layers: Sequence[Weights], adapter: LowRank | None) -> None:
         self.layers = layers
-        self.forward = _Int8(self._joined("weight"), self._joined("bias"))
+        self.adapter = copy.deepcopy(adapter)
+        self.forward = _Int8(*self._floats())
+
+    def holds(self, adapter: LowRank | None) -> bool:
+        """Whether the adapter is still as it was, which a step of training or other weights may change."""
+        if adapter is None or self.adapter is None:
+            return adapter is self.adapter
+        return all(map(torch.equal, adapter.parameters(), self.adapter.parameters()))
 
     @cached_property
     def backward(self) -> "_Int8":
-        weight = self._joined("weight").T.contiguous()
+        weight = self._floats()[0].T.contiguous()
         return _Int8(weight, weight.new_zeros(len(weight)))
 
-    def _joined(self, name: str) -> Tensor:
-        return torch.cat([getattr(layer, name) for layer in self.layers]).detach().float()
+    @torch.no_grad()
+    def _floats(self) -> tuple[Tensor, Tensor]:
+        weight, bias = _joined(self.layers, self.adapter)
+        return weight.detach().float(), bias.detach().float()
 
 
 class _WithGradient(torch.autograd.Function):

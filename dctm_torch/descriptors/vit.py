@@ -12,7 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..runtime.resampling import interpolate
+from ..runtime.resampling import cubic_matrix
+from ..runtime.tf32 import without_autocast
 from .adapters import Adapter, LowRank
 from .linear import LinearLayers, Weights
 
@@ -109,17 +110,19 @@ class _Embeddings(nn.Module):
         projection: Any = self.patch_embeddings["projection"]
         patches = F.conv2d(image, projection.weight, projection.bias, self.patch)
         first, places = self.position_embeddings.split([1, self.side**2], 1)
-        places = places.unflatten(1, (self.side, self.side)).movedim(3, 1)
-        has_registers = self.register_tokens is not None
-        if places.shape[2:] != patches.shape[2:]:
-            resized = interpolate(
-                places.float(), (patches.shape[2], patches.shape[3]), "bicubic", has_registers
-            )
-            places = resized.to(places.dtype)
         leading = [x for x in (self.cls_token + first, self.register_tokens) if x is not None]
-        return torch.cat(
-            [*(x.expand(len(image), -1, -1) for x in leading), (patches + places).flatten(2).mT], 1
-        )
+        tokens = patches.flatten(2).mT + self._resized(places, *patches.shape[2:])
+        return torch.cat([*(x.expand(len(image), -1, -1) for x in leading), tokens], 1)
+
+    def _resized(self, places: Tensor, rows: int, columns: int) -> Tensor:
+        """The embeddings (1, side^2, C) for another grid."""
+        if (rows, columns) == (self.side, self.side):
+            return places
+        antialias = self.register_tokens is not None  # as each kind of DINOv2 was trained
+        down, across = (cubic_matrix(self.side, count, antialias, places.device) for count in (rows, columns))
+        with without_autocast(places.device):
+            resized = across @ (down @ places.float().view(self.side, -1)).view(rows, self.side, -1)
+        return resized.view(1, rows * columns, -1).to(places.dtype)
 
 
 class _Block(nn.Module):

@@ -64,5 +64,11 @@ def gather(items: list[Item]) -> list[Item]:
     return [item for part in parts for item in part]
 
 
+def add_up(values: torch.Tensor) -> None:
+    """Replace `values` by their sum over all processes."""
+    if _joined():
+        dist.all_reduce(values)
+
+
 def _joined() -> bool:
     return dist.is_available() and dist.is_initialized()

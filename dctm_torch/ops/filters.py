@@ -45,8 +45,9 @@ def box_sum(values: Tensor, radius: int) -> Tensor:
     if radius < 0:
         raise ValueError(f"radius must not be negative, got {radius}")
     down, across = (min(radius, length) for length in values.shape[-2:])
-    running = F.pad(values, (across + 1, across, down + 1, down)).cumsum(-1)
-    running = (running[..., 2 * across + 1 :] - running[..., : values.shape[-1]]).cumsum(-2)
+    # Never along the last axis, for which CUDA's scan is several times slower.
+    running = F.pad(values.mT, (down + 1, down, across + 1, across)).cumsum(-2)
+    running = (running[..., 2 * across + 1 :, :] - running[..., : values.shape[-1], :]).mT.cumsum(-2)
     return running[..., 2 * down + 1 :, :] - running[..., : values.shape[-2], :]
 
 

@@ -8,6 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .constants import constant
+
 _INCOMPLETE_DEVICES = ("mps",)
 # CUDA's antialiased kernel keeps its filter in 48 kB of shared memory, which a bicubic one fills at 47 times.
 MOST_SHRINKING = 32
@@ -16,7 +18,11 @@ MOST_SHRINKING = 32
 def interpolate(values: Tensor, size: tuple[int, int], mode: str, antialias: bool) -> Tensor:
     """As `F.interpolate`, without aligned corners."""
     if mode == "bicubic" and not antialias and torch.compiler.is_exporting():
-        return _cubic_by_matrices(values, size)
+        # ONNX Runtime's own cubic enlargement of two images takes as long as all the rest of a match.
+        down, across = (
+            _cubic(*sides, False, values.device) for sides in zip(values.shape[2:], size, strict=True)
+        )
+        return down @ values @ across.T
     sides = list(zip(values.shape[2:], size, strict=True))
     if antialias and any(before > MOST_SHRINKING * after for before, after in sides):
         height, width = (min(before, MOST_SHRINKING // 2 * after) for before, after in sides)
@@ -37,15 +43,15 @@ def grid_sample(values: Tensor, points: Tensor, mode: str = "bilinear", padding:
     return _on_the_cpu(operation, values, points) if is_missing else operation(values, points)
 
 
-def _cubic_by_matrices(values: Tensor, size: tuple[int, int]) -> Tensor:
-    """ONNX Runtime's own cubic enlargement of two images takes as long as all the rest of a match."""
+@constant
+def cubic_matrix(before: int, after: int, antialias: bool, device: torch.device) -> Tensor:
+    """Bicubic `interpolate` along one axis, as a matrix (after, before). CUDA's own loops over channels."""
+    return _cubic(before, after, antialias, torch.device("cpu")).to(device)
 
-    def matrix(before: int, after: int) -> Tensor:
-        eye = torch.eye(before, dtype=values.dtype, device=values.device)
-        return F.interpolate(eye[None, None], (after, before), mode="bicubic")[0, 0]
 
-    down, across = map(matrix, values.shape[2:], size)
-    return down @ values @ across.T
+def _cubic(before: int, after: int, antialias: bool, device: torch.device) -> Tensor:
+    eye = torch.eye(before, dtype=torch.float32, device=device)
+    return F.interpolate(eye[None, None], (after, before), mode="bicubic", antialias=antialias)[0, 0]
 
 
 def _may_lack(values: Tensor) -> bool:

@@ -4,7 +4,7 @@ import copy
 import logging
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -22,9 +22,11 @@ from ..jobs.resumable import content_digest, fingerprint
 from ..labels.annotation import Annotation, by_kind
 from ..labels.scores import share_a_point
 from ..model import DCTM
+from .augmentation import Views, render
 from .groups import VIEWS, GroupSource
 from .held_out import Pair, mean_pck
 from .objective import Objective
+from .photo_cache import PhotoCache
 from .progress import Progress
 from .trainer import Recipe, step_seeds
 from .whitening import Whitening
@@ -33,14 +35,18 @@ _HELD_SHARE, _MOST_HELD = 0.2, 30  # of the images
 _HELD_PAIRS = 48
 _LEAST_STEPS, _MOST_STEPS = 150, 3000  # unless the recipe says: one for each object, between these
 _RATE, _WARM_UP_STEPS, _DECAY_SHARE = 5e-4, 20, 0.7
+_WEIGHT_DECAY = 0.1  # of the adapters, which it draws back to the frozen backbone
 # Against the adapters' rate. The projection starts from principal components, and needs little.
 _PACES = {"head.projection": 0.06, "head.centring": 0.06, "head.upsampling": 2.0}
 _BLURS = (1.2, 0.7)  # of the soft labels in cells, at the first step and the last
 # A view's side, as a share of `image_size`: the least, and the most at the first step and the last.
 # Small views teach more for their cost, and the mixture lets one file serve every size.
-_SMALLEST_VIEW, _LARGEST_VIEWS = 0.5, (0.55, 1.0)
-_PATCH, _LEAST_PATCHES = 14, 4
-_WHITENING_GROUPS = 48
+_SMALLEST_VIEW, _LARGEST_VIEWS = 0.5, (0.6, 1.15)
+_SIDE_STEP = 28  # two patches. A GPU plans its kernels anew for each size
+_KEPT_SIDE = 1.5  # of a photo in the cache, as a multiple of `image_size`
+_STARTING_GROUPS, _GROUPS_AT_ONCE = 48, 4  # that the head's first projection is fitted to
+
+Draw = Callable[[Sequence[int], float, float], Views]  # from seeds, and the arguments of `_view_side`
 
 
 @dataclass(frozen=True)
@@ -53,11 +59,17 @@ class TrainingResult:
 
 
 def adapt(
-    model: DCTM, files: Sequence[list[Annotation]], photos: Sequence[Path], checkpoint: Path, recipe: Recipe
+    model: DCTM,
+    files: Sequence[list[Annotation]],
+    photos: Sequence[Path],
+    checkpoint: Path,
+    recipe: Recipe,
+    teacher: AdaptedBackbone | None = None,
 ) -> TrainingResult:
     """Train `model`'s descriptor in place and save it, or resume a stopped run into the same folder.
 
     `files` has the objects of each label file. The known warps are of `photos`, or else of the objects' own.
+    A `teacher` is a better descriptor, whose features are learned too.
     """
     descriptor = model.descriptor
     if not isinstance(descriptor, AdaptedBackbone):
@@ -73,14 +85,23 @@ def adapt(
     recipe = replace(recipe, steps=steps, learning_rate=recipe.learning_rate or _RATE)
     labels = [(one.image.digest(), one.category, one.points.tolist()) for one in training]
     data = labels, list(map(content_digest, photos)), model.config.image_size
-    settings = fingerprint(data, weights_digest(descriptor.state_dict()), recipe)
+    weights = [weights_digest(part.state_dict()) for part in (descriptor, teacher) if part is not None]
+    settings = fingerprint(data, *weights, recipe)
+    image_size = model.config.image_size
+    cache = PhotoCache(round(_KEPT_SIDE * image_size), model.device, model.config.memory_budget)
+    cache.fill(source.all_photos)
+
+    def draw(seeds: Sequence[int], done: float, chance: float) -> Views:
+        return render([source.draw(seed) for seed in seeds], cache, _view_side(image_size, done, chance))
 
     before = mean_pck(model, held_pairs, "before")
     start = copy.deepcopy((descriptor.adapters, descriptor.head))
     with model.pipeline.own_modes(), torch.enable_grad():
         if descriptor.head is None or model.config.checkpoint is None:
-            _start_from_principal_components(descriptor, source, _view_side(model.config.image_size, 0, 0))
-        _fit(descriptor, source, model.config.image_size, recipe, checkpoint.with_suffix(".resume"), settings)
+            _start_afresh(descriptor, teacher, draw)
+        most_points = max((len(members[0].points) for members in source.categories), default=0)
+        objective = Objective(descriptor, teacher, 2 * len(source.categories), most_points)
+        _fit(objective, draw, recipe, checkpoint.with_suffix(".resume"), settings)
     after = mean_pck(model, held_pairs, "after")
     if kept_start := sum(before.values()) > sum(after.values()):
         descriptor.set_parts(*start)
@@ -125,37 +146,37 @@ def split(objects: list[Annotation]) -> tuple[list[Annotation], list[Pair]]:
 
 
 @torch.no_grad()
-def _start_from_principal_components(descriptor: AdaptedBackbone, source: GroupSource, side: int) -> None:
-    """Untrained adapters, and a head that whitens the tokens: already better to match than the plain ones."""
+def _start_afresh(descriptor: AdaptedBackbone, teacher: AdaptedBackbone | None, draw: Draw) -> None:
+    """Untrained adapters, and a head that whitens the tokens, or comes as near to the teacher as it can."""
     adapters, head = descriptor.untrained_parts()
     descriptor.set_parts(adapters, head)
-    views = (
-        source.draw(seed, side).images.to(descriptor.backbone.device) for seed in range(_WHITENING_GROUPS)
-    )
-    whitening = Whitening.fit((descriptor.tokens(images).cpu() for images in views), WIDTH)
-    head.projection.copy_(whitening.weight)
-    head.centring.copy_(whitening.bias)
+    firsts = range(0, _STARTING_GROUPS, _GROUPS_AT_ONCE)
+    batches = [draw(range(first, first + _GROUPS_AT_ONCE), 0, 0).images.flatten(0, 1) for first in firsts]
+    tokens = map(descriptor.tokens, batches)
+    if teacher is None:
+        start = Whitening.fit(tokens, WIDTH)
+    else:
+        start = Whitening.regressed(tokens, (teacher(images)[0] for images in batches))
+    head.projection.copy_(start.weight)
+    head.centring.copy_(start.bias)
 
 
-def _fit(
-    descriptor: AdaptedBackbone,
-    source: GroupSource,
-    image_size: int,
-    recipe: Recipe,
-    resume: Path,
-    settings: str,
-) -> None:
+def _fit(objective: Objective, draw: Draw, recipe: Recipe, resume: Path, settings: str) -> None:
+    descriptor = objective.descriptor
     trained = {
-        name: values for name, values in descriptor.named_parameters() if not name.startswith("backbone.")
+        name: values.requires_grad_()
+        for name, values in descriptor.named_parameters()
+        if not name.startswith("backbone.")
     }
-    most_points = max((len(members[0].points) for members in source.categories), default=0)
-    objective = Objective(descriptor, 2 * len(source.categories), most_points)
-    groups = [
-        {"params": [values.requires_grad_()], "pace": _PACES.get(name, 1)} for name, values in trained.items()
-    ]
+    adapters = [values for name, values in trained.items() if name not in _PACES]
+    groups = [{"params": adapters, "pace": 1, "weight_decay": _WEIGHT_DECAY}]
+    groups += [{"params": [trained[name]], "pace": pace} for name, pace in _PACES.items()]
     optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.98), weight_decay=0)
     progress = Progress(resume, settings, trained | {"prototypes": objective.prototypes}, optimiser)
     network: nn.Module = DistributedDataParallel(objective) if distributed.world_size() > 1 else objective
+    # The gradients are too small for float16.
+    backbone = descriptor.backbone
+    scaler = torch.GradScaler(backbone.device.type, 1024, enabled=backbone.compute_dtype == torch.float16)
 
     processes = distributed.world_size()
     groups_per_step = processes * math.ceil(2 * recipe.pairs_per_step / (VIEWS * processes))
@@ -164,16 +185,17 @@ def _fit(
     bar = tqdm(steps, "training", recipe.steps, initial=progress.step, disable=distributed.rank() > 0)
     for step in bar:
         done = step / recipe.steps
-        side = _view_side(image_size, done, random.Random(step).random())
-        views = [source.draw(seed, side) for seed in step_seeds(recipe.seed, step, groups_per_step)]
+        views = draw(step_seeds(recipe.seed, step, groups_per_step), done, random.Random(step).random())
         loss = network(views, blur=_BLURS[0] + done * (_BLURS[1] - _BLURS[0]))
         optimiser.zero_grad()
-        loss.backward()
+        scaler.scale(loss).backward()
+        scaler.unscale_(optimiser)
         nn.utils.clip_grad_norm_(trained.values(), 5.0)
         rate = recipe.learning_rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - done) / _DECAY_SHARE)
         for group in optimiser.param_groups:
             group["lr"] = rate * group["pace"]
-        optimiser.step()
+        scaler.step(optimiser)
+        scaler.update()
         losses.append(loss.detach())
         if distributed.rank() == 0 and ((step + 1) % recipe.validate_every == 0 or step + 1 == recipe.steps):
             progress.store(step + 1)
@@ -182,7 +204,7 @@ def _fit(
 
 
 def _view_side(image_size: int, done: float, chance: float) -> int:
-    """In whole patches, when the share `done` of the steps is over. `chance` is from 0 to 1."""
-    largest = _LARGEST_VIEWS[0] + done**2 * (_LARGEST_VIEWS[1] - _LARGEST_VIEWS[0])
+    """When the share `done` of the steps is over. `chance` is from 0 to 1."""
+    largest = _LARGEST_VIEWS[0] + done * (_LARGEST_VIEWS[1] - _LARGEST_VIEWS[0])
     share = _SMALLEST_VIEW + chance * (largest - _SMALLEST_VIEW)
-    return _PATCH * max(_LEAST_PATCHES, round(share * image_size / _PATCH))
+    return _SIDE_STEP * max(2, round(share * image_size / _SIDE_STEP))

@@ -8,7 +8,7 @@ from tqdm import tqdm
 from .. import geometry
 from ..matching.confidence import ConfidenceHead
 
-_PAIRS, _RATE, _WEIGHT_DECAY = 16, 5e-3, 0.1
+_PAIRS, _RATE, _WEIGHT_DECAY = 48, 6e-3, 0.1
 _MOST_POINTS = 8  # a pair with more counts as so many
 _PAIR_WEIGHT = 2.0  # of each label of a pair, against one keypoint
 
@@ -17,11 +17,12 @@ def fit_head(trials: dict[str, Tensor], steps: int) -> ConfidenceHead:
     """Each tensor of `trials` is (pairs, 2, ...), with a row for each direction."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        head = ConfidenceHead()
+        device = trials["pair"].device
+        head = ConfidenceHead().to(device)
         optimiser = torch.optim.AdamW(head.parameters(), weight_decay=_WEIGHT_DECAY)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, _RATE, total_steps=steps, pct_start=0.1)
         for step in tqdm(range(steps), "confidence"):
-            rows = torch.randint(len(trials["pair"]), (_PAIRS,))
+            rows = torch.randint(len(trials["pair"]), (_PAIRS,)).to(device, non_blocking=True)
             optimiser.zero_grad()
             head_loss(head, {name: values[rows] for name, values in trials.items()}, step).backward()
             optimiser.step()
@@ -41,7 +42,7 @@ def head_loss(head: ConfidenceHead, trials: dict[str, Tensor], turn: int = 0) ->
     terms = (
         (cells, batch["cells"], batch["weights"] / cells[0, 0].numel()),
         (at_points, is_right, weights),
-        (pair, batch["pair"], torch.tensor(_PAIR_WEIGHT)),
+        (pair, batch["pair"], torch.full_like(pair, _PAIR_WEIGHT)),
     )
     losses = [F.binary_cross_entropy_with_logits(a, b, weights, reduction="sum") for a, b, weights in terms]
     return torch.stack(losses).sum() / len(pair)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+import torch.nn.functional as F
 from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
@@ -14,40 +15,58 @@ from ..labels.annotation import Annotation
 from ..labels.names import mirrored_order
 from ..labels.scores import share_a_point
 from ..ops.fields import sample_at
-from .groups import labelled_view
+from .augmentation import Dice, points_of, random_crops, tinted
 from .outlines import outline_mask
 from .scenes import read_rgb
-from .synthetic import synthetic_pair
+from .synthetic import POINTS, synthetic_pair
 
 # How far off the truth itself may be, in normalised coordinates.
 _KEYPOINT_NOISE, _LANDMARK_NOISE, _WARP_NOISE, _OUTLINE_NOISE = 0.035, 0.006, 0.003, 0.03
-_UNSHOWN_WEIGHT = 0.3  # of a point that is covered in the target, or has left it
-_VIEWS, _VIEW_SIDE = 3, 448  # of each object, beside its whole photo. Few, as each is encoded once and kept
-_SCENES = 400  # for the same reason
-_MASK_SIDE, _MASK_POINTS = 96, 800
+_UNSHOWN_WEIGHT = 0.6  # of a point that is covered in the target, or has left it
+_VIEW_SHARE, _VIEW_SIDE = 0.6, 400  # of the objects are seen in a random view, and the rest in their photos
+_MOST_TRIMMED = 0.1  # of a photo, on each side
+_MASK_SIDE = 96
 _REGION_SHARE = 0.2  # of the pairs of outlined objects are given their masks as regions
 
 
 @dataclass(frozen=True)
 class Truth:
-    """For P points of one image: their `places` in the other, or their side of its outline."""
+    """For P points of each of B images: their `places` in the other, or their side of its outline."""
 
-    points: Tensor  # (P, 2)
-    weights: Tensor  # (P,)
-    noise: float
-    places: Tensor | None = None  # (P, 2)
-    signs: Tensor | None = None  # (P,): 1 inside the object, and -1 outside
-    distances: Tensor | None = None  # (1, 1, S, S): from the other image's outline, negative inside
+    points: Tensor  # (B, P, 2)
+    weights: Tensor  # (B, P)
+    noise: Tensor  # (B,)
+    places: Tensor  # (B, P, 2)
+    signs: Tensor  # (B, P): 1 inside the object and -1 outside, or all 0 where the places are known
+    distances: Tensor  # (B, 1, S, S): from the other image's outline, negative inside
+
+    @classmethod
+    def of_places(cls, points: Tensor, places: Tensor, weights: Tensor, noise: float) -> "Truth":
+        """Of one image, from its points (K, 2)."""
+        missing = POINTS - len(points)
+        points, places = (F.pad(values.nan_to_num(), (0, 0, 0, missing))[None] for values in (points, places))
+        weights = F.pad(weights, (0, missing))[None]
+        no_outline = torch.zeros_like(weights), torch.zeros(1, 1, _MASK_SIDE, _MASK_SIDE)
+        return cls(points, weights, torch.tensor([noise]), places, *no_outline)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Truth"]) -> "Truth":
+        return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def to(self, device: torch.device) -> "Truth":
+        return Truth(*(values.to(device) for values in vars(self).values()))
+
+    @property
+    def is_outline(self) -> Tensor:
+        return self.signs[:, 0] != 0
 
     def squared_errors(self, found: Tensor) -> Tensor:
-        """(..., P), of positions (2, ..., P). They are never under the noise."""
-        if self.places is not None:
-            return (found.movedim(0, -1) - self.places.to(found)).square().sum(-1) + self.noise**2
-        assert self.distances is not None
-        assert self.signs is not None
-        beyond = (found.abs() - 1).clamp(min=0).sum(0)
-        distances = sample_at(self.distances.to(found), found[None])[0, 0] + beyond
-        return (self.signs.to(found) * distances + self.noise / 2).clamp(min=0).square() + self.noise**2
+        """(B, K, 4, P), of positions (B, 2, K, 4, P). They are never under the noise."""
+        noise = self.noise.view(-1, 1, 1, 1)
+        from_places = (found - self.places.mT[:, :, None, None]).square().sum(1)
+        distances = sample_at(self.distances, found)[:, 0] + (found.abs() - 1).clamp(min=0).sum(1)
+        from_outline = (self.signs[:, None, None] * distances + noise / 2).clamp(min=0).square()
+        return from_outline.where(self.is_outline.view_as(noise), from_places) + noise**2
 
 
 @dataclass(frozen=True)
@@ -60,9 +79,7 @@ class Example:
 
 @dataclass(frozen=True)
 class ExampleSource:
-    objects: Sequence[
-        Sequence[Annotation]
-    ]  # by category: everyday things, which the descriptor did not learn
+    objects: Sequence[Sequence[Annotation]]  # by category: things that the descriptor did not learn
     specimens: Sequence[Sequence[Annotation]]  # the same, with exact landmarks
     outlined: Sequence[Sequence[tuple[Path, Path]]]  # by class: photos, each with its outline's file
     photos: Sequence[Path]
@@ -70,35 +87,36 @@ class ExampleSource:
     def draw(self, seed: int) -> Example:
         draw = random.Random(seed)
         ways = {self._scene: 6, self._objects: 8 * bool(self.objects)}
-        ways |= {self._specimens: 4 * bool(self.specimens), self._outlines: 3 * bool(self.outlined)}
+        ways |= {self._specimens: 4 * bool(self.specimens), self._outlines: 4 * bool(self.outlined)}
         [way] = draw.choices(list(ways), list(ways.values()))
         return way(draw)
 
     def _objects(self, draw: random.Random) -> Example:
         pair = _two_of(self.objects, draw)
-        mirrorings = 2 if mirrored_order(pair[0].point_names) else 1
-        views = []
-        for annotation in pair:
-            number = draw.randint(0, _VIEWS)
-            seeded = random.Random(f"{annotation.image.name} {number}")
-            if number:
-                picture, points = labelled_view(annotation, number % mirrorings > 0, _VIEW_SIDE, seeded)
-            views.append((picture[None], points) if number else _whole(annotation))
-        return _of_points(*views[0], *views[1], _KEYPOINT_NOISE)
+        mirrored = [draw.random() < 0.5] * 2
+        if mirrored_order(pair[0].point_names):
+            mirrored[1] = draw.random() < 0.5
+        ours, theirs = (
+            (_viewed if draw.random() < _VIEW_SHARE else _trimmed)(annotation, is_mirrored, draw)
+            for annotation, is_mirrored in zip(pair, mirrored, strict=True)
+        )
+        return _of_points(*ours, *theirs, _KEYPOINT_NOISE)
 
     def _specimens(self, draw: random.Random) -> Example:
-        one, other = _two_of(self.specimens, draw)
-        return _of_points(*_whole(one), *_whole(other), _LANDMARK_NOISE)
+        mirrored = draw.random() < 0.5
+        ours, theirs = (_trimmed(annotation, mirrored, draw) for annotation in _two_of(self.specimens, draw))
+        return _of_points(*ours, *theirs, _LANDMARK_NOISE)
 
     def _outlines(self, draw: random.Random) -> Example:
-        ours, theirs = (_with_mask(*files) for files in draw.sample(draw.choice(self.outlined), 2))
+        flips = [3] * (draw.random() < 0.5)
+        pair = draw.sample(draw.choice(self.outlined), 2)
+        ours, theirs = (_with_mask(*files).flip(flips) for files in pair)
         generator = torch.Generator().manual_seed(draw.getrandbits(32))
         truths = _sides(ours[:, 3:], theirs[:, 3:], generator), _sides(theirs[:, 3:], ours[:, 3:], generator)
         regions = (ours[:, 3:] > 0, theirs[:, 3:] > 0) if draw.random() < _REGION_SHARE else None
         return Example((ours[:, :3], theirs[:, :3]), truths, regions)
 
     def _scene(self, draw: random.Random) -> Example:
-        draw = random.Random(draw.randrange(_SCENES))
         labelled = [draw.choice(members).image for members in (*self.objects, *self.specimens)]
         is_labelled = labelled and draw.random() < 0.6
         photo = read_rgb(draw.choice(labelled) if is_labelled else draw.choice(self.photos))
@@ -107,10 +125,9 @@ class ExampleSource:
         if self.outlined and draw.random() < 0.8:
             thing = _with_mask(*draw.choice(draw.choice(self.outlined)))
         source, target, points, places, is_shown = synthetic_pair(photo, thing, texture, draw)
-        there = Truth(points, _UNSHOWN_WEIGHT ** (~is_shown).float(), _WARP_NOISE, places)
-        return Example(
-            (source, target), (there, Truth(places, is_shown.float(), _WARP_NOISE, points)), is_one_scene=True
-        )
+        there = Truth.of_places(points, places, _UNSHOWN_WEIGHT ** (~is_shown).float(), _WARP_NOISE)
+        back = Truth.of_places(places, points, is_shown.float(), _WARP_NOISE)
+        return Example((source, target), (there, back), is_one_scene=True)
 
 
 def _two_of(categories: Sequence[Sequence[Annotation]], draw: random.Random) -> list[Annotation]:
@@ -122,17 +139,34 @@ def _two_of(categories: Sequence[Sequence[Annotation]], draw: random.Random) -> 
     ]
 
 
-def _whole(annotation: Annotation) -> tuple[Tensor, Tensor]:
+def _trimmed(annotation: Annotation, mirrored: bool, draw: random.Random) -> tuple[Tensor, Tensor]:
+    """Its photo (1, 3, H, W) with a little cut from each side, and its normalised points (K, 2)."""
     image = read_rgb(annotation.image)
-    return image, geometry.to_unit(annotation.points, (image.shape[2], image.shape[3]))
+    height, width = image.shape[2:]
+    left, top, right, bottom = (
+        int(_MOST_TRIMMED * side * draw.random() ** 2) for side in (width, height) * 2
+    )
+    image = image[..., top : height - bottom, left : width - right]
+    points = points_of(annotation, mirrored) - torch.tensor([left, top])
+    points = geometry.to_unit(points, (image.shape[2], image.shape[3]))
+    return (image.flip(3), points * torch.tensor([-1, 1])) if mirrored else (image, points)
+
+
+def _viewed(annotation: Annotation, mirrored: bool, draw: random.Random) -> tuple[Tensor, Tensor]:
+    """As `_trimmed`, under a random crop, turn and tint."""
+    image = read_rgb(annotation.image)
+    size = image.shape[2], image.shape[3]
+    dice = Dice([draw.getrandbits(32)], 1, image.device)
+    box = geometry.to_unit(torch.tensor(annotation.box).view(1, 2, 2), size)
+    crop = random_crops(box, torch.tensor([size[::-1]], dtype=box.dtype), torch.tensor([mirrored]), dice)
+    points = geometry.apply(geometry.invert(crop), geometry.to_unit(points_of(annotation, mirrored), size))
+    return tinted(geometry.view(image, crop, _VIEW_SIDE), dice), points
 
 
 def _of_points(source: Tensor, ours: Tensor, target: Tensor, theirs: Tensor, noise: float) -> Example:
-    weights = (ours + theirs).isfinite().all(1).float()
-    ours, theirs = ours.nan_to_num(), theirs.nan_to_num()
-    return Example(
-        (source, target), (Truth(ours, weights, noise, theirs), Truth(theirs, weights, noise, ours))
-    )
+    weights = (geometry.inside(ours) & geometry.inside(theirs)).float()
+    truths = Truth.of_places(ours, theirs, weights, noise), Truth.of_places(theirs, ours, weights, noise)
+    return Example((source, target), truths)
 
 
 def _with_mask(photo: Path, outline: Path) -> Tensor:
@@ -143,9 +177,9 @@ def _with_mask(photo: Path, outline: Path) -> Tensor:
 
 def _sides(ours: Tensor, theirs: Tensor, generator: torch.Generator) -> Truth:
     """What lies inside our mask (1, 1, H, W) must land inside theirs, and the rest outside."""
-    points = 2 * torch.rand(_MASK_POINTS, 2, generator=generator) - 1
-    signs = torch.where(geometry.sample(ours, points[None, None]).flatten() > 0.5, 1.0, -1.0)
+    points = 2 * torch.rand(1, POINTS, 2, generator=generator) - 1
+    signs = torch.where(geometry.sample(ours, points[None])[0, 0] > 0.5, 1.0, -1.0)
     inside = (geometry.resize(theirs, _MASK_SIDE)[0, 0] > 0.5).numpy()
     distances = torch.from_numpy(distance_transform_edt(~inside) - distance_transform_edt(inside)).float()
     distances = distances[None, None] * (2 / _MASK_SIDE)
-    return Truth(points, torch.ones(_MASK_POINTS), _OUTLINE_NOISE, signs=signs, distances=distances)
+    return Truth(points, torch.ones_like(signs), torch.tensor([_OUTLINE_NOISE]), points, signs, distances)

@@ -1,6 +1,7 @@
 """The loss that trains the levels end to end: the logarithm of each point's error, after every step."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
@@ -8,39 +9,53 @@ from torch import Tensor
 
 from .. import geometry
 from ..ops.fields import at_cells, cell_centres, position_at
-from ..solver.level import Progress
-from .examples import Example, Truth
+from ..solver.level import State
+from .examples import Truth
 
-_EARLIER_WEIGHT = 0.3  # of a level, against the last one
-_CHOICE_WEIGHT, _UNCERTAINTY_WEIGHT = 0.2, 0.05
-_OUTLINE_WEIGHT = 4.0  # few points lie near an outline, and only those have an error
+_EARLIER_WEIGHT = 0.2  # of a level, against the last one
+_CHOICE_WEIGHT, _UNCERTAINTY_WEIGHT = 0.15, 0.05
+_OUTLINE_WEIGHT = 5.0  # few points lie near an outline, and only those have an error
 _LOST = 0.25  # beyond this error a match is simply wrong. Pulling it nearer would only blur the right ones
 
 
-def level_loss(steps: list[Progress], example: Example) -> tuple[Tensor, Tensor]:
-    """The loss of one pair's continuous `steps`, and the last field's geometric mean error."""
-    losses = []
-    for now in steps:
-        assert now.state.choice is not None
-        assert now.state.memory is not None
-        candidates, energies = now.state.choice
-        for way, truth in enumerate(example.truths):
-            cells, shares = _corners(truth.points.to(energies.device), now.grid.cells)
-            shares = shares * (truth.weights / truth.weights.sum().clamp(min=1)).to(shares)
-            error = _log_errors(now.state.field[way : way + 1, :, :, None], cells, truth)[0]
+def level_losses(
+    states: Sequence[State], has_run: Sequence[Tensor | None], truth: Truth
+) -> tuple[Tensor, Tensor]:
+    """Each problem's loss (B,), and the mean logarithm (B,) of its last errors.
 
-            # The choice is a winner's, which has no gradient: so the right candidates' share is raised too.
-            offered = _log_errors(candidates[way : way + 1].detach(), cells, truth)
-            log_shares = (-at_cells(energies[way : way + 1], cells)[0]).log_softmax(0)
-            loss = _bounded(error) * (1 if now is steps[-1] else _EARLIER_WEIGHT)
-            loss = loss - _CHOICE_WEIGHT * (log_shares - 2 * _bounded(offered)).logsumexp(0) / 2
-            if truth.places is None:
-                loss = loss * _OUTLINE_WEIGHT
-            else:
-                uncertainty = at_cells(now.state.memory[way : way + 1, :1], cells)[0, 0]
-                loss = loss + _UNCERTAINTY_WEIGHT * (1.5 * uncertainty - 3.5 - error.detach()).square()
-            losses.append((loss * shares).sum() / 2)
-    return torch.stack(losses).sum(), (error.detach() * shares).sum().exp()
+    Args:
+        states: after each continuous step.
+        has_run: for each, whether (B,) it counts for a problem, or None if it does for all.
+        truth: with a row for each problem.
+    """
+    everywhere = torch.ones_like(truth.is_outline)
+    has_later = ~everywhere
+    losses = last_errors = torch.zeros_like(truth.noise)
+    for state, counts in reversed(list(zip(states, has_run, strict=True))):
+        counts = everywhere if counts is None else counts
+        of_field, of_rest, errors = _terms(state, truth)
+        losses = losses + (of_field.where(~has_later, _EARLIER_WEIGHT * of_field) + of_rest) * counts
+        last_errors = last_errors.where(has_later, errors)
+        has_later = has_later | counts
+    return losses.where(~truth.is_outline, _OUTLINE_WEIGHT * losses), last_errors
+
+
+def _terms(state: State, truth: Truth) -> tuple[Tensor, ...]:
+    """Each (B,): the loss of the field, that of the choice and the uncertainty, and the plain error."""
+    assert state.choice is not None
+    assert state.memory is not None
+    candidates, energies = state.choice
+    cells, shares = _corners(truth.points, energies.shape[-1])
+    shares = shares * (truth.weights / truth.weights.sum(1, keepdim=True).clamp(min=1))[:, None]
+    errors = _log_errors(state.field[:, :, :, None], cells, truth)[:, 0]
+
+    # The choice is a winner's, which has no gradient: so the right candidates' share is raised too.
+    offered = _bounded(_log_errors(candidates.detach(), cells, truth))
+    choice = -((-at_cells(energies, cells)).log_softmax(1) - 2 * offered).logsumexp(1) / 2
+    uncertainty = 1.5 * at_cells(state.memory[:, :1], cells)[:, 0] - 3.5
+    misjudged = (uncertainty - errors.detach()).square() * ~truth.is_outline[:, None, None]
+    terms = _bounded(errors), _CHOICE_WEIGHT * choice + _UNCERTAINTY_WEIGHT * misjudged, errors.detach()
+    return tuple((term * shares).sum((1, 2)) for term in terms)
 
 
 def _bounded(log_errors: Tensor) -> Tensor:
@@ -48,16 +63,17 @@ def _bounded(log_errors: Tensor) -> Tensor:
 
 
 def _corners(points: Tensor, cells: int) -> tuple[Tensor, Tensor]:
-    """The four cells (1, 4, P) around points (P, 2), and their bilinear shares (4, P)."""
-    at = ((points + 1) * (cells / 2) - 0.5).clamp(0, cells - 1.001)
+    """The four cells (B, 4, P) around points (B, P, 2), and their bilinear shares."""
+    at = ((points[:, None] + 1) * (cells / 2) - 0.5).clamp(0, cells - 1.001)
     corners = at.floor() + geometry.pixel_grid((2, 2), points.device).view(4, 1, 2)
-    x, y = corners.long().unbind(2)
-    return (y * cells + x)[None], (1 - (corners - at).abs()).prod(2)
+    x, y = corners.long().unbind(3)
+    across, down = (1 - (corners - at).abs()).unbind(3)
+    return y * cells + x, across * down
 
 
 def _log_errors(candidates: Tensor, cells: Tensor, truth: Truth) -> Tensor:
-    """(K, 4, P): of candidates (1, 3, 2, K, n, n), where each of a point's four cells takes that point."""
-    centres = cell_centres(candidates.shape[-1], candidates.device)[None]
-    x, y = truth.points.T[:, None].to(centres) - at_cells(centres, cells)[0]
+    """(B, K, 4, P): of candidates (B, 3, 2, K, n, n), where each of a point's four cells takes that point."""
+    centres = cell_centres(candidates.shape[-1], candidates.device).expand(len(cells), -1, -1, -1)
+    x, y = (truth.points.mT[:, :, None] - at_cells(centres, cells))[:, :, None, None].unbind(1)
     maps = at_cells(candidates.flatten(1, 3), cells).unflatten(1, candidates.shape[1:4])
-    return truth.squared_errors(position_at(maps, x, y)[0]).log() / 2
+    return truth.squared_errors(position_at(maps, x, y)).log() / 2

@@ -1,7 +1,5 @@
 """The descriptor's loss: a point's features must find that point in the other views."""
 
-from collections.abc import Sequence
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -10,67 +8,90 @@ from .. import geometry
 from ..descriptors.adapted import AdaptedBackbone
 from ..descriptors.head import WIDTH
 from ..jobs import distributed
-from .groups import VIEWS, ViewGroup
+from .augmentation import Views
+from .groups import NO_VOCABULARY
 
 TEMPERATURE = 0.04
 PROTOTYPE_WEIGHT = 2.0  # against another view's features
+TEACHER_WEIGHT = 12.0  # of the cosine distance to the teacher's features, against the cross-entropy
 _PROTOTYPE_MEMORY = 0.8  # the share that stays each time that the point is seen
 
 
 class Objective(nn.Module):
     """A keypoint is also sought by its *prototype*, the running mean of its features in earlier views.
 
-    That stands for many objects at the cost of none.
+    That stands for many objects at the cost of none. A `teacher`'s features are a target at every cell.
     """
 
-    def __init__(self, descriptor: AdaptedBackbone, vocabularies: int, most_points: int) -> None:
+    def __init__(
+        self, descriptor: AdaptedBackbone, teacher: nn.Module | None, vocabularies: int, most_points: int
+    ) -> None:
         super().__init__()
         self.descriptor = descriptor
-        prototypes = descriptor.backbone.first_weight.new_zeros(vocabularies, most_points, WIDTH)
+        self.teacher = teacher
+        # The last row stays zero. It is that of the known warps.
+        prototypes = descriptor.backbone.first_weight.new_zeros(vocabularies + 1, most_points, WIDTH)
         self.prototypes = nn.Parameter(prototypes, requires_grad=False)
 
-    def forward(self, groups: Sequence[ViewGroup], blur: float) -> Tensor:
+    def forward(self, views: Views, blur: float) -> Tensor:
         """The mean loss of the groups. `blur` is the width of the soft labels, in cells of the features."""
-        device = self.prototypes.device
-        [maps] = self.descriptor(torch.cat([group.images for group in groups]).to(device))
-        losses, sightings = [], []
-        for group, features in zip(groups, maps.split(VIEWS), strict=True):
-            points = group.points.to(device)
-            is_seen = points.isfinite().all(2)
-            queries = F.normalize(geometry.sample(features, points.nan_to_num()[:, None])[:, :, 0].mT, dim=2)
-            prototypes = torch.zeros_like(queries[0])
-            if group.vocabulary is not None:
-                prototypes = F.normalize(self.prototypes[group.vocabulary, : points.shape[1]], dim=1)
-                sightings.append((group.vocabulary, (queries.detach() * is_seen[..., None]).sum(0).cpu()))
-            losses.append(point_loss(features, points, queries, prototypes, blur))
-        for vocabulary, seen in distributed.gather(sightings):
-            self._remember(vocabulary, seen.to(device))
-        return torch.stack(losses).mean()
+        images, points = views.images.flatten(0, 1), views.points
+        maps = self._features(self.descriptor, images)
+        queries = geometry.sample(maps, points.flatten(0, 1).nan_to_num()[:, None])[:, :, 0].mT
+        queries = F.normalize(queries, dim=2).unflatten(0, points.shape[:2])
+        prototypes = F.normalize(_with_rows(self.prototypes[views.vocabularies], points.shape[2]), dim=2)
+        self._remember(views.vocabularies, (queries.detach() * points.isfinite().all(3, keepdim=True)).sum(1))
+        loss = point_losses(maps.unflatten(0, points.shape[:2]), points, queries, prototypes, blur).mean()
+        if self.teacher is None:
+            return loss
+        with torch.no_grad():
+            wanted = self._features(self.teacher, images)
+        return loss + TEACHER_WEIGHT * (1 - (maps * wanted).sum(1).mean())
+
+    def _features(self, descriptor: nn.Module, images: Tensor) -> Tensor:
+        with torch.autocast(images.device.type, torch.bfloat16, self.descriptor.backbone.is_in_half):
+            return descriptor(images)[0].float()
 
     @torch.no_grad()
-    def _remember(self, vocabulary: int, seen: Tensor) -> None:
-        prototypes = self.prototypes[vocabulary, : len(seen)]
-        prototypes.copy_((prototypes * _PROTOTYPE_MEMORY + seen).where(seen.any(1, keepdim=True), prototypes))
+    def _remember(self, vocabularies: Tensor, sightings: Tensor) -> None:
+        seen = torch.zeros_like(self.prototypes).index_put_(
+            (vocabularies,), _with_rows(sightings, self.prototypes.shape[1]), accumulate=True
+        )
+        seen[NO_VOCABULARY].zero_()
+        distributed.add_up(seen)
+        renewed = self.prototypes * _PROTOTYPE_MEMORY + seen
+        self.prototypes.copy_(renewed.where(seen.any(2, keepdim=True), self.prototypes))
 
 
-def point_loss(features: Tensor, points: Tensor, queries: Tensor, prototypes: Tensor, blur: float) -> Tensor:
-    """The cross-entropy from a Gaussian at each point to a softmax over its view's cells.
+def point_losses(
+    features: Tensor, points: Tensor, queries: Tensor, prototypes: Tensor, blur: float
+) -> Tensor:
+    """For each of G groups, the cross-entropy from a Gaussian at a point to a softmax over its view's cells.
 
     Args:
-        features: (V, C, n, n), of V views.
-        points: (V, K, 2), NaN where one is absent.
-        queries: (V, K, C), the features at those points. Each is sought in the other views.
-        prototypes: (K, C), zero where there is none yet. Each is sought in all views.
+        features: (G, V, C, n, n), of V views.
+        points: (G, V, K, 2), NaN where one is absent.
+        queries: (G, V, K, C), the features at those points. Each is sought in the other views.
+        prototypes: (G, K, C), zero where there is none yet. Each is sought in all views.
         blur: the Gaussian's deviation, in cells.
     """
-    is_seen = points.isfinite().all(2)
-    sought = torch.cat([queries, prototypes[None]])  # (V + 1, K, C)
-    is_other = ~torch.eye(len(features), len(sought), dtype=torch.bool, device=features.device)
-    weights = torch.cat([is_seen.float(), PROTOTYPE_WEIGHT * prototypes.any(1)[None]])
-    weights = weights * is_seen[:, None] * is_other[..., None]  # (view, what is sought, K)
-    logits = (sought.flatten(0, 1) @ features.flatten(2) / TEMPERATURE).unflatten(1, sought.shape[:2])
-    cells = features.shape[-1]
-    gaps = points.nan_to_num()[:, :, None] - geometry.centres(cells, features.device).flatten(0, 1)
-    labels = (gaps.square().sum(3) / (-2 * (blur * 2 / cells) ** 2)).softmax(2)
-    losses = -(labels[:, None] * logits.log_softmax(3)).sum(3)
-    return (losses * weights).sum() / weights.sum().clamp(min=1)
+    views, cells = features.shape[1], features.shape[-1]
+    is_seen = points.isfinite().all(3)
+    sought = torch.cat([queries, prototypes[:, None]], 1)[:, None] / TEMPERATURE  # (G, 1, V + 1, K, C)
+    is_other = ~torch.eye(views, views + 1, dtype=torch.bool, device=features.device)
+    weights = torch.cat([is_seen.float(), PROTOTYPE_WEIGHT * prototypes.any(2)[:, None]], 1)
+    weights = weights[:, None] * is_seen[:, :, None] * is_other[..., None]  # (G, view, what is sought, K)
+
+    axis = geometry.centres(cells, features.device)[0, :, 0]
+    gaps = points.nan_to_num()[..., None] - axis
+    across, down = (gaps.square() / (-2 * (blur * 2 / cells) ** 2)).clamp(min=-30).softmax(4).unbind(3)
+    labels = (down[..., None] * across[..., None, :]).flatten(3)
+    vectors = features.flatten(3)
+    rivals = (sought.flatten(2, 3) @ vectors).logsumexp(3).view_as(weights)
+    losses = rivals - (sought * (labels @ vectors.mT)[:, :, None]).sum(4)
+    return (losses * weights).sum((1, 2, 3)) / weights.sum((1, 2, 3)).clamp(min=1)
+
+
+def _with_rows(values: Tensor, count: int) -> Tensor:
+    """(G, K, C), cut or padded with zeros to K = `count`."""
+    return F.pad(values, (0, 0, 0, count - values.shape[1]))

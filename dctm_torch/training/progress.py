@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..io.tensors import read_tensors, write_tensors
 
@@ -16,7 +16,7 @@ class Progress:
         self,
         path: Path,
         settings: str,
-        parameters: Mapping[str, nn.Parameter],
+        parameters: Mapping[str, Tensor],
         *optimisers: torch.optim.Optimizer,
     ) -> None:
         self.path = path

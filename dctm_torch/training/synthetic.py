@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import geometry, ops
 
-_POINTS, _OBJECT_POINTS = 600, 250
+POINTS, _OBJECT_POINTS = 600, 250
 _BENDS = 5  # along a side of the grid of random moves that bends a view
 
 
@@ -31,7 +31,7 @@ def synthetic_pair(
     strength = draw.choice([0, 0, 0.15, 0.5, 1, 1, 1.5])
     truth = _camera(places, strength, width / height, draw, generator)
     source = geometry.sample(target, truth, draw.choice(["zeros", "reflection"]))
-    points = 2 * torch.rand(_POINTS, 2, generator=generator) - 1
+    points = 2 * torch.rand(POINTS, 2, generator=generator) - 1
     is_shown = geometry.inside(truth)
 
     if draw.random() < (0.3 if strength else 0.85):

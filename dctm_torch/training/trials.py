@@ -12,14 +12,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import geometry
+from ..features import concatenate
 from ..fields.solution import Solution
 from ..labels.annotation import Annotation
 from ..labels.image import ImageRef
 from ..matching.confidence import CELLS
+from ..matching.pair import Pair
+from ..model import DCTM
 from ..ops.fields import to_maps
 from ..solver.breaks import choose_owners
+from ..solver.noise import Noise
 from .scenes import CANVAS, Scene, read_rgb
-from .solving import CachedMatcher
 from .views import random_warp
 
 MOST_POINTS = 32
@@ -32,7 +35,7 @@ _WARP_TOLERANCE = 0.08  # in unit coordinates: a tenth of an object that spans t
 _BACKGROUND_MARGIN = 0.2  # of the object's size: background is what lies further from its box
 # What all of a pair's cells weigh together, and what a point weighs that the target has no label for,
 # against one keypoint.
-_BACKGROUND_WEIGHT, _WARP_WEIGHT, _UNSHOWN_WEIGHT = 2.0, 12.0, 0.1
+_BACKGROUND_WEIGHT, _WARP_WEIGHT, _UNSHOWN_WEIGHT = 2.0, 12.0, 0.05
 _SHARED_WEIGHT, _SURFACE_WEIGHT = 10.0, 4.0  # of all cells, for the other two labels
 
 
@@ -54,7 +57,7 @@ class Shot:
 
 
 def solve_group(
-    matcher: CachedMatcher,
+    model: DCTM,
     categories: Sequence[Sequence[Annotation]],
     classes: Sequence[Sequence[Path]],
     seed: int,
@@ -90,10 +93,10 @@ def solve_group(
     pairs += [*zip(objects, photos[1:], strict=False), *((copy, original) for copy in copies)]
     warps = {(copy, original): warp for copy, warp in copies.items()}
     warps |= {(original, copy): geometry.invert(warp) for copy, warp in copies.items()}
-    return _solved(matcher, pairs, warps, draw)
+    return _solved(model, pairs, warps, draw)
 
 
-def solve_classes(matcher: CachedMatcher, classes: Sequence[Sequence[Path]], seed: int) -> dict[str, Tensor]:
+def solve_classes(model: DCTM, classes: Sequence[Sequence[Path]], seed: int) -> dict[str, Tensor]:
     """As `solve_group`, for photos of a few classes, and turned copies of some.
 
     Often all lie on one blank colour, which is then alike in every pair.
@@ -115,33 +118,36 @@ def solve_classes(matcher: CachedMatcher, classes: Sequence[Sequence[Path]], see
         copy, warp = _turned(shot, draw, may_mirror=True)
         pairs.append((copy, shot))
         warps |= {(copy, shot): warp, (shot, copy): geometry.invert(warp)}
-    return _solved(matcher, pairs, warps, draw)
+    return _solved(model, pairs, warps, draw)
 
 
 @torch.no_grad()
 def _solved(
-    matcher: CachedMatcher,
-    pairs: list[tuple[Shot, Shot]],
-    warps: dict[tuple[Shot, Shot], Tensor],
-    draw: random.Random,
+    model: DCTM, pairs: list[tuple[Shot, Shot]], warps: dict[tuple[Shot, Shot], Tensor], draw: random.Random
 ) -> dict[str, Tensor]:
-    encoded = {shot: matcher.encode(shot.image) for shot in dict.fromkeys(chain.from_iterable(pairs))}
-    rows = []
-    for both in pairs:
-        # A user may leave out some of the levels on pixels, or have no images for them.
-        pixel_levels = draw.choice([0, 1, *[None] * 8])
-        solved, pair = matcher.solve(encoded[both[0]], encoded[both[1]], pixel_levels=pixel_levels)
-        assert solved.evidence is not None
-        assert pair.images is not None
-        owners = choose_owners(pair.images, solved.field.shape[-1])
-        there, back = Solution(to_maps(solved.field), solved.evidence, owners).map(Tensor.cpu).split(1)
-        ways = [
-            _labels(there, *both, warps.get(both)),
-            _labels(back, both[1], both[0], warps.get((both[1], both[0]))),
-        ]
-        labels = {name: torch.stack([way[name] for way in ways]) for name in ways[0]}
-        rows.append(labels | {"evidence": geometry.resize(solved.evidence, CELLS).cpu()})
-    return {name: torch.stack([row[name] for row in rows]).half() for name in rows[0]}
+    """As one batch. The tensors are on the model's device."""
+    encoder = model.pipeline.encoder
+    shots = list(dict.fromkeys(chain.from_iterable(pairs)))
+    encoded = dict(zip(shots, encoder.complete([encoder.squares(shot.image) for shot in shots]), strict=True))
+    source, target = (concatenate([encoded[shot] for shot in side]) for side in zip(*pairs, strict=True))
+    pair = Pair(model.descriptor, model.config, source, target)
+    pose = geometry.identity(2 * len(pairs), model.device)
+    problem = pair.problem(pose)
+    # A user may leave out some of the levels on pixels, or have no images for them.
+    greys = dict(list(problem.greys.items())[: draw.choice([0, 1, *[None] * 8])])
+    solved = model.solver(replace(problem, greys=greys), pose, Noise(model.pipeline.noise_table))
+    assert solved.evidence is not None
+    assert pair.images is not None
+
+    owners = choose_owners(pair.images, solved.field.shape[-1])
+    solutions = Solution(to_maps(solved.field), solved.evidence[:, :1], owners).map(Tensor.cpu).split(1)
+    ways = [*pairs, *((back, there) for there, back in pairs)]
+    rows = [_labels(solution, *way, warps.get(way)) for solution, way in zip(solutions, ways, strict=True)]
+    trials = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+    trials["evidence"] = geometry.resize(solved.evidence, CELLS)
+    return {
+        name: torch.stack(values.chunk(2), 1).to(model.device, torch.half) for name, values in trials.items()
+    }
 
 
 def _labels(solution: Solution, source: Shot, target: Shot, warp: Tensor | None) -> dict[str, Tensor]:

@@ -1,5 +1,6 @@
 """Partial whitening of activations: the directions that dominate in every image say little about parts."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -7,7 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .. import geometry
+
 _POWER = 0.3  # 0.5 would whiten in full, and amplify noise
+_RIDGE = 0.05
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class Whitening:
     @classmethod
     def fit(cls, batches: Iterable[Tensor], width: int) -> "Whitening":
         """From maps (B, C, h, w). The output's values have a variance of one, on average."""
-        vectors = torch.cat([maps.movedim(1, 3).flatten(0, 2)[::7] for maps in batches]).double()
+        vectors = _some_vectors(batches)
         variances, directions = torch.linalg.eigh(torch.cov(vectors.T))
         variances = variances.flip(0)[:width].clamp(min=1e-6)
         directions = directions.flip(1)[:, :width]
@@ -31,5 +35,22 @@ class Whitening:
         weight = F.pad(weight, (0, 0, 0, width - len(weight)))
         return cls(weight.float()[..., None, None], (-weight @ vectors.mean(0)).float())
 
+    @classmethod
+    def regressed(cls, batches: Iterable[Tensor], targets: Iterable[Tensor]) -> "Whitening":
+        """By ridge regression, to unit vectors (B, width, H, W) that are scaled as `fit`'s output is."""
+        pairs = zip(batches, targets, strict=True)
+        parts = [(maps, geometry.resize(wanted, maps.shape[-1])) for maps, wanted in pairs]
+        vectors, wanted = map(_some_vectors, zip(*parts, strict=True))
+        wanted = wanted * math.sqrt(wanted.shape[1])
+        centred = vectors - vectors.mean(0)
+        ridge = _RIDGE * len(vectors) * torch.eye(vectors.shape[1])
+        weight = torch.linalg.solve(centred.T @ centred + ridge, centred.T @ wanted).T
+        return cls(weight.float()[..., None, None], (wanted.mean(0) - weight @ vectors.mean(0)).float())
+
     def __call__(self, maps: Tensor) -> Tensor:
         return F.conv2d(maps, self.weight.to(maps.device), self.bias.to(maps.device))
+
+
+def _some_vectors(batches: Iterable[Tensor]) -> Tensor:
+    """(N, C), in float64 and so on the CPU."""
+    return torch.cat([maps.movedim(1, 3).flatten(0, 2)[::7].cpu() for maps in batches]).double()

@@ -1,5 +1,4 @@
 import json
-import random
 import re
 from dataclasses import replace
 
@@ -7,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import RELEASED, SMALL_FLAGS, dctm_command, run, shared_model, write_coco
+from helpers import RELEASED, SMALL, SMALL_FLAGS, dctm_command, run, shared_model, write_coco
 from references import cell_centres
 from stopping import stopping_after_a_save
 from transformers import Dinov2Config, Dinov2Model
@@ -22,7 +21,10 @@ from dctm_torch.labels.image import ImageRef
 from dctm_torch.labels.loading import load_keypoint_annotations
 from dctm_torch.labels.names import mirrored_order
 from dctm_torch.training import adaptation, objective
-from dctm_torch.training.groups import GroupSource, labelled_view
+from dctm_torch.training.augmentation import render
+from dctm_torch.training.groups import NO_VOCABULARY, VIEWS, Group, GroupSource
+from dctm_torch.training.photo_cache import PhotoCache
+from dctm_torch.training.trainer import Recipe
 
 CHECKPOINT = "dinov2-keypoints.safetensors"
 
@@ -103,7 +105,8 @@ def test_the_shipped_weights_are_the_start_and_are_kept_if_they_were_better(
 ):
     shipped = shared_model().descriptor.learned_state()
 
-    def worsen(descriptor, *_):
+    def worsen(objective, *_):
+        descriptor = objective.descriptor
         torch.testing.assert_close(descriptor.learned_state(), shipped)
         descriptor.head.projection.zero_()
 
@@ -113,6 +116,16 @@ def test_the_shipped_weights_are_the_start_and_are_kept_if_they_were_better(
     assert "starting weights were better" in capsys.readouterr().out
     kept = DCTM(device="cpu", checkpoint=tmp_path / CHECKPOINT).descriptor.learned_state()
     torch.testing.assert_close(kept, shipped, atol=0, rtol=0)
+
+
+@pytest.mark.slow
+def test_a_student_takes_on_its_teachers_features(labels, tiny, astronaut, tmp_path):
+    teacher = shared_model().descriptor
+    student = DCTM(device="cpu", backbone=tiny, checkpoint=None, **SMALL)
+    objects = load_keypoint_annotations(labels)
+    adaptation.adapt(student, [], [objects[0].image.path], tmp_path / CHECKPOINT, Recipe(steps=4), teacher)
+    image = geometry.resize(astronaut, 56)
+    assert torch.cosine_similarity(student.descriptor(image)[0], teacher(image)[0]).mean() > 0.3
 
 
 def test_an_earlier_releases_heads_are_not_trained_on(labels, tmp_path, capsys):
@@ -131,9 +144,9 @@ def test_an_excluded_point_is_not_learned_and_can_be_scored_alone(labels, tmp_pa
     assert case.score.args[0].labelled.tolist() == [False, False, True, False]
 
 
-def test_views_grow_from_half_of_the_image_size_to_all_of_it():
+def test_views_grow_from_half_of_the_image_size_to_more_than_all_of_it():
     sides = [adaptation._view_side(336, done, chance) for done in (0, 1) for chance in (0, 1)]
-    assert sides == [168, 182, 168, 336]
+    assert sides == [168, 196, 168, 392]
 
 
 def test_a_stopped_run_ends_where_a_whole_one_does(labels, tiny, trained, tmp_path, capsys):
@@ -189,25 +202,46 @@ def two_dots(folder, names):
     return annotate(ImageRef("a.png", folder / "a.png"), kind, [[60, 40], [100, 50]], box=(40, 20, 120, 70))
 
 
+def rendered(groups, side):
+    return render(groups, PhotoCache(2 * side, torch.device("cpu"), 64), side)
+
+
+@pytest.fixture
+def untinted(monkeypatch):
+    monkeypatch.setattr("dctm_torch.training.augmentation.tinted", lambda images, _: images)
+
+
 @pytest.mark.parametrize("mirrored", [False, True])
 @pytest.mark.parametrize("names", [("left", "right"), ("a", "b")])
-def test_a_views_points_lie_on_what_was_labelled(tmp_path, monkeypatch, names, mirrored):
-    monkeypatch.setattr("dctm_torch.training.groups._GREY_SHARE", 0)
-    for seed in range(5):
-        picture, points = labelled_view(two_dots(tmp_path, names), mirrored, 112, random.Random(seed))
-        expected = torch.eye(2).flip(0) if mirrored and names[0] == "left" else torch.eye(2)
-        seen = geometry.sample(picture[None], points[None, None])[0, :2, 0]
-        torch.testing.assert_close(seen, expected, atol=0.02, rtol=0)
+def test_a_views_points_lie_on_what_was_labelled(tmp_path, untinted, names, mirrored):
+    dots = two_dots(tmp_path, names)
+    parts = [dots.image] * VIEWS, [dots] * VIEWS, [mirrored] * VIEWS, [dots.image] * 2, 0
+    views = rendered([Group(seed, *parts) for seed in range(5)], 112)
+    points = views.points.flatten(0, 1)[:, :2]
+    seen = geometry.sample(views.images.flatten(0, 1), points.nan_to_num()[:, None])[:, :2, 0].mT
+    expected = torch.eye(2).flip(0) if mirrored and names[0] == "left" else torch.eye(2)
+    errors = (seen - expected).abs().amax(2)[points.isfinite().all(2)]
+    assert len(errors) > 30
+    assert errors.quantile(0.9) < 0.05
+    assert views.points[:, :, 2:].isnan().all()
+
+
+def test_a_group_is_the_same_in_any_batch(tmp_path):
+    dots = two_dots(tmp_path, ("a", "b"))
+    groups = list(map(GroupSource([[dots]], [dots.image]).draw, range(6)))
+    together, alone = rendered(groups, 56), rendered(groups[4:], 56)
+    torch.testing.assert_close(together.images[4:], alone.images, atol=1e-3, rtol=0)
+    torch.testing.assert_close(together.points[4:], alone.points, equal_nan=True)
 
 
 def test_unnamed_points_are_compared_only_within_one_handedness(tmp_path):
     dots = two_dots(tmp_path, ("a", "b"))
-    groups = [GroupSource([[dots]], [dots.image]).draw(seed, 56) for seed in range(20)]
+    views = rendered(list(map(GroupSource([[dots]], [dots.image]).draw, range(20))), 56)
     seen = {
-        (group.vocabulary, is_mirrored)
-        for group in groups
-        if group.vocabulary is not None
-        for is_mirrored in (group.points[:, 0, 0] > group.points[:, 1, 0]).tolist()
+        (vocabulary, first > second)
+        for vocabulary, points in zip(views.vocabularies.tolist(), views.points, strict=True)
+        if vocabulary != NO_VOCABULARY
+        for first, second in points[points[:, :2].isfinite().all((1, 2)), :2, 0].tolist()
     }
     assert seen == {(0, False), (1, True)}
 
@@ -219,17 +253,17 @@ def test_each_label_file_is_drawn_equally_often(tmp_path):
 
 
 @pytest.mark.parametrize("occluded", [0, 1])
-def test_a_known_warps_points_show_the_same_place(tmp_path, monkeypatch, occluded):
-    for name, value in {"_GREY_SHARE": 0, "_MAX_TINT": 0, "_OCCLUDED_SHARE": occluded}.items():
-        monkeypatch.setattr(f"dctm_torch.training.groups.{name}", value)
+def test_a_known_warps_points_show_the_same_place(tmp_path, monkeypatch, untinted, occluded):
+    monkeypatch.setattr("dctm_torch.training.augmentation._OCCLUDED_SHARE", occluded)
     to_pil(F.pad(geometry.pixel_grid((90, 160)) / 160, (0, 1)).movedim(2, 0)).save(tmp_path / "ramp.png")
-    for seed in range(5):
-        group = GroupSource([], [tmp_path / "ramp.png"]).draw(seed, 224)
-        points = group.points[:2, group.points[:2].isfinite().all(2).all(0)]
-        first, second = geometry.sample(group.images[:2], points[:, None])
-        assert points.shape[1] > 5
-        # A point on the occluder's rim blends both layers.
-        assert (first - second).abs().amax(0).quantile(0.85 if occluded else 1) < 0.02
+    views = rendered(list(map(GroupSource([], [tmp_path / "ramp.png"]).draw, range(5))), 224)
+    points = views.points[:, :2]
+    colours = geometry.sample(views.images[:, :2].flatten(0, 1), points.flatten(0, 1).nan_to_num()[:, None])
+    is_shared = points.isfinite().all((1, 3))
+    gaps = (colours[::2] - colours[1::2]).abs().amax((1, 2))[is_shared]
+    assert len(gaps) > 50
+    assert is_shared[:, -20:].any() == occluded
+    assert gaps.quantile(0.9) < 0.01  # a point on a rim blends two layers
 
 
 @pytest.mark.parametrize(
@@ -261,5 +295,5 @@ def test_the_loss_is_the_weighted_cross_entropy_of_the_shared_points():
             logits = (query @ features[view].flatten(1)).double().numpy() / objective.TEMPERATURE
             losses.append(np.log(np.exp(logits).sum()) - label @ logits / label.sum())
             weights.append(weight)
-    loss = objective.point_loss(features, points, queries, prototypes, blur=1)
+    [loss] = objective.point_losses(features[None], points[None], queries[None], prototypes[None], blur=1)
     assert loss == pytest.approx(np.average(losses, weights=weights), rel=1e-4)

@@ -14,10 +14,10 @@ from dctm_torch.fields.solution import Solution
 from dctm_torch.labels.annotation import Category, annotate
 from dctm_torch.labels.image import ImageRef
 from dctm_torch.labels.loading import load_keypoint_annotations
-from dctm_torch.training import examples, solver_trainer
+from dctm_torch.training import examples, level_trainer, solver_trainer
+from dctm_torch.training.batches import Batch
 from dctm_torch.training.confidence_loss import fit_head, head_loss
-from dctm_torch.training.solving import CachedMatcher
-from dctm_torch.training.synthetic import synthetic_pair
+from dctm_torch.training.synthetic import POINTS, synthetic_pair
 from dctm_torch.training.trials import Shot, _labels, _turned, solve_group
 
 
@@ -34,9 +34,10 @@ def test_a_made_up_scenes_points_show_the_same_place_where_they_are_shown(seed, 
 def test_a_point_that_lands_on_the_wrong_side_of_an_outline_pays_its_distance():
     left = (geometry.centres(64)[..., 0] < 0).float()[None, None]
     truth = examples._sides(left, left, torch.Generator().manual_seed(0))
-    errors = truth.squared_errors((truth.points + torch.tensor([0.5, 0])).T[:, None])[0].sqrt()
-    x = truth.points[:, 0]
-    assert errors[(x < -0.6) | (x > 0.05)].max() == pytest.approx(truth.noise)
+    found = (truth.points + torch.tensor([0.5, 0])).mT[:, :, None, None]
+    errors = truth.squared_errors(found).flatten().sqrt()
+    x = truth.points[0, :, 0]
+    assert errors[(x < -0.6) | (x > 0.05)].max() == pytest.approx(float(truth.noise))
     torch.testing.assert_close(
         errors[(x > -0.3) & (x < -0.05)], x[(x > -0.3) & (x < -0.05)] + 0.52, atol=0.03, rtol=0
     )
@@ -51,17 +52,53 @@ def test_a_turned_shots_points_stay_on_what_was_labelled():
         torch.testing.assert_close(seen, expected, atol=0.02, rtol=0)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_labelled_pairs_points_show_the_same_place(seed, astronaut, tmp_path, monkeypatch):
+    monkeypatch.setattr(examples, "tinted", lambda images, _: images)
+    smooth = geometry.resize(geometry.resize(astronaut, 12), 224)
+    source = examples.ExampleSource(
+        [load_keypoint_annotations(write_coco(tmp_path, smooth, count=3))], [], [], []
+    )
+    example = source._objects(random.Random(seed))
+    truth = example.truths[0]
+    is_compared = (truth.weights[0] > 0) & (torch.arange(POINTS) > 1)  # a mirror swaps the eyes
+    ours, theirs = (
+        geometry.sample(image, points[None])[0, :, 0, is_compared]
+        for image, points in zip(example.images, (truth.points, truth.places), strict=True)
+    )
+    assert is_compared.any()
+    torch.testing.assert_close(ours, theirs, atol=0.05, rtol=0)
+
+
+def test_a_batchs_gradient_is_the_mean_of_its_pairs_clipped_ones(classes, monkeypatch):
+    monkeypatch.setattr(level_trainer, "DCTM", partial(DCTM, **SMALL | {"patch_sizes": (32, 512)}))
+    model = level_trainer.untrained_models(device="cpu")[0]
+    source = examples.ExampleSource([], [], [], sorted(classes.rglob("*.png")))
+    weights = dict(model.solver.named_parameters())
+    expected = []
+    for seed in range(3):
+        losses, _ = level_trainer.losses_of(
+            model, Batch.draw(source, model.pipeline.encoder, [seed]), weights
+        )
+        parts = torch.autograd.grad(losses.mean(), list(weights.values()), materialize_grads=True)
+        gradient = torch.cat([part.flatten() for part in parts])
+        expected.append(gradient / gradient.norm().clamp(min=1))
+    level_trainer.set_gradients(model, Batch.draw(source, model.pipeline.encoder, range(3)))
+    gradient = torch.cat([values.grad.flatten() for values in weights.values()])
+    assert (gradient - torch.stack(expected).mean(0)).norm() < 0.02 * gradient.norm()
+
+
 @pytest.mark.slow
 def test_the_levels_learn_and_a_stopped_run_ends_where_a_whole_one_does(classes, tmp_path, monkeypatch):
-    monkeypatch.setattr(solver_trainer, "DCTM", partial(DCTM, **SMALL))
-    monkeypatch.setattr(solver_trainer, "_SAVE_EVERY", 6)
-    monkeypatch.setattr(examples, "_SCENES", 3)
+    monkeypatch.setattr(level_trainer, "DCTM", partial(DCTM, **SMALL))
+    monkeypatch.setattr(level_trainer, "_SAVE_EVERY", 6)
     source = examples.ExampleSource([], [], [], sorted(classes.rglob("*.png")))
 
-    def loss_after(steps, name):
-        matchers = solver_trainer.untrained_matchers(tmp_path, device="cpu")
-        solver_trainer.fit_levels(matchers, source, steps, tmp_path / name)
-        return sum(solver_trainer._loss_of(matchers, source, seed)[0].item() for seed in range(6))
+    def loss_after(batches, name):
+        model, *_ = models = level_trainer.untrained_models(device="cpu")
+        level_trainer.fit_levels(models, source, batches, 3, 0, tmp_path / name)
+        batch = Batch.draw(source, model.pipeline.encoder, range(6))
+        return level_trainer.losses_of(model, batch, {})[0].sum().item()
 
     whole = loss_after(12, "whole")
     assert whole < loss_after(0, "untrained")
@@ -74,7 +111,7 @@ def test_the_levels_learn_and_a_stopped_run_ends_where_a_whole_one_does(classes,
 def test_the_head_learns_from_a_group_of_trials(small, astronaut, classes, tmp_path):
     objects = load_keypoint_annotations(write_coco(tmp_path, astronaut, count=7))
     photos = [sorted(folder.iterdir()) for folder in sorted(classes.iterdir())]
-    trials = solve_group(CachedMatcher(small, tmp_path), [objects], photos, seed=0)
+    trials = solve_group(small, [objects], photos, seed=0)
     score, one_scene, _ = trials["pair"].unbind(2)
     assert trials["cells"][score == 0][:, 2].mean() < 0.05
     assert trials["cells"][one_scene == 1].mean() > 0.3

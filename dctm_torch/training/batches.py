@@ -1,0 +1,67 @@
+"""Examples for the levels, joined into two-way batches. Worker processes make them, on the CPU."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .. import geometry
+from ..features import MASK_SIZE, Features, concatenate
+from ..matching.cutting import BLANK, hide
+from ..matching.encoder import Encoder
+from .examples import Example, ExampleSource, Truth
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Each tensor has a row for each source, and then one for each target."""
+
+    squares: Features  # without maps, and in 8 bits, to be quick to send
+    regions: Tensor  # (2B, 1, M, M) bool
+    truth: Truth
+    is_one_scene: Tensor  # (B,)
+
+    @classmethod
+    def draw(cls, source: ExampleSource, encoder: Encoder, seeds: Sequence[int]) -> "Batch":
+        examples = list(map(source.draw, seeds))
+        sides = [(example, side) for side in (0, 1) for example in examples]
+        images, regions = zip(*(_in_region(example, side) for example, side in sides), strict=True)
+        squares = concatenate(list(map(encoder.squares, images)))
+        greys = {side: _bytes(grey.float()) for side, grey in squares.greys.items()}
+        return cls(
+            replace(squares, images=_bytes(squares.images), greys=greys),
+            torch.cat(regions),
+            Truth.joined([example.truths[side] for example, side in sides]),
+            torch.tensor([example.is_one_scene for example in examples]),
+        )
+
+    def to(self, device: torch.device) -> "Batch":
+        return Batch(
+            self.squares.to(device),
+            self.regions.to(device),
+            self.truth.to(device),
+            self.is_one_scene.to(device),
+        )
+
+    @torch.no_grad()
+    def encoded(self, encoder: Encoder) -> tuple[Features, Features]:
+        """The sources and the targets."""
+        images = self.squares.images / 255
+        maps = hide(encoder.describe(images)[0], self.regions)
+        greys = {side: grey / 255 for side, grey in self.squares.greys.items()}
+        features = replace(self.squares, images=images, maps=(maps,), greys=greys)
+        return features[: len(features) // 2], features[len(features) // 2 :]
+
+
+def _in_region(example: Example, side: int) -> tuple[Tensor, Tensor]:
+    """One of the images as under a region that crops nothing, and that region."""
+    image = example.images[side]
+    if example.regions is None:
+        return image, torch.ones(1, 1, MASK_SIZE, MASK_SIZE, dtype=torch.bool)
+    mask = example.regions[side]
+    return image.where(mask, BLANK), geometry.resize(mask.float(), MASK_SIZE) > 0.5
+
+
+def _bytes(values: Tensor) -> Tensor:
+    return (255 * values).round_().byte()

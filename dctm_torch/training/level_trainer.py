@@ -1,0 +1,108 @@
+"""Training the levels' networks end to end, on batches of pairs."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from .. import geometry
+from ..descriptors import Descriptor
+from ..jobs.folder import weights_digest
+from ..jobs.resumable import fingerprint
+from ..matching.pair import Pair
+from ..model import DCTM
+from ..solver.level import Progress as Step
+from ..solver.noise import Noise
+from ..solver.pyramid import Solver
+from .batches import Batch
+from .examples import ExampleSource
+from .level_loss import level_losses
+from .progress import Progress
+from .trainer import step_seeds
+
+_RATE, _WARM_UP_STEPS, _SAVE_EVERY = 8e-3, 20, 100
+_SECOND_MODELS = (0, 16, 2, 2)  # how often each of `untrained_models` takes the second step on a batch
+
+
+def untrained_models(**options: Any) -> list[DCTM]:
+    """They share one set of networks, so that it serves every size, and other descriptors too."""
+    others: list[dict[str, Any]] = [
+        {},
+        {"checkpoint": "self-supervised"},
+        {"descriptor": "daisy", "precision": "float32", "checkpoint": None},
+    ]
+    models = [DCTM("default", **options), *(DCTM("fast", **options | other) for other in others)]
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        rules = Solver(models[0].config).rules.to(models[0].device)
+    for model in models:
+        model.solver.rules = rules
+    return models
+
+
+def fit_levels(
+    models: Sequence[DCTM], source: ExampleSource, batches: int, pairs: int, workers: int, resume: Path
+) -> None:
+    """A batch of so many `pairs` is dear to draw, so it makes two steps: the first model's, and another's."""
+    trained = dict(models[0].solver.named_parameters())
+    optimiser = torch.optim.AdamW(trained.values(), betas=(0.9, 0.98), weight_decay=0.02)
+    descriptor = weights_digest(models[0].descriptor.state_dict())
+    settings = fingerprint(descriptor, source.photos[0].name, len(source.photos), batches, pairs)
+    progress = Progress(resume, settings, trained, optimiser)
+    on_the_cpu = replace(models[0].pipeline.encoder, descriptor=Descriptor(), device=torch.device("cpu"))
+    seeds: Any = [step_seeds(0, step, pairs) for step in range(progress.step, batches)]
+    loader = DataLoader(seeds, None, num_workers=workers, collate_fn=partial(Batch.draw, source, on_the_cpu))
+
+    errors = []
+    bar = tqdm(loader, "levels", batches, initial=progress.step)
+    for step, batch in enumerate(bar, progress.step):
+        batch = batch.to(models[0].device)
+        optimiser.param_groups[0]["lr"] = _RATE * min((step + 1) / _WARM_UP_STEPS, 1 - step / batches)
+        for model in (models[0], *random.Random(step).choices(models, _SECOND_MODELS)):
+            errors.append(set_gradients(model, batch))
+            optimiser.step()
+        if (step + 1) % _SAVE_EVERY == 0 or step + 1 == batches:
+            progress.store(step + 1)
+            bar.set_postfix(error=f"{torch.stack(errors[::2]).mean().exp():.4f}")
+            errors.clear()
+
+
+def set_gradients(model: DCTM, batch: Batch) -> Tensor:
+    """Returns the mean logarithm of the errors.
+
+    Each pair's gradient is clipped alone: one that is matched wrongly all over would drown the others. For
+    that, each problem gets its own copy of the weights.
+    """
+    trained = dict(model.solver.named_parameters())
+    copies = {name: values.expand(len(batch.squares), -1, -1) for name, values in trained.items()}
+    losses, errors = losses_of(model, batch, copies)
+    parts = torch.autograd.grad(losses.sum() / 2, list(copies.values()), materialize_grads=True)
+    gradients = torch.cat([part.flatten(1) for part in parts], 1).unflatten(0, (2, -1)).sum(0).nan_to_num()
+    if model.config.descriptor == "daisy":  # without semantics, it can learn only from views of one scene
+        gradients = gradients * batch.is_one_scene[:, None]
+    mean = (gradients / gradients.norm(dim=1, keepdim=True).clamp(min=1)).mean(0)
+    for values, part in zip(trained.values(), mean.split([p.numel() for p in trained.values()]), strict=True):
+        values.grad = part.view_as(values)
+    return errors.mean()
+
+
+def losses_of(model: DCTM, batch: Batch, weights: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """`level_losses`, with `weights` in place of the solver's own."""
+    pipeline = model.pipeline
+    pair = Pair(model.descriptor, model.config, *batch.encoded(pipeline.encoder))
+    pose = geometry.identity(len(batch.squares), model.device)
+    problem = pair.problem(pose)
+    steps: list[Step] = []
+    torch.func.functional_call(
+        model.solver, weights, (problem, pose, Noise(pipeline.noise_table), steps.append)
+    )
+    states = [step.state for step in steps if step.kind == "continuous"]
+    on_pixels = [is_sharp for _, is_sharp in problem.greys.values()]
+    return level_losses(states, [*[None] * (len(states) - len(on_pixels)), *on_pixels], batch.truth)
