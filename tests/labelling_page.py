@@ -69,7 +69,8 @@ class Person:
 
     def open(self, name, among="all"):
         self.page.select_option("#filter", among)
-        self.page.locator("#queue button", has_text=name).first.click()
+        if self.name != name:  # or nothing would show when the click has done its work
+            self.page.locator("#queue button", has_text=name).first.click()
         expect(self.page.locator("#name")).to_have_text(name)
         self.wait_for_picture()
 
@@ -92,10 +93,13 @@ class Person:
         self.press(*["0"] * bool(wheel))
 
     def drag(self, start, end):
+        self.hold(start, end)
+        self.page.mouse.up()
+
+    def hold(self, start, end):
         self.page.mouse.move(*self.on_screen(*start))
         self.page.mouse.down()
         self.page.mouse.move(*self.on_screen(*end), steps=3)
-        self.page.mouse.up()
 
     def press(self, *keys):
         for key in keys:

@@ -25,7 +25,7 @@ from ..model import DCTM
 from .augmentation import Views, render
 from .groups import VIEWS, GroupSource
 from .held_out import Pair, mean_pck
-from .objective import Objective
+from .objective import Objective, Teacher
 from .photo_cache import PhotoCache
 from .progress import Progress
 from .trainer import Recipe, step_seeds
@@ -99,8 +99,9 @@ def adapt(
     with model.pipeline.own_modes(), torch.enable_grad():
         if descriptor.head is None or model.config.checkpoint is None:
             _start_afresh(descriptor, teacher, draw)
+        guide = Teacher.start_of(descriptor) if teacher is None else Teacher.better(teacher)
         most_points = max((len(members[0].points) for members in source.categories), default=0)
-        objective = Objective(descriptor, teacher, 2 * len(source.categories), most_points)
+        objective = Objective(descriptor, guide, 2 * len(source.categories), most_points)
         _fit(objective, draw, recipe, checkpoint.with_suffix(".resume"), settings)
     after = mean_pck(model, held_pairs, "after")
     if kept_start := sum(before.values()) > sum(after.values()):

@@ -1,5 +1,8 @@
 """The descriptor's loss: a point's features must find that point in the other views."""
 
+import copy
+from dataclasses import dataclass
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -9,22 +12,40 @@ from ..descriptors.adapted import AdaptedBackbone
 from ..descriptors.head import WIDTH
 from ..jobs import distributed
 from .augmentation import Views
-from .groups import NO_VOCABULARY
+from .groups import NO_VOCABULARY, VIEWS
 
 TEMPERATURE = 0.04
 PROTOTYPE_WEIGHT = 2.0  # against another view's features
-TEACHER_WEIGHT = 12.0  # of the cosine distance to the teacher's features, against the cross-entropy
 _PROTOTYPE_MEMORY = 0.8  # the share that stays each time that the point is seen
+
+
+@dataclass(frozen=True)
+class Teacher:
+    """Its features are a target at every cell, also where nothing is labelled."""
+
+    descriptor: AdaptedBackbone
+    weight: float  # of the cosine distance to them, against the cross-entropy
+    views: int  # of each group
+
+    @classmethod
+    def better(cls, descriptor: AdaptedBackbone) -> "Teacher":
+        return cls(descriptor, 12.0, VIEWS)
+
+    @classmethod
+    def start_of(cls, student: AdaptedBackbone) -> "Teacher":
+        """The student as it is now, so that it forgets less of what tells one kind of thing from another."""
+        backbone = student.backbone
+        return cls(copy.deepcopy(student, {id(backbone): backbone}).requires_grad_(False), 2.0, 1)
 
 
 class Objective(nn.Module):
     """A keypoint is also sought by its *prototype*, the running mean of its features in earlier views.
 
-    That stands for many objects at the cost of none. A `teacher`'s features are a target at every cell.
+    That stands for many objects at the cost of none.
     """
 
     def __init__(
-        self, descriptor: AdaptedBackbone, teacher: nn.Module | None, vocabularies: int, most_points: int
+        self, descriptor: AdaptedBackbone, teacher: Teacher, vocabularies: int, most_points: int
     ) -> None:
         super().__init__()
         self.descriptor = descriptor
@@ -41,12 +62,13 @@ class Objective(nn.Module):
         queries = F.normalize(queries, dim=2).unflatten(0, points.shape[:2])
         prototypes = F.normalize(_with_rows(self.prototypes[views.vocabularies], points.shape[2]), dim=2)
         self._remember(views.vocabularies, (queries.detach() * points.isfinite().all(3, keepdim=True)).sum(1))
-        loss = point_losses(maps.unflatten(0, points.shape[:2]), points, queries, prototypes, blur).mean()
-        if self.teacher is None:
-            return loss
+        maps = maps.unflatten(0, points.shape[:2])
         with torch.no_grad():
-            wanted = self._features(self.teacher, images)
-        return loss + TEACHER_WEIGHT * (1 - (maps * wanted).sum(1).mean())
+            wanted = self._features(
+                self.teacher.descriptor, views.images[:, : self.teacher.views].flatten(0, 1)
+            )
+        distance = 1 - (maps[:, : self.teacher.views].flatten(0, 1) * wanted).sum(1).mean()
+        return point_losses(maps, points, queries, prototypes, blur).mean() + self.teacher.weight * distance
 
     def _features(self, descriptor: nn.Module, images: Tensor) -> Tensor:
         with torch.autocast(images.device.type, torch.bfloat16, self.descriptor.backbone.is_in_half):

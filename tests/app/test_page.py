@@ -192,9 +192,10 @@ def test_two_tabs_do_not_overwrite_each_other_and_nothing_is_lost_while_the_serv
         one, other = (Person(browser.new_page(), server.address, SIZE) for _ in range(2))
         for person in (one, other):
             person.open("a.png")
-        for person, end in ((one, (60, 60)), (other, (70, 70))):
-            person.drag((50, 50), end)
-            one.wait_until_saved()
+        other.hold((50, 50), (70, 70))  # a tab that is in use does not take up the other's change
+        one.drag((50, 50), (60, 60))
+        one.wait_until_saved()
+        other.page.mouse.up()
         other.wait_for("#problems", "a.png is not saved: it was changed in another tab")
         other.page.get_by_role("button", name="Keep mine").click()
         other.wait_until_saved()
