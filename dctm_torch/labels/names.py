@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from ..io.wording import listed
 from .annotation import (
@@ -84,7 +85,12 @@ def mirrored_order(names: Sequence[str]) -> list[int] | None:
 
     It knows `left_eye`, `LeftEye`, `l_eye`, `eyeL`, `leftear` and their like.
     """
+    order = _mirrored_order(tuple(names))
+    return None if order is None else list(order)
 
+
+@lru_cache  # training asks for every view
+def _mirrored_order(names: tuple[str, ...]) -> tuple[int, ...] | None:
     def words(name: str) -> tuple[str, ...]:
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name).casefold()
         return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"left|right", r" \g<0> ", spaced)))
@@ -93,7 +99,7 @@ def mirrored_order(names: Sequence[str]) -> list[int] | None:
     mirrored = [tuple(_OPPOSITE.get(word, word) for word in name) for name in spelt]
     if mirrored == spelt or len(set(spelt)) < len(spelt) or set(mirrored) != set(spelt):
         return None
-    return [spelt.index(name) for name in mirrored]
+    return tuple(map(spelt.index, mirrored))
 
 
 def essence(name: str) -> str:

@@ -23,6 +23,7 @@ _ASKEW_SHARE, _MAX_ASKEW_TURN, _MAX_FORESHORTENING = 0.25, math.radians(50), 1.6
 _FAR_SHARE, _FARTHEST = 0.2, 1.8  # of the views show the object up to so many times smaller
 _MAX_BEND, _BENDS = 0.06, 4  # in normalised coordinates, and along a side of the grid of random moves
 _MAX_TINT, _MAX_MIXING, _GREY_SHARE = 0.3, 0.25, 0.1
+_THROWS = 300  # random numbers for a view, which are sent to the device at once
 _BACKDROP_SHARE, _OCCLUDED_SHARE = 0.5, 0.4
 
 
@@ -37,15 +38,15 @@ class Dice:
     """Random numbers for `views` views of each seed. A seed's numbers are the same in any batch."""
 
     def __init__(self, seeds: Sequence[int], views: int, device: torch.device) -> None:
-        self.generators = [np.random.default_rng(seed) for seed in seeds]
-        self.views = views
         self.device = device
+        numbers = np.stack([np.random.default_rng(seed).uniform(-1, 1, (views, _THROWS)) for seed in seeds])
+        self._left = self.sent(torch.from_numpy(numbers).float())
 
     def uniform(self, *shape: int, shared: bool = False) -> Tensor:
         """(N, *shape) in [-1, 1], with a row for each view. If `shared`, the views of a seed have one."""
-        rows = 1 if shared else self.views
-        values = np.concatenate([generator.uniform(-1, 1, (rows, *shape)) for generator in self.generators])
-        return self.sent(torch.from_numpy(values).float().repeat_interleave(self.views // rows, 0))
+        values, self._left = self._left.tensor_split([math.prod(shape)], 2)
+        rows = len(values) * values.shape[1]
+        return (values[:, :1].expand_as(values) if shared else values).reshape(rows, *shape)
 
     def happens(self, share: float, *shape: int, shared: bool = False) -> Tensor:
         return self.uniform(*shape, shared=shared) < 2 * share - 1
