@@ -86,7 +86,7 @@ class ExampleSource:
 
     def draw(self, seed: int) -> Example:
         draw = random.Random(seed)
-        ways = {self._scene: 6, self._objects: 8 * bool(self.objects)}
+        ways = {self._scene: 6, self._objects: 10 * bool(self.objects)}
         ways |= {self._specimens: 4 * bool(self.specimens), self._outlines: 4 * bool(self.outlined)}
         [way] = draw.choices(list(ways), list(ways.values()))
         return way(draw)

@@ -28,7 +28,7 @@ from .progress import Progress
 from .trainer import step_seeds
 
 _RATE, _WARM_UP_STEPS, _SAVE_EVERY = 8e-3, 20, 100
-_SECOND_MODELS = (0, 16, 2, 2)  # how often each of `untrained_models` takes the second step on a batch
+_SECOND_MODELS = (0, 14, 2, 2, 2)  # how often each of `untrained_models` takes the second step on a batch
 
 
 def untrained_models(**options: Any) -> list[DCTM]:
@@ -37,6 +37,7 @@ def untrained_models(**options: Any) -> list[DCTM]:
         {},
         {"checkpoint": "self-supervised"},
         {"descriptor": "daisy", "precision": "float32", "checkpoint": None},
+        {"image_size": 448, "levels": (32, 64), "patch_sizes": (128, 256, 512)},
     ]
     models = [DCTM("default", **options), *(DCTM("fast", **options | other) for other in others)]
     with torch.random.fork_rng(devices=[]):

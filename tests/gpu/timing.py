@@ -19,23 +19,25 @@ def raft_on(device):
 
 def print_speed(device):
     is_gpu = device.type == "cuda"
-    size, batches, repeats = ((240, 320), (1, 8, 64), 8) if is_gpu else ((128, 128), (1, 2), 1)
+    size, batches, repeats = ((240, 320), (1, 8, 64), (15, 5, 2)) if is_gpu else ((128, 128), (1, 2), (1, 1))
     budget = torch.cuda.get_device_properties(device).total_memory >> 22 if is_gpu else 1024  # a quarter
     options = {"device": device, "memory_budget": budget} | ({} if is_gpu else {"image_size": 56})
     matchers = {"baseline": NearestNeighbours(device), "RAFT": raft_on(device)}
+    matchers["baseline, autocast"] = torch.autocast(device.type)(matchers["baseline"].__call__)
     matchers |= {name: DCTM(name, **options) for name in (PRESETS if is_gpu else ["default"])}
     for name in ("default", "fast") if is_gpu else ["fast"]:
+        matchers[f"{name}, auto"] = DCTM(name, precision="auto", **options)
         matchers[f"{name}, auto, graphs"] = DCTM(name, precision="auto", cuda_graphs=True, **options)
 
     images = [image.to(device) for image in sample_pair(size)]
     rows = {}
     for name, matcher in matchers.items():
         rows[name] = {}
-        for batch in batches:
+        for batch, count in zip(batches, repeats, strict=True):
             pair = [image.repeat(batch, 1, 1, 1) for image in images]
             try:
                 peak = peak_mib(matcher, *pair)  # of a first call, as a graph's replay allocates nothing
-                rate = pairs_per_second(matcher, *pair, repeats=max(1, repeats // batch))
+                rate = pairs_per_second(matcher, *pair, repeats=count)
                 rows[name] |= {f"pairs/s, {batch}": f"{rate:.1f}", f"MiB, {batch}": peak}
             except torch.OutOfMemoryError:
                 rows[name][f"pairs/s, {batch}"] = "out of memory"
