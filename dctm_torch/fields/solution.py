@@ -11,6 +11,7 @@ from .. import geometry
 from ..features import Cutouts
 from ..geometry import Size
 from ..io.limits import is_huge
+from ..ops.fields import where_rows
 from ..runtime.resampling import grid_sample
 from ..solver.breaks import BrokenField
 from ..solver.pins import Pins
@@ -62,10 +63,7 @@ class Solution:
         """For each pair, this one if `is_kept` (B,), and else the other."""
         theirs = other.tensors()
         return type(self)(
-            **{
-                name: ours.where(is_kept.view(-1, *[1] * (ours.ndim - 1)), theirs[name])
-                for name, ours in self.tensors().items()
-            }
+            **{name: where_rows(is_kept, ours, theirs[name]) for name, ours in self.tensors().items()}
         )
 
     def split(self, size: int) -> list[Self]:

@@ -12,7 +12,7 @@ from .. import geometry
 from ..features import Features, broadcast, concatenate, taken
 from ..fields.sides import Sides
 from ..fields.solution import Solution
-from ..ops.fields import to_maps
+from ..ops.fields import to_maps, where_rows
 from ..runtime.compiling import compiled_steps, stage
 from ..runtime.tf32 import true_float32, without_autocast
 from ..solver.breaks import choose_owners, without_breaks
@@ -45,8 +45,7 @@ class Attempt:
         """With another attempt at some of its `rows`, where that `is_better`."""
 
         def merge(ours: Tensor, theirs: Tensor) -> Tensor:
-            better = theirs.where(is_better.view(-1, *[1] * (ours.ndim - 1)), ours[rows])
-            return ours.index_copy(0, rows, better)
+            return ours.index_copy(0, rows, where_rows(is_better, theirs, ours[rows]))
 
         solution, verdict = (
             {name: merge(values, vars(new)[name]) for name, values in vars(old).items() if values is not None}
@@ -169,7 +168,8 @@ class Pipeline:
             frames = pinned.frames(frames)
         del pair  # its tables would stay through the later attempts
 
-        if config.poses == "auto" and pinned is None and self._can_read(source.images):
+        may_turn = config.poses == "auto" and pinned is None and self._can_read(source.images)
+        if may_turn:
             best = self._reposed(best, source, target)
         if config.straighten:
             best = self._straightened(best, source, target, pinned)
@@ -180,6 +180,8 @@ class Pipeline:
             return zoom.unzoomed(solutions)
         close_ups = zoom.close_ups(self.encoder, source, target, frames)
         close, _ = self.solve(*close_ups, pinned=pinned and pinned.into(frames))
+        if may_turn:
+            close = self._reposed(close, *close_ups)
         return zoom.keep_better(solutions, close.solution.split(len(source)), frames)
 
     def _reposed(self, first: Attempt, source: Features, target: Features) -> Attempt:

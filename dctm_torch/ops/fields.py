@@ -55,6 +55,11 @@ def at_cells(values: Tensor, index: Tensor) -> Tensor:
     return values.flatten(2).gather(2, rows).unflatten(2, index.shape[1:])
 
 
+def where_rows(is_kept: Tensor, ours: Tensor, theirs: Tensor) -> Tensor:
+    """For each row of a batch, ours if `is_kept` (B,), and else theirs."""
+    return ours.where(is_kept.view(-1, *[1] * (ours.ndim - 1)), theirs)
+
+
 def sample_at(values: Tensor, positions: Tensor) -> Tensor:
     """Values (B, C, h, w) read bilinearly at positions (B, 2, ..., W), as (B, C, ..., W)."""
     read = geometry.sample(values, positions.flatten(2, -2).movedim(1, 3))

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .. import geometry, ops
 from ..config import Config
+from ..ops.fields import where_rows
 from ..ops.subspace import principal_components
 from .cost import Cost
 from .data import DataTerm, Pixels, Tokens
@@ -123,7 +124,7 @@ def _where(is_kept: Tensor, new: State, old: State) -> State:
     def either(ours: Tensor | None, theirs: Tensor | None) -> Tensor:
         assert ours is not None
         assert theirs is not None
-        return ours.where(is_kept.view(-1, *[1] * (ours.ndim - 1)), theirs)
+        return where_rows(is_kept, ours, theirs)
 
     plane = Plane(either(new.plane().entries, old.plane().entries))
     return State(either(new.field, old.field), either(new.memory, old.memory), lambda: plane)
