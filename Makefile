@@ -39,7 +39,9 @@ fuzz: .venv/installed-for-tests
 # The labelling tools' own readers. They pin other versions than ours, and so get their own environment.
 test-tools:
 	$(PYTHON) -m venv .venv-tools
-	.venv-tools/bin/python -m pip install -e ".[test]" datumaro deeplabcut label-studio-sdk labelme ultralytics
+	.venv-tools/bin/python -m pip install -e ".[test]"
+	.venv-tools/bin/python -m pip install datumaro "deeplabcut>=3" label-studio-sdk labelme ultralytics
+	.venv-tools/bin/python -c "import datumaro, deeplabcut, label_studio_sdk, labelme, ultralytics"  # or a test would skip
 	QT_QPA_PLATFORM=offscreen .venv-tools/bin/pytest tests/labels/test_tools.py
 
 lint: .venv/installed-for-tests lint-scripts

@@ -44,6 +44,25 @@ def test_an_untrained_head_upsamples_its_projection_bilinearly():
     torch.testing.assert_close(head(tokens), expected)
 
 
+def test_the_heads_correction_is_a_transposed_convolution():
+    head, coarse = Head([4], torch.Generator()), torch.randn(2, 256, 3, 5)
+    torch.nn.init.normal_(head.upsampling)
+    expected = F.conv_transpose2d(coarse, head.upsampling, stride=2, padding=1, groups=8)
+    torch.testing.assert_close(head._detail(coarse), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.skipif(not has_int8(), reason="this processor has no integer kernels")
+def test_the_integers_follow_an_adapter_that_changes_in_place(image):
+    integers, floats = (DCTM(device="cpu", precision=name).descriptor for name in ("int8", "float32"))
+    [before] = integers(image)
+    for descriptor in (integers, floats):
+        descriptor.adapters[-1][1].way_out.up.data.mul_(-8)
+    [after] = integers(image)
+    assert (
+        F.cosine_similarity(after, floats(image)[0]).mean() > 0.98 > F.cosine_similarity(after, before).mean()
+    )
+
+
 @pytest.mark.skipif(not has_int8(), reason="this processor has no integer kernels")
 def test_the_adapters_gradient_in_integers_is_that_in_floats(image):
     weights = torch.randn_like(shared_model(**SMALL).descriptor(image)[0])
