@@ -65,7 +65,15 @@ def test_the_call_runs_on_meta_tensors(options):
     assert [(result.shape, result.is_meta) for result in results] == [(shape, True) for shape in SHAPES]
 
 
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of torch")
+def can_fake_cuda():
+    try:
+        with FakeTensorMode():
+            return torch.empty(2, 2, device="cuda")[:, 0].is_cuda
+    except (RuntimeError, AssertionError):
+        return False
+
+
+@pytest.mark.skipif(not can_fake_cuda(), reason="this torch cannot index a fake CUDA tensor without a GPU")
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
 def test_the_call_runs_on_fake_cuda_tensors_without_tf32(options, monkeypatch):
     monkeypatch.setattr(constants, "_made", {})

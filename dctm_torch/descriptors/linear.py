@@ -127,7 +127,7 @@ class _WithGradient(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, tokens: Tensor, layers: _Int8Layers) -> Tensor:
         context.layers = layers
-        return layers.forward(tokens.clone())
+        return layers.forward(tokens.clone()).detach()  # or, in torch 2.9, a view that nothing may add to
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,11 +27,18 @@ from .level_loss import level_losses
 from .progress import Progress
 from .trainer import step_seeds
 
-_RATE, _WARM_UP_STEPS, _SAVE_EVERY = 8e-3, 20, 100
-_SECOND_MODELS = (0, 14, 2, 2, 2)  # how often each of `untrained_models` takes the second step on a batch
+_WARM_UP_STEPS, _SAVE_EVERY = 20, 50
+_SECOND_MODELS = (0, 14, 2, 2, 2)  # how often each of `models_to_train` takes the second step on a batch
 
 
-def untrained_models(**options: Any) -> list[DCTM]:
+@dataclass(frozen=True)
+class Schedule:
+    batches: int
+    pairs: int  # in a batch. It is dear to draw, so it makes two steps: the first model's, and another's
+    learning_rate: float
+
+
+def models_to_train(from_shipped: bool, **options: Any) -> list[DCTM]:
     """They share one set of networks, so that it serves every size, and other descriptors too."""
     others: list[dict[str, Any]] = [
         {},
@@ -43,29 +50,32 @@ def untrained_models(**options: Any) -> list[DCTM]:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         rules = Solver(models[0].config).rules.to(models[0].device)
+    if from_shipped:
+        rules.load_state_dict(models[0].solver.rules.state_dict())
     for model in models:
         model.solver.rules = rules
     return models
 
 
 def fit_levels(
-    models: Sequence[DCTM], source: ExampleSource, batches: int, pairs: int, workers: int, resume: Path
+    models: Sequence[DCTM], source: ExampleSource, schedule: Schedule, workers: int, resume: Path
 ) -> None:
-    """A batch of so many `pairs` is dear to draw, so it makes two steps: the first model's, and another's."""
+    batches = schedule.batches
     trained = dict(models[0].solver.named_parameters())
     optimiser = torch.optim.AdamW(trained.values(), betas=(0.9, 0.98), weight_decay=0.02)
-    descriptor = weights_digest(models[0].descriptor.state_dict())
-    settings = fingerprint(descriptor, source.photos[0].name, len(source.photos), batches, pairs)
+    start = weights_digest(models[0].state_dict())
+    settings = fingerprint(start, source.photos[0].name, len(source.photos), schedule)
     progress = Progress(resume, settings, trained, optimiser)
     on_the_cpu = replace(models[0].pipeline.encoder, descriptor=Descriptor(), device=torch.device("cpu"))
-    seeds: Any = [step_seeds(0, step, pairs) for step in range(progress.step, batches)]
+    seeds: Any = [step_seeds(0, step, schedule.pairs) for step in range(progress.step, batches)]
     loader = DataLoader(seeds, None, num_workers=workers, collate_fn=partial(Batch.draw, source, on_the_cpu))
 
     errors = []
     bar = tqdm(loader, "levels", batches, initial=progress.step)
     for step, batch in enumerate(bar, progress.step):
         batch = batch.to(models[0].device)
-        optimiser.param_groups[0]["lr"] = _RATE * min((step + 1) / _WARM_UP_STEPS, 1 - step / batches)
+        share = min((step + 1) / _WARM_UP_STEPS, 1 - step / batches)
+        optimiser.param_groups[0]["lr"] = share * schedule.learning_rate
         for model in (models[0], *random.Random(step).choices(models, _SECOND_MODELS)):
             errors.append(set_gradients(model, batch))
             optimiser.step()

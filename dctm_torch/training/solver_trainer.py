@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from ..matching.networks import FILE_NAME, save_networks
 from ..model import DCTM
 from .confidence_loss import fit_head
 from .examples import ExampleSource
-from .level_trainer import fit_levels, untrained_models
+from .level_trainer import Schedule, fit_levels, models_to_train
 from .outlines import outlined_images
 from .trials import solve_classes, solve_group
 
@@ -33,23 +34,27 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--specimens", type=Path, nargs="+", default=[], help="files of exact landmarks")
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--exclude", nargs="+", default=[], help="class folders to keep out")
-    parser.add_argument("--batches", type=int, default=1200, help="for the levels, with two steps on each")
-    parser.add_argument("--pairs", type=int, default=32, help="in a batch")
-    parser.add_argument("--groups", type=int, default=100, help="of about 45 pairs, for the confidence")
-    parser.add_argument("--head-steps", type=int, default=2500)
+    parser.add_argument("--batches", type=int, default=700, help="for the levels, with two steps on each")
+    parser.add_argument("--pairs", type=int, default=4, help="in a batch")
+    parser.add_argument("--learning-rate", type=float, default=5e-3, help="of the levels")
+    parser.add_argument("--from-shipped", action="store_true", help="go on from the shipped levels")
+    parser.add_argument("--groups", type=int, default=48, help="of about 45 pairs, for the confidence")
+    parser.add_argument("--head-steps", type=int, default=1200)
     parser.add_argument("--workers", type=int, default=0, help="processes that draw batches")
     parser.add_argument("--precision", default="float32", choices=PRECISIONS)
     parser.add_argument("--device")
     arguments = parser.parse_args(argv)
     classes = find_classes(arguments.root, arguments.exclude, per_class=_PHOTOS_PER_SET)
     source = example_source(arguments.keypoints, arguments.specimens, arguments.root, classes)
-    models = untrained_models(device=arguments.device, precision=arguments.precision)
-    resume = arguments.output / "levels.resume"
-    fit_levels(models, source, arguments.batches, arguments.pairs, arguments.workers, resume)
+    models = models_to_train(arguments.from_shipped, device=arguments.device, precision=arguments.precision)
+    schedule = Schedule(arguments.batches, arguments.pairs, arguments.learning_rate)
+    fit_levels(models, source, schedule, arguments.workers, arguments.output / "levels.resume")
 
     threads = min(arguments.workers, _TRIAL_THREADS)
     trials = solve_trials(models[:2], source, list(classes.values()), arguments.groups, threads)
-    recipe = {name: getattr(arguments, name) for name in ("batches", "pairs", "groups", "head_steps")}
+    recipe = asdict(schedule) | {
+        name: getattr(arguments, name) for name in ("from_shipped", "groups", "head_steps")
+    }
     path = arguments.output / FILE_NAME
     save_networks(path, models[0].solver, fit_head(trials, arguments.head_steps), **recipe)
     print(f"wrote {path}")

@@ -72,7 +72,7 @@ def test_a_labelled_pairs_points_show_the_same_place(seed, astronaut, tmp_path, 
 
 def test_a_batchs_gradient_is_the_mean_of_its_pairs_clipped_ones(classes, monkeypatch):
     monkeypatch.setattr(level_trainer, "DCTM", partial(DCTM, **SMALL | {"patch_sizes": (32, 512)}))
-    model = level_trainer.untrained_models(device="cpu")[0]
+    model = level_trainer.models_to_train(False, device="cpu")[0]
     source = examples.ExampleSource([], [], [], sorted(classes.rglob("*.png")))
     weights = dict(model.solver.named_parameters())
     expected = []
@@ -95,8 +95,8 @@ def test_the_levels_learn_and_a_stopped_run_ends_where_a_whole_one_does(classes,
     source = examples.ExampleSource([], [], [], sorted(classes.rglob("*.png")))
 
     def loss_after(batches, name):
-        model, *_ = models = level_trainer.untrained_models(device="cpu")
-        level_trainer.fit_levels(models, source, batches, 3, 0, tmp_path / name)
+        model, *_ = models = level_trainer.models_to_train(False, device="cpu")
+        level_trainer.fit_levels(models, source, level_trainer.Schedule(batches, 3, 8e-3), 0, tmp_path / name)
         batch = Batch.draw(source, model.pipeline.encoder, range(6))
         return level_trainer.losses_of(model, batch, {})[0].sum().item()
 

@@ -87,7 +87,7 @@ def test_two_processes_train_as_one(root, trained, tmp_path):
 
 
 def test_without_labels_the_default_descriptor_learns_from_known_warps(root, tmp_path, monkeypatch):
-    monkeypatch.setattr(adaptation, "_WHITENING_GROUPS", 8)
+    monkeypatch.setattr(adaptation, "_STARTING_GROUPS", 8)
     assert main(arguments(root, tmp_path, "--descriptor", "dinov2+head", "--steps", "2")) == 0
     assert not missing_outputs("train", tmp_path)
     descriptor = DCTM(device="cpu", checkpoint=tmp_path / "dinov2-fcss.safetensors").descriptor
