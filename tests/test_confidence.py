@@ -21,7 +21,6 @@ def on_canvas(picture, alpha, grey):
     return canvas
 
 
-@pytest.mark.xfail(raises=AssertionError, reason="to the descriptor, a cup is much like a cat's face")
 def test_unrelated_things_on_blank_canvases_keep_few_points_and_score_low(model, match):
     sources, targets = (
         torch.cat([on_canvas(picture, 0, 0.3), on_canvas(picture, 1, 0.0)])

@@ -88,8 +88,9 @@ def test_boxes_choose_the_object_and_results_stay_in_the_whole_images_pixels(mod
     torch.testing.assert_close(
         geometry.apply(match.affine, pixels), pixels + match.flow.movedim(1, 3), atol=0.01, rtol=0
     )
+    stretch = truth.std(0) / points.std(0)  # her face is the longer one
     torch.testing.assert_close(
-        match.affine[0, 235:270, 340:370, :, :2].mean((0, 1)), torch.eye(2), atol=0.35, rtol=0
+        match.affine[0, 235:270, 340:370, :, :2].mean((0, 1)), stretch.diag(), atol=0.25, rtol=0
     )
 
     match.save(tmp_path / "a.dctm")

@@ -17,7 +17,7 @@ from dctm_torch.cli import evaluate, evaluate_labelling, evaluate_warps, main
 from dctm_torch.cli.parser import EXAMPLES, build_parser
 from dctm_torch.evaluation import ablation, baseline
 from dctm_torch.evaluation.report import select
-from dctm_torch.training import adaptation, solver_trainer
+from dctm_torch.training import adaptation, level_trainer, solver_trainer
 
 QUICKER = {
     "train": "--steps 1 --pairs-per-step 1 --images-per-class 2",
@@ -82,13 +82,13 @@ def test_the_commands_of_a_page_run(page, monkeypatch):
     monkeypatch.setattr(ablation, "select", lambda *arguments: select(*arguments)[:1])
     monkeypatch.setattr(server, "serve", lambda project, *_: project.store.close())  # it would never end
     monkeypatch.setattr(baseline, "_LONGER_SIDE", 56)
-    monkeypatch.setattr(solver_trainer, "DCTM", partial(DCTM, **SMALL))
-    monkeypatch.setattr(adaptation, "_WHITENING_GROUPS", 2)
+    monkeypatch.setattr(level_trainer, "DCTM", partial(DCTM, **SMALL))
+    monkeypatch.setattr(adaptation, "_STARTING_GROUPS", 2)
     monkeypatch.setattr(adaptation, "_HELD_PAIRS", 1)
     for line in LISTS[page]:
         words = shlex.split(re.sub(r"^torchrun .* -m dctm_torch ", "dctm ", line))
         if words[:3] == ["python", "-m", solver_trainer.__name__]:
-            solver_trainer.main([*words[3:], "--groups", "1", "--steps", "1", "--head-steps", "2"])
+            solver_trainer.main([*words[3:], "--groups", "1", "--batches", "1", "--head-steps", "2"])
             continue
         if words[0] == "ssh":
             continue
