@@ -90,7 +90,7 @@ def trained(labels, tiny, tmp_path_factory):
 @pytest.mark.slow
 def test_training_on_any_dinov2_pays_and_leaves_one_checkpoint(labels, tiny, tmp_path, capsys):
     size = ["--set", "image_size=280", "--set", "levels=20,40", "--set", "patch_sizes=()"]
-    assert main(arguments(labels, tiny, tmp_path, "--steps", "40", *size)) == 0
+    assert main(arguments(labels, tiny, tmp_path, "--steps", "80", "--learning-rate", "0.004", *size)) == 0
     before, after = re.search(
         r"0.1 on 1 images held back: (\S+) before, (\S+) after", capsys.readouterr().out
     ).groups()
