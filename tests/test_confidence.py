@@ -40,7 +40,6 @@ def test_a_blank_area_has_no_confidence_even_in_a_copy(options):
     assert confidence[90:150, 110:210].mean() > 0.5
 
 
-@pytest.mark.xfail(raises=AssertionError, reason="the confidence spreads a cell or two past the head")
 def test_the_wall_behind_a_portrait_has_no_confidence_and_the_face_has(model):
     confidence = geometry.resize(model.match(*portraits()).confidence, 100)[0, 0]
     assert confidence[:30, 20:27].max() < 0.5
