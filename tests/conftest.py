@@ -20,7 +20,7 @@ settings.load_profile("quick")
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"data", "browser"} & set(item.fixturenames):
+        if {"data", "browser", "firefox"} & set(item.fixturenames):
             item.add_marker("slow")
     # The longest go first, so that no process is left alone with one at the end.
     items.sort(key=lambda item: item.path.name != "test_export.py")
@@ -83,14 +83,21 @@ def page(browser):
     return browser.new_page(offline=True)
 
 
+def program(*names):
+    if (path := next(filter(None, map(shutil.which, names)), None)) is None:
+        assert not os.environ.get("CI"), f"CI must have {names[0]}"
+        pytest.skip(f"no {names[0]} on PATH")
+    return path
+
+
+@pytest.fixture
+def firefox():
+    return program("firefox", "firefox-esr")
+
+
 @pytest.fixture
 def browser():
-    browser_path = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if browser_path is None:
-        assert not os.environ.get("CI"), "CI must have a browser"
-        pytest.skip("no Chromium on PATH")
+    browser_path = program("chromium", "chromium-browser", "google-chrome")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=browser_path, args=["--disable-quic"])
         yield browser

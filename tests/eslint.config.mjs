@@ -1,7 +1,7 @@
 // For the labelling page's scripts. `make lint` runs it.
 
 const BROWSER = [
-  "Blob", "DOMMatrix", "Event", "Image", "Option", "ResizeObserver", "URL", "URLSearchParams", "addEventListener",
+  "Blob", "DOMMatrix", "Event", "Image", "MutationObserver", "Option", "ResizeObserver", "URL", "URLSearchParams", "addEventListener",
   "clearTimeout", "crypto", "devicePixelRatio", "document", "fetch", "history", "localStorage", "location",
   "requestAnimationFrame", "setTimeout", "structuredClone",
 ];

@@ -9,9 +9,54 @@ from contextlib import contextmanager
 
 from helpers import dctm_command
 from playwright.sync_api import expect
+from scenes import SIZE, pose, scene
+
+from dctm_torch import Labels
+from dctm_torch.io.images import to_pil
+from dctm_torch.labelling import review
+from dctm_torch.labelling.results import LabelledPhoto
+from dctm_torch.labels.annotation import OUR_MODEL, Category, annotate
+from dctm_torch.labels.image import ImageRef
 
 PATIENCE = 240_000  # ms, for what waits on the model
 LAPTOP = {"width": 1366, "height": 768}
+FISH = Category("fish", ("nose", "fin", "tail"))
+
+
+def proposals(folder, objects):
+    """The model's labels of photos that are written here. `objects` has each one's points by its name."""
+    (folder / "photos").mkdir()
+    images = [ImageRef(name, folder / "photos" / name, size=SIZE) for name in objects]
+    for number, image in enumerate(images):
+        to_pil(scene(pose(0, 60, 110 + 5 * number, 100))[0]).save(image.path)
+    annotations = [
+        annotate(image, FISH, points, labelled_by=OUR_MODEL, certainty=0.5 + number / 20)
+        for number, image in enumerate(images)
+        for points in objects[image.name]
+    ]
+    return Labels(annotations, images)
+
+
+def review_page(folder, labels):
+    """The address of a `review.html` of these labels."""
+    photos = []
+    for image, members in labels.by_image().items():
+        review.write_picture(folder / f"review/{image.stem}.jpg", image.pixels())
+        photos.append((image.stem, LabelledPhoto(image.path, image.name, SIZE, 1.0, members)))
+    review.write_page(folder / "review.html", photos, labels, str(folder))
+    return (folder / "review.html").as_uri()
+
+
+def keypoints_by_photo(coco):
+    """Of a COCO file: each object's points as (x, y, flag), in whole pixels."""
+    return {
+        image["file_name"]: [
+            list(zip(*[map(round, entry["keypoints"])] * 3, strict=True))
+            for entry in coco["annotations"]
+            if entry["image_id"] == image["id"] and entry["keypoints"]
+        ]
+        for image in coco["images"]
+    }
 
 
 class Served:
@@ -105,9 +150,15 @@ class Person:
         for key in keys:
             self.page.keyboard.press(key)
 
-    def accept(self):
+    def type(self, text):
+        self.page.keyboard.type(text)
+
+    def button(self, name):
+        return self.page.get_by_role("button", name=name, exact=True)
+
+    def accept(self, key="Enter"):
         name = self.name
-        self.press("Enter")
+        self.press(key)
         expect(self.page.locator("#name")).not_to_have_text(name)
         self.wait_for_picture()
 
@@ -115,7 +166,7 @@ class Person:
         expect(self.page.locator(selector)).to_contain_text(text, timeout=PATIENCE)
 
     def wait_until_saved(self):
-        expect(self.page.locator("#saved")).to_have_text("Saved", timeout=30_000)
+        expect(self.page.locator("#saved")).to_have_text(re.compile("^Saved"), timeout=30_000)
         assert not self.errors
 
     def export(self, name, with_proposals=True):
@@ -127,8 +178,8 @@ class Person:
         self.wait_for("#exported", "Wrote")
         self.press("Escape")
 
-    def download(self, count):
+    def download(self, count=None):
         with self.page.expect_download() as download:
-            self.page.get_by_role("button", name=f"Download {count} accepted").click()
+            self.page.get_by_role("button", name=f"Download {count} photo" if count else "Download").click()
         assert not self.errors
         return json.loads(download.value.path().read_text())

@@ -177,7 +177,7 @@ def downloaded_after(edits, page, review):
     page.evaluate("edits => Object.assign(localStorage, edits)", edits)
     page.reload()
     with page.expect_download() as download:
-        page.get_by_role("button", name="Download 1 accepted").click()
+        page.get_by_role("button", name="Download 1 photo").click()
     return json.loads(download.value.path().read_text())
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..labelling.packing import Packer, Unpacker
+from ..labelling.page.schema import Schema, by_key, first_key
 from ..labels.annotation import Annotation, Category
 from ..labels.collection import Labels
 from ..labels.image import ImageRef
@@ -57,8 +58,12 @@ class AsRead:
         is_checked = bool(edit and edit.accepted and edit.revision not in self._unchecked)
         return replace(image, extras=kept.get("extras", {}), is_checked=is_checked)
 
-    def labels(self, annotations: list[Annotation], images: list[ImageRef]) -> Labels:
-        declared = Unpacker()(tuple[Category, ...], self._note.get("declared", []))
+    def labels(self, annotations: list[Annotation], images: list[ImageRef], schema: Schema) -> Labels:
+        """A category that the file declared keeps its id, also under a new name."""
+        declared = []
+        for category in Unpacker()(tuple[Category, ...], self._note.get("declared", [])):
+            now = by_key((*schema.kinds, *schema.masks), first_key(category.name))
+            declared.append(replace(category, name=now.name) if now else category)
         ids = {category.name: category.id for category in declared}
         annotations = [
             replace(
@@ -69,4 +74,4 @@ class AsRead:
             for one in annotations
         ]
         scorer, extras = self._note.get("scorer", ""), self._note.get("extras", {})
-        return Labels(annotations, images, declared=list(declared), scorer=scorer, extras=extras)
+        return Labels(annotations, images, declared=declared, scorer=scorer, extras=extras)

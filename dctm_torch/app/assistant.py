@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from ..config import MIN_SCORE
@@ -11,12 +12,13 @@ from ..labelling.advice import worth_labelling_first
 from ..labelling.choosing import annotations_of
 from ..labelling.learned import Objects, working
 from ..labelling.page.objects import Entry, annotation_of, object_of
+from ..labelling.page.schema import by_key
 from ..labelling.tools import Photo
 from ..model import DCTM
 from .album import key_of
 from .learner import Fit, Learner
 from .pictures import Pictures
-from .project import Project
+from .project import INCOMPLETE, Project
 from .store import Proposal
 
 _SUGGESTED, _COMPARED = 5, 100  # photos
@@ -74,7 +76,8 @@ class Assistant:
         """An object's points, by the fitted heads, in the pose that they now have. None without heads."""
         fit = self.fit
         image = self.project.album.sized(number)
-        kind = fit.learned.kinds.get(entry["kind"]) if fit else None
+        named = by_key(fit.schema.kinds, entry["kind"]) if fit else None
+        kind = fit.learned.kinds.get(named.name) if fit and named else None
         if fit is None or kind is None or kind.heads is None or fit.learned.tools.networks is None:
             return None
         rough = annotation_of(entry, fit.schema, image).with_points(kind.category.point_names)
@@ -137,7 +140,8 @@ class Assistant:
 
         def is_stale(number: int) -> bool:
             proposal = store.proposals.get(key := album.key(number))
-            return key not in store.edits and (proposal is None or proposal.round < fit.round)
+            is_open = key not in store.edits or self.project.status(number) == INCOMPLETE
+            return is_open and (proposal is None or proposal.round < fit.round)
 
         queue = self.project.queue("open", self.suggested)
         wanted = [*filter(lambda number: number is not None, [self.viewed]), *queue[:_AHEAD]]
@@ -152,14 +156,20 @@ class Assistant:
         objects = None if learned.method == "match" else self.objects
         try:
             image = self.project.album.sized(number)
+            # A photo that lacks a late landmark has its object. It is searched even if it is a reference.
+            is_incomplete = self.project.status(number) == INCOMPLETE
+            digest = "" if is_incomplete else image.digest()
             # One reference is too little to tell that a photo lacks the object.
-            least = MIN_SCORE if len(learned.tools.references) > 1 else 0
-            record = learned.label(image.pixels(), digest := image.digest(), objects, least)
+            least = MIN_SCORE if len(learned.tools.references) > 1 and not is_incomplete else 0
+            record = learned.label(image.pixels(), digest, objects, least)
         except Exception as error:  # no one photo may end the proposals
             return Proposal(fit.round, None, str(error) or repr(error)), []
         _, found = learned.on_image(record, image, digest)
         certainty = min((one.certainty for one in found), default=None)
-        return Proposal(fit.round, certainty), [object_of(one, fit.schema) for one in found]
+        quick = {"quick": True} if fit.revisions is None else {}
+        if quick:  # the matcher calls a point hidden where it is only unsure, which Enter would confirm
+            found = [replace(annotation, visible=annotation.labelled) for annotation in found]
+        return Proposal(fit.round, certainty), [object_of(one, fit.schema) | quick for one in found]
 
     def _progress(self, done: float) -> None:
         if self._stop.is_set():

@@ -1,13 +1,16 @@
 """Writing the labels in another tool's format."""
 
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
-from ..labels.annotation import Annotation
+from ..io.wording import counted, listed
+from ..labelling.page.schema import Schema, by_name
+from ..labels.annotation import UNSEEN, Annotation
 from ..labels.collection import Labels
 from ..labels.saving import losses, save_labels
 from .as_read import AsRead
-from .project import ACCEPTED, EDITED, EMPTY, PROPOSED, Project
+from .project import ACCEPTED, EDITED, EMPTY, INCOMPLETE, PROPOSED, Project
 
 FOLDER = "export"
 
@@ -17,7 +20,7 @@ def export(project: Project, format: str, with_proposals: bool) -> tuple[Path, s
 
     Few formats can say who placed a point. So the table, which can, is always written too.
     """
-    statuses = (ACCEPTED, EDITED, *(PROPOSED, EMPTY) * with_proposals)
+    statuses = (ACCEPTED, INCOMPLETE, EDITED, *(PROPOSED, EMPTY) * with_proposals)
     bare = {
         number for key in AsRead(project.store).bare if (number := project.album.number_of(key)) is not None
     }
@@ -29,13 +32,39 @@ def export(project: Project, format: str, with_proposals: bool) -> tuple[Path, s
         labels = replace(labels, annotations=seen, images=images)
     if not labels.annotations:
         raise ValueError("there are no labels to export yet")
+    schema = project.store.schema()[0]
+    counts = {kind.name: {curve.name: curve.semilandmarks for curve in kind.curves} for kind in schema.kinds}
+    labels = replace(labels, extras=labels.extras | {"tps": {"semilandmarks": counts}})
     path = save_labels(labels, project.folder / FOLDER / format, format, warn=False)
-    notes = [f"{len(labels.annotations):,} objects in {len(labels.images):,} photos."]
+    project.store.set_note("format", format)
+    notes = [f"{counted(len(labels.annotations), 'object')} in {counted(len(labels.images), 'photo')}."]
+    notes += _gaps(labels, schema)
     if lost := losses(labels, format):
         notes.append(f"This format cannot hold {', '.join(lost)}.")
     if format != "csv" and any(one.review for one in labels.annotations):
         notes.append(_with_table(labels, project.folder / FOLDER / "csv"))
     return path, " ".join(notes)
+
+
+def _gaps(labels: Labels, schema: Schema) -> list[str]:
+    """A sentence on each thing that some photos lack, although no one has called it missing."""
+    lacking = defaultdict(list)
+    for annotation in labels.annotations:
+        points = zip(annotation.point_names, annotation.origins, annotation.labelled.tolist(), strict=True)
+        names = [name for name, origin, has_place in points if origin == UNSEEN and not has_place]
+        if kind := by_name(schema.kinds, annotation.category):
+            names += [curve.name for curve in kind.curves if curve.name not in annotation.curves]
+        if names:
+            lacking["a landmark or a curve"].append(annotation.image)
+        if not annotation.image.mm_per_pixel:
+            lacking["a scale"].append(annotation.image)
+    if len(lacking["a scale"]) == len(labels.annotations):
+        del lacking["a scale"]
+    return [
+        f"Without {what}: {listed(list(dict.fromkeys(images)))}."
+        for what, images in lacking.items()
+        if images
+    ]
 
 
 def _with_table(labels: Labels, folder: Path) -> str:

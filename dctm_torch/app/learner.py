@@ -8,11 +8,12 @@ from typing import Any
 
 from ..labelling import storage
 from ..labelling.learned import Learned
-from ..labelling.page.schema import Schema, first_key
+from ..labelling.page.schema import Schema, by_name, key_of
 from ..labelling.references import checked_photos, references_of, worth_learning_from
 from ..labelling.tools import Tools
+from ..labels.annotation import Annotation, annotate
 from ..model import DCTM
-from .project import Project
+from .project import ACCEPTED, INCOMPLETE, Project
 
 FILE_NAME = f"learned{storage.SUFFIX}"
 _MOST_PHOTOS = 100  # the latest
@@ -30,9 +31,11 @@ class Fit:
         """By kind and key, in pixels and mm, where they are known."""
         errors: dict[str, dict[str, Any]] = {}
         for name, kind in self.learned.kinds.items():
+            if (named := by_name(self.schema.kinds, name)) is None:
+                continue
             lengths = zip(kind.report.pixels.tolist(), kind.report.millimetres.tolist(), strict=True)
-            errors[name] = {
-                str(self.schema.kind(name).key_of(point)): {"px": px, "mm": mm if mm == mm else None}
+            errors[named.key] = {
+                key_of(named.points, point): {"px": px, "mm": mm if mm == mm else None}
                 for point, (px, mm) in zip(kind.category.point_names, lengths, strict=True)
                 if px == px
             }
@@ -58,15 +61,16 @@ class Learner:
         if self._base is None:
             return None
         schema, revision = store.schema()
-        known = {kind.name for kind in schema.kinds}
-        if new := [
-            one.annotation for one in self._base.tools.references if one.annotation.category not in known
-        ]:
-            store.set_schema(schema := schema.extended(new), revision)
+        if store.note("base") != self._base.key:  # only once, so that what a person removes stays away
+            annotations = [reference.annotation for reference in self._base.tools.references]
+            new = [a for a in annotations if by_name(schema.kinds, a.category) is None]
+            masks = schema.extended(annotations).masks
+            store.set_schema(schema := replace(schema.extended(new), masks=masks), revision)
+            store.set_note("base", self._base.key)
         return Fit(self._base, schema, 0, frozenset())
 
     def is_behind(self, fit: Fit | None) -> bool:
-        accepted = frozenset(self._accepted())
+        accepted = frozenset(self._accepted(ACCEPTED))
         if fit is None or fit.revisions is None:
             return bool(accepted)
         if accepted and fit.schema != self.project.store.schema()[0]:
@@ -74,12 +78,19 @@ class Learner:
         return len(accepted ^ fit.revisions) > _WORTH_A_FIT * len(fit.revisions)
 
     def fitted(self, last: Fit | None, progress: Callable[[float], object]) -> Fit | None:
-        """The first is the matcher alone, which is ready in a moment. None if no object is labelled."""
-        accepted = self._accepted()
+        """From the complete photos. None if no object is labelled.
+
+        The first for a set of landmarks is a stopgap: the matcher alone, which is ready in a moment. That
+        finds one object, so there is none where a photo has several.
+        """
+        accepted = self._accepted(ACCEPTED)
         schema = self.project.store.schema()[0]
-        if (learned := self._unfitted(accepted, schema, "fit" if last else "match")) is None:
+        if (learned := self._unfitted(accepted, schema)) is None:
             return None
-        is_stopgap = last is None and self._base is None
+        digests = [reference.digest for reference in learned.tools.references]
+        is_first = last is None or not schema.landmarks <= last.schema.landmarks
+        if is_stopgap := is_first and self._base is None and len(set(digests)) == len(digests):
+            learned = replace(learned, method="match")
         rounds = [proposal.round for proposal in self.project.store.proposals.values()]
         number = max([last.round if last else 0, *rounds]) + 1
         fit = Fit(learned.completed(progress), schema, number, None if is_stopgap else frozenset(accepted))
@@ -90,27 +101,29 @@ class Learner:
 
     def keep_latest(self, fit: Fit | None) -> None:
         """Save a labeller that has every accepted photo. What `fit` lacks is fitted when the file is used."""
-        accepted, schema = self._accepted(), self.project.store.schema()[0]
+        accepted, schema = self._accepted(ACCEPTED, INCOMPLETE), self.project.store.schema()[0]
         is_saved = fit is not None and (fit.revisions, fit.schema) == (frozenset(accepted), schema)
-        if accepted and not is_saved and (learned := self._unfitted(accepted, schema, "fit")):
+        if accepted and not is_saved and (learned := self._unfitted(accepted, schema)):
             storage.save(self.project.folder / FILE_NAME, learned)
 
-    def _unfitted(self, accepted: dict[int, int], schema: Schema, method: str) -> Learned | None:
+    def _unfitted(self, accepted: dict[int, int], schema: Schema) -> Learned | None:
         labels = self.project.labels(accepted.values())
+        labels = replace(labels, annotations=list(map(Annotation.without_unseen, labels.annotations)))
         base = self._renamed_base(schema)
-        references = references_of(worth_learning_from(labels), are_named=base is None)
+        references = references_of(worth_learning_from(labels), are_named=base is None, are_whole=True)
         references = replace(references, scorer=labels.scorer, checked=checked_photos(labels))
         if base is not None:
             return base.with_references(references, progress=False)
-        return Learned.unfitted(self.model, references, method, False) if references.annotations else None
+        return Learned.unfitted(self.model, references, "fit", False) if references.annotations else None
 
-    def _accepted(self) -> dict[int, int]:
-        """By revision, their numbers in the album."""
-        edits = sorted(
-            (edit.revision, key) for key, edit in self.project.store.edits.items() if edit.accepted
-        )
-        numbers = ((revision, self.project.album.number_of(key)) for revision, key in edits[-_MOST_PHOTOS:])
-        return {revision: number for revision, number in numbers if number is not None}
+    def _accepted(self, *statuses: str) -> dict[int, int]:
+        """By revision, the numbers of the latest photos that have one of these statuses."""
+        edits = self.project.store.edits.items()
+        numbers = ((edit.revision, self.project.album.number_of(key)) for key, edit in edits if edit.accepted)
+        chosen = [
+            (revision, k) for revision, k in numbers if k is not None and self.project.status(k) in statuses
+        ]
+        return dict(sorted(chosen)[-_MOST_PHOTOS:])
 
     def _keep(self, fit: Fit) -> None:
         storage.save(self.project.folder / FILE_NAME, fit.learned)
@@ -123,15 +136,34 @@ class Learner:
         return None if path is None else storage.Saved.read(path).learned(self.model, None, False)
 
     def _renamed_base(self, schema: Schema) -> Learned | None:
-        """Its references with the landmarks that there are now, and nothing fitted."""
+        """Its references under the names that there are now, and nothing fitted."""
         if self._base is None:
             return None
-        references = []
-        for reference in self._base.tools.references:
-            kind = schema.kind(reference.annotation.category)
-            old = {kind.key_of(name) or first_key(name): name for name in reference.annotation.point_names}
-            one = reference.annotation.with_points([old.get(point.key, "") for point in kind.points])
-            one = replace(one, point_names=kind.category.point_names, skeleton=kind.category.skeleton)
-            references.append(replace(reference, annotation=one))
-        tools = Tools(self.model, references, self._base.tools.mask_labels)
+        renamed = (
+            replace(r, annotation=_as_named_now(r.annotation, schema)) for r in self._base.tools.references
+        )
+        references = [reference for reference in renamed if not reference.annotation.is_empty]
+        labels = ((label, by_name(schema.masks, label.name)) for label in self._base.tools.mask_labels)
+        tools = Tools(
+            self.model, references, tuple(replace(label, name=now.name) for label, now in labels if now)
+        )
         return replace(self._base, tools=tools, kinds={}, method="fit")
+
+
+def _as_named_now(annotation: Annotation, schema: Schema) -> Annotation:
+    """A kept reference's, without what was removed. It is empty if its kind was."""
+    if (kind := by_name(schema.kinds, annotation.category)) is None:
+        return annotate(annotation.image, annotation.kind)
+    old = {key_of(kind.points, name): name for name in annotation.point_names}
+    return replace(
+        annotation.with_points([old.get(point.key, "") for point in kind.points]),
+        category=kind.name,
+        point_names=kind.category.point_names,
+        skeleton=kind.category.skeleton,
+        curves={
+            now.name: line for name, line in annotation.curves.items() if (now := by_name(kind.curves, name))
+        },
+        runs={
+            mask.name: runs for name, runs in annotation.runs.items() if (mask := by_name(schema.masks, name))
+        },
+    )

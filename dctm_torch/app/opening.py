@@ -19,8 +19,9 @@ from ..labelling.start import FILE_NAME as FITTED
 from ..labelling.video.sequence import Frames
 from ..labels.collection import Labels
 from ..labels.formats.coco import FILE_NAME as ANNOTATIONS
-from ..labels.loading import load_labels
+from ..labels.loading import load_labels, recognise
 from ..labels.precedence import identity
+from ..labels.source import LabelFile
 from .album import Album, key_of
 from .as_read import remember, remember_unchecked
 from .project import Project
@@ -98,6 +99,8 @@ def _read_in(store: Store, folder: Path, inputs: Inputs) -> Album:
     if digest := _if_new(store, given.sources):
         _store_labels(store, album, given)
         remember(store, given, {image: key for image in given.images if (key := album.key_for(image))})
+        if (format := recognise(LabelFile(given.sources[0]))) and format.write:
+            store.set_note("format", format.name)  # at which an export starts
         _note_as_taken(store, digest)
     return album
 

@@ -2,25 +2,28 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from itertools import chain
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-from ..labelling.page.objects import Entry, accepted, annotation_of
+from ..labelling.page.objects import Entry, annotation_of
 from ..labels.collection import Labels
 from .album import Album
 from .as_read import AsRead
-from .store import Store
+from .late_landmarks import Stated, lacks_landmarks, stated_in, with_proposed_points, without_proposed_points
+from .store import Edit, Store
 
 NEW, PROPOSED, EMPTY, EDITED, ACCEPTED, FAILED = "new", "proposed", "empty", "edited", "accepted", "failed"
+INCOMPLETE = "incomplete"  # accepted, before a landmark was added
 # The statuses that each choice of the queue lists, in their order.
 FILTERS = {
-    "open": (EDITED, PROPOSED, NEW, EMPTY, FAILED),
+    "open": (INCOMPLETE, EDITED, PROPOSED, NEW, EMPTY, FAILED),
     "accepted": (ACCEPTED,),
     "empty": (EMPTY, FAILED),
-    "all": (EDITED, PROPOSED, NEW, EMPTY, FAILED, ACCEPTED),
+    "all": (INCOMPLETE, EDITED, PROPOSED, NEW, EMPTY, FAILED, ACCEPTED),
 }
 
 
@@ -31,43 +34,36 @@ class Project:
     store: Store
     base: Path | None  # a labeller, to whose references the accepted photos are added
     warnings: list[str]
-    _listed: dict[int, dict[str, list[int]]] = field(default_factory=dict)  # by the store's `changes`
+    _statuses: dict[int, dict[int, str]] = field(default_factory=dict)  # by the store's `changes`
+    _stated: dict[int, Stated] = field(default_factory=dict)  # by an edit's revision
 
-    def status(self, key: str) -> str:
-        if edit := self.store.edits.get(key):
-            return ACCEPTED if edit.accepted else EDITED
-        if (proposal := self.store.proposals.get(key)) is None:
-            return NEW
-        return FAILED if proposal.error else EMPTY if proposal.certainty is None else PROPOSED
-
-    def listed(self) -> dict[str, list[int]]:
-        """By status, the numbers of all photos, and of the frames that are queued or have labels.
+    def statuses(self) -> dict[int, str]:
+        """By number, of all photos, and of the frames that are queued or have labels.
 
         Proposed ones come with the most doubtful first.
         """
-        if (changes := self.store.changes) not in (known := self._listed.copy()):
-            known = {changes: self._by_status()}
-            self._listed.clear()
-            self._listed.update(known)
+        if (changes := self.store.changes) not in (known := self._statuses.copy()):
+            known = {changes: self._ranked()}
+            self._statuses.clear()
+            self._statuses.update(known)
         return known[changes]
+
+    def status(self, number: int) -> str:
+        return self.statuses().get(number, NEW)
+
+    def listed(self) -> dict[str, list[int]]:
+        """The numbers of `statuses`, by status."""
+        listed: dict[str, list[int]] = {status: [] for status in FILTERS["all"]}
+        for number, status in self.statuses().items():
+            listed[status].append(number)
+        return listed
 
     def queue(self, choice: str, first: Sequence[int] = ()) -> list[int]:
         """The numbers of the photos that one of `FILTERS` lists. Those in `first` lead, unless accepted."""
         listed = self.listed()
         statuses = FILTERS[choice]
-        leading = [k for k in first if self.status(self.album.key(k)) in set(statuses) - {ACCEPTED}]
+        leading = [k for k in first if self.status(k) in set(statuses) - {ACCEPTED}]
         return list(dict.fromkeys(chain(leading, *(listed[status] for status in statuses))))
-
-    def _by_status(self) -> dict[str, list[int]]:
-        queued = dict(self.album.queued())
-        proposals = self.store.proposals
-        ranked: dict[str, list[tuple[float, int]]] = {status: [] for status in FILTERS["all"]}
-        for key in queued.keys() | self.store.edits.keys() | proposals.keys():
-            if (number := queued[key] if key in queued else self.album.number_of(key)) is not None:
-                certainty = proposals[key].certainty if key in proposals else None
-                status = self.status(key)
-                ranked[status].append(((status == PROPOSED and certainty) or 0, number))
-        return {status: [number for _, number in sorted(members)] for status, members in ranked.items()}
 
     def summary(self, number: int) -> dict[str, Any]:
         key = self.album.key(number)
@@ -75,26 +71,30 @@ class Project:
         return {
             "number": number,
             "name": str(self.album[number]),
-            "status": self.status(key),
+            "status": self.status(number),
             "certainty": proposal and proposal.certainty,
         }
 
     def photo(self, number: int) -> dict[str, Any]:
-        size = self.album.sized(number).size
-        assert size is not None
-        objects, edit = self.store.objects(self.album.key(number))
-        revision = edit.revision if edit else 0
-        return self.summary(number) | {
-            "height": size[0],
-            "width": size[1],
-            "revision": revision,
+        """The page tells an incomplete photo by itself, as it has the latest schema."""
+        image = self.album.sized(number)
+        assert image.size is not None
+        objects, edit = self._objects(number)
+        summary = self.summary(number)
+        return summary | {
+            "status": summary["status"] if edit is None else ACCEPTED if edit.accepted else EDITED,
+            "file": image.name,
+            "height": image.size[0],
+            "width": image.size[1],
+            "mm_per_pixel": image.mm_per_pixel,
+            "revision": edit.revision if edit else 0,
             "objects": objects,
         }
 
     def save(self, number: int, revision: int, status: str, objects: list[Entry]) -> int:
         """Returns the new revision. Any status but a person's gives the photo back to the model."""
         key = self.album.key(number)
-        if status not in FILTERS["all"]:
+        if status not in FILTERS["all"] or status == INCOMPLETE:
             raise ValueError(f"a photo's status cannot be {status!r:.50}")
         if status not in (EDITED, ACCEPTED):
             self.store.drop_edit(key, revision)
@@ -103,7 +103,7 @@ class Project:
         for entry in objects:  # so that nothing unreadable is stored
             annotation_of(entry, schema, image)
         if status == ACCEPTED:
-            objects = list(map(accepted, objects))
+            objects = list(map(without_proposed_points, objects))
         return self.store.set_edit(key, revision, objects, status == ACCEPTED, self.album.file_bytes(number))
 
     def labels(self, numbers: Iterable[int]) -> Labels:
@@ -111,9 +111,49 @@ class Project:
         as_read, schema = AsRead(self.store), self.store.schema()[0]
         images, annotations = [], []
         for number in sorted(numbers, key=lambda number: (as_read.rank(self.album.key(number)), number)):
-            key = self.album.key(number)
-            images.append(as_read.image(key, self.album.sized(number)))
-            for entry in self.store.objects(key)[0]:
-                if not (one := annotation_of(entry, schema, images[-1])).is_empty:
-                    annotations.append((entry.get("as_read", {}).get("rank", math.inf), one))
-        return as_read.labels([one for _, one in sorted(annotations, key=itemgetter(0))], images)
+            image = self.album.sized(number)
+            scale = schema.scales.get(image.name) or schema.scale or image.mm_per_pixel
+            images.append(as_read.image(self.album.key(number), replace(image, mm_per_pixel=scale)))
+            for entry in self._objects(number)[0]:
+                if not (annotation := annotation_of(entry, schema, images[-1])).is_empty:
+                    annotations.append((entry.get("as_read", {}).get("rank", math.inf), annotation))
+        ranked = [annotation for _, annotation in sorted(annotations, key=itemgetter(0))]
+        return as_read.labels(ranked, images, schema)
+
+    def _objects(self, number: int) -> tuple[list[Entry], Edit | None]:
+        """A person's if one has touched the photo, with proposals for late landmarks. Else the model's."""
+        key = self.album.key(number)
+        objects, edit = self.store.edited(key)
+        if edit is None:
+            return self.store.proposed(key), None
+        if edit.accepted and lacks_landmarks(stated_in(objects), self.store.schema()[0]):
+            objects = [with_proposed_points(entry, self.store.proposed(key)) for entry in objects]
+        return objects, edit
+
+    def _ranked(self) -> dict[int, str]:
+        queued = dict(self.album.queued())
+        proposals, schema = self.store.proposals, self.store.schema()[0]
+        lacks = cache(partial(lacks_landmarks, schema=schema))
+        ranked = []
+        for key in queued.keys() | self.store.edits.keys() | proposals.keys():
+            if (number := queued[key] if key in queued else self.album.number_of(key)) is None:
+                continue
+            if edit := self.store.edits.get(key):
+                status = (
+                    EDITED
+                    if not edit.accepted
+                    else INCOMPLETE
+                    if lacks(self._stated_in(key, edit))
+                    else ACCEPTED
+                )
+            elif proposal := proposals.get(key):
+                status = FAILED if proposal.error else EMPTY if proposal.certainty is None else PROPOSED
+            else:
+                status = NEW
+            ranked.append(((status == PROPOSED and proposals[key].certainty) or 0, number, status))
+        return {number: status for _, number, status in sorted(ranked)}
+
+    def _stated_in(self, key: str, edit: Edit) -> Stated:
+        if edit.revision not in self._stated:
+            self._stated[edit.revision] = stated_in(self.store.edited(key)[0])
+        return self._stated[edit.revision]

@@ -62,9 +62,12 @@ class Api:
             "changes": project.store.changes,
             "schema": schema.to_json() | {"revision": revision},
             "counts": {status: len(numbers) for status, numbers in project.listed().items()},
-            "videos": [{"first": first, "count": len(clip.expected)} for clip, first in videos],
+            "videos": [
+                {"name": clip.name, "first": first, "count": len(clip.expected)} for clip, first in videos
+            ],
             "corrections": project.store.last_corrections(_LAST_CORRECTIONS),
             "warnings": project.warnings,
+            "format": project.store.note("format") or "coco",
             "formats": [[format.name, format.title] for format in all_formats() if format.write],
         }
 

@@ -14,7 +14,7 @@ from ..labelling.page.schema import Schema
 from ..migrations.label_store import upgrade_store
 
 FILE_NAME = "labels.sqlite"
-VERSION = 2
+VERSION = 3
 _APPLICATION = int.from_bytes(b"dctm")
 _TABLES = f"""
 BEGIN;
@@ -64,7 +64,7 @@ class Store:
         self.edits = {key: Edit(revision, bool(accepted), size) for key, revision, accepted, size in rows}
         rows = self._read("SELECT photo, round, certainty, error FROM proposals")
         self.proposals = {key: Proposal(*rest) for key, *rest in rows}
-        self.changes = 0  # counts those of edits and proposals, so that a page knows when to ask again
+        self.changes = 0  # counts those of the labels and the schema, so that a page knows when to ask again
 
     def close(self) -> None:
         with self._lock:
@@ -89,14 +89,16 @@ class Store:
             if revision != self.schema()[1]:
                 raise ConflictError
             self.set_note("schema", [schema.to_json(), revision + 1])
+            self.changes += 1
         return revision + 1
 
-    def objects(self, key: str) -> tuple[list[Entry], Edit | None]:
-        """A person's, if one has touched the photo, and else the model's."""
+    def edited(self, key: str) -> tuple[list[Entry], Edit | None]:
+        """A person's objects, if one has touched the photo."""
         with self._lock:
-            edit = self.edits.get(key)
-            rows = self._read(f"SELECT objects FROM {'edits' if edit else 'proposals'} WHERE photo = ?", key)
-        return json.loads(rows[0][0]) if rows else [], edit
+            return self._objects("edits", key), self.edits.get(key)
+
+    def proposed(self, key: str) -> list[Entry]:
+        return self._objects("proposals", key)
 
     def set_edit(self, key: str, revision: int, objects: list[Entry], accepted: bool, file_bytes: int) -> int:
         """In place of the edit of this revision, or of none for 0. Returns the new one's."""
@@ -159,9 +161,13 @@ class Store:
             with self._database:
                 self._database.execute("BEGIN")
                 if version < VERSION:
-                    upgrade_store(self._database)
+                    upgrade_store(self._database, version)
                 # Always a write, so that a read-only folder is refused before anyone labels in it.
                 self._database.execute(f"PRAGMA user_version = {VERSION}")
+
+    def _objects(self, table: str, key: str) -> list[Entry]:
+        rows = self._read(f"SELECT objects FROM {table} WHERE photo = ?", key)
+        return json.loads(rows[0][0]) if rows else []
 
     def _check_revision(self, key: str, revision: int) -> None:
         if revision != (self.edits[key].revision if key in self.edits else 0):

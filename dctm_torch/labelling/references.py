@@ -90,9 +90,18 @@ def checked_photos(labels: Labels) -> frozenset[str]:
     return frozenset(image.digest() for image in images if image.is_checked and image.is_found)
 
 
-def references_of(annotations: list[Annotation], are_named: bool = False) -> References:
-    """Unless they `are_named`, objects without points take their category from their masks."""
-    joined = [one for members in by_image(annotations).values() for one in with_their_masks(members)]
+def references_of(
+    annotations: list[Annotation], are_named: bool = False, are_whole: bool = False
+) -> References:
+    """Unless they `are_named`, objects without points take their category from their masks.
+
+    If they `are_whole`, two with masks of one label are two objects, and not two parts of one.
+    """
+    joined = [
+        annotation
+        for members in by_image(annotations).values()
+        for annotation in (members if are_whole and _repeat_a_mask(members) else with_their_masks(members))
+    ]
     check_count(len(joined))
     labels = {label.name: label for one in joined[::-1] for label, _ in one.mask_parts}
     ordered = sorted(labels.values(), key=lambda label: (label.id is None, label.id or 0, label.name))
@@ -142,6 +151,11 @@ def with_their_masks(members: list[Annotation]) -> list[Annotation]:
         curves = {name: curve for part in rest for name, curve in part.curves.items()}
         with_points.append(replace(whole, box=box, has_box=has_box, curves=curves))
     return with_points
+
+
+def _repeat_a_mask(members: list[Annotation]) -> bool:
+    names = [name for annotation in members for name in annotation.mask_origins]
+    return len(set(names)) < len(names)
 
 
 def _overlap(one: Annotation, other: Annotation) -> float:

@@ -46,7 +46,7 @@ def write_page(path: Path, photos: Sequence[tuple[str, LabelledPhoto]], labels: 
     ]
     data = {
         "info": {
-            "description": f"Model-labelled by {OUR_NAME}, then {coco.REVIEWED}.",
+            "description": f"Model-labelled by {OUR_NAME}, then reviewed by a person, as each label says.",
             "version": str(coco.VERSION),
         },
         "run": hashlib.sha256(run.encode("utf-8", "replace")).hexdigest()[:16],

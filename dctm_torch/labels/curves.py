@@ -1,6 +1,6 @@
 """Open curves as semilandmarks: evenly spaced points, which correspond between specimens by their order."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -20,16 +20,17 @@ def resampled(line: Tensor, count: int) -> Tensor:
     return line[after - 1].lerp(line[after], shares.clamp(0, 1)[:, None])
 
 
-def as_semilandmarks(specimens: Sequence[Annotation]) -> list[Annotation]:
+def as_semilandmarks(specimens: Sequence[Annotation], counts: Mapping[str, int]) -> list[Annotation]:
     """The specimens of one category, with the same curves in one order, each with one count and direction.
 
-    A curve that a specimen lacks is NaN. One from a TPS file is semilandmarks already, and stays as it is
-    unless its count must change.
+    Unless `counts` names a curve, it gets as many points as the specimen that has the most. A curve that a
+    specimen lacks is NaN. One from a TPS file is semilandmarks already, and stays unless its count
+    must change.
     """
     curves: list[dict[str, Tensor]] = [{} for _ in specimens]
     for name in dict.fromkeys(name for specimen in specimens for name in specimen.curves):
         drawn = [specimen for specimen in specimens if name in specimen.curves]
-        count = max(len(specimen.curves[name]) for specimen in drawn)
+        count = counts.get(name) or max(len(specimen.curves[name]) for specimen in drawn)
         usual = _end_distances(min(drawn, key=lambda specimen: "tps" not in specimen.extras), name)
         for specimen, its_curves in zip(specimens, curves, strict=True):
             if (curve := specimen.curves.get(name)) is None:

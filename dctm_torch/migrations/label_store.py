@@ -1,12 +1,17 @@
-"""`labels.sqlite` of version 1, in which only points had an origin."""
+"""`labels.sqlite` of earlier versions."""
 
 import json
 import sqlite3
 from typing import Any
 
 
-def upgrade_store(database: sqlite3.Connection) -> None:
-    """A mask or a curve that is still as it was proposed is the model's, and any other a person's."""
+def upgrade_store(database: sqlite3.Connection, version: int) -> None:
+    for upgrade in (_add_origins, _add_keys)[version - 1 :]:
+        upgrade(database)
+
+
+def _add_origins(database: sqlite3.Connection) -> None:
+    """In version 1 only points had one. A mask or a curve that is still as it was proposed is the model's."""
     proposed = {}
     for photo, certainty, text in database.execute(
         "SELECT photo, certainty, objects FROM proposals"
@@ -25,3 +30,45 @@ def upgrade_store(database: sqlite3.Connection) -> None:
 
 def _outlines(objects: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [outline for entry in objects for outline in (*entry["masks"], *entry["curves"])]
+
+
+def _add_keys(database: sqlite3.Connection) -> None:
+    """In version 2 photos knew kinds, curves and masks by name, and also some that the schema lacked."""
+    notes = {name: json.loads(text) for name, text in database.execute("SELECT name, value FROM notes")}
+    schema, revision = notes.get("schema") or ({"kinds": [], "masks": []}, 0)
+    for table in ("edits", "proposals"):
+        for photo, text in database.execute(f"SELECT photo, objects FROM {table}").fetchall():
+            objects = [_object_with_keys(entry, schema) for entry in json.loads(text)]
+            database.execute(f"UPDATE {table} SET objects = ? WHERE photo = ?", (json.dumps(objects), photo))
+    changed: dict[str, Any] = {"schema": [_schema_with_keys(schema), revision]}
+    if fit := notes.get("fit"):
+        changed["fit"] = fit | {"schema": _schema_with_keys(fit["schema"])}
+    database.executemany("REPLACE INTO notes VALUES (?, ?)", [(k, json.dumps(v)) for k, v in changed.items()])
+
+
+def _object_with_keys(entry: dict[str, Any], schema: dict[str, Any]) -> dict[str, Any]:
+    """`schema` gets the names that it lacks."""
+    kinds = schema["kinds"]
+    if not kinds:
+        kinds.append({"name": entry["kind"], "points": [], "skeleton": [], "curves": []})
+    kind = next((kind for kind in kinds if kind["name"] == entry["kind"]), kinds[0])
+    for outlines, names in ((entry["curves"], kind["curves"]), (entry["masks"], schema["masks"])):
+        for outline in outlines:
+            name = outline.pop("name")
+            outline["key"] = _keyed(name)["key"]
+            names += [name] * (name not in names)
+    return entry | {"kind": _keyed(kind["name"])["key"]}
+
+
+def _schema_with_keys(schema: dict[str, Any]) -> dict[str, Any]:
+    kinds = [
+        kind
+        | _keyed(kind["name"])
+        | {"curves": [_keyed(name) | {"semilandmarks": None} for name in kind["curves"]]}
+        for kind in schema["kinds"]
+    ]
+    return {"kinds": kinds, "masks": list(map(_keyed, schema["masks"])), "scale": None, "scales": {}}
+
+
+def _keyed(name: str) -> dict[str, Any]:
+    return {"key": f"file:{name}", "name": name}

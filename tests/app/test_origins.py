@@ -1,5 +1,6 @@
 """Whatever the model, a restart, an export or an import does, what a person said stays as it was said."""
 
+import json
 import shutil
 import tempfile
 from contextlib import closing
@@ -20,14 +21,14 @@ from dctm_torch.app.export import export
 from dctm_torch.app.learner import FILE_NAME, Learner
 from dctm_torch.app.opening import Inputs, open_project
 from dctm_torch.app.pictures import Pictures
-from dctm_torch.labelling.page.schema import first_key
+from dctm_torch.labelling.page.schema import Named, first_key
 from dctm_torch.labels.annotation import OUR_MODEL, Category, annotate
 from dctm_torch.labels.image import ImageRef
 from dctm_torch.labels.shapes import Runs
 
 PHOTOS = ["a.png", "b.png", "c.png"]
 BLANK = {
-    "kind": "car",
+    "kind": "file:car",
     "points": {},
     "curves": [],
     "masks": [],
@@ -50,6 +51,16 @@ def with_photos(folder):
         with (folder / "photos" / name).open("ab") as file:
             file.write(name.encode())  # the same picture in another file, so that the model finds the car
     return folder / "photos", folder / "photos/cars.json"
+
+
+def with_a_door(project):
+    schema, revision = project.store.schema()
+    project.store.set_schema(replace(schema, masks=(Named(first_key("door"), "door"),)), revision)
+
+
+def seen(objects):
+    """As the page accepts them."""
+    return json.loads(json.dumps(objects).replace('"unseen"', '"accepted"'))
 
 
 def learn(project):
@@ -109,7 +120,8 @@ class Labelling(RuleBasedStateMachine):
 
     @rule(number=st.integers(0, 2))
     def paint(self, number):
-        mask = {"name": "door", "counts": SPOT.lengths, "review": "placed"}
+        mask = {"key": first_key("door"), "counts": SPOT.lengths, "review": "placed"}
+        with_a_door(self.project)
         self.set_part(number, lambda entry: entry | {"masks": [mask]})
         self.said[PHOTOS[number], "door"] = "placed", SPOT.area
 
@@ -123,7 +135,7 @@ class Labelling(RuleBasedStateMachine):
     def accept(self, number):
         shown = self.project.labels([number])
         shown = said_in(Labels([replace(one, labelled_by="") for one in shown.annotations]))
-        self.edit(number, list, "accepted")
+        self.edit(number, seen, "accepted")
         self.said = {key: ("accepted", value) for key, (_, value) in shown.items()} | self.said
         self.accepted.add(PHOTOS[number])
 
@@ -213,7 +225,7 @@ def test_the_saved_labeller_has_a_photo_that_was_accepted_at_the_last_moment(tmp
     with closing(project.store):
         learn(project)
         with Assistant(project, Pictures(project.album), quick_model, None):
-            project.save(1, 0, "accepted", project.photo(1)["objects"])
+            project.save(1, 0, "accepted", seen(project.photo(1)["objects"]))
     assert "2 references" in repr(Labeller.load(tmp_path / "out" / FILE_NAME, model=quick_model()))
 
 
@@ -223,7 +235,10 @@ def test_a_proposed_mask_is_of_the_painted_ones_kind_and_takes_landmarks(tmp_pat
     with closing(project.store):
         painted = annotate(project.album.sized(0), Category("car", NAMES), POINTS)
         project.store.set_schema(project.store.schema()[0].extended([painted]), 0)
-        project.save(0, 0, "accepted", [BLANK | {"masks": [{"name": "door", "counts": SPOT.lengths}]}])
+        with_a_door(project)
+        missing = {first_key(name): {"x": None, "y": None, "review": "placed"} for name in NAMES}
+        mask = {"key": first_key("door"), "counts": SPOT.lengths}
+        project.save(0, 0, "accepted", [BLANK | {"points": missing, "masks": [mask]}])
         learn(project)
         [entry] = project.photo(1)["objects"]
         point = {"x": 30, "y": 40, "hidden": False, "review": "placed"}

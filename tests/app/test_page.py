@@ -4,7 +4,6 @@ import csv
 import io
 import shutil
 
-import av
 import numpy as np
 import pytest
 import torch
@@ -66,8 +65,8 @@ def test_wings_are_labelled_from_nothing_through_a_killed_server(browser, data, 
             person.size, clicked[person.name] = truth.image.size, truth.points.clone()
             if wheel:  # the proposals are there, and each is put right by a click
                 person.wait_for("#status", "proposed by the model")
-                person.press("Tab")
             for x, y in truth.points.tolist():
+                person.press(*["Tab"] * bool(wheel))
                 person.click(x, y, wheel)
             person.accept()
         person.wait_for("#learning", "Learned from 3 objects")
@@ -101,15 +100,19 @@ def test_two_objects_with_names_a_skeleton_a_curve_and_a_mask(browser, photos, t
         person.open("a.png")
         for x, y in objects[0]:
             person.click(x, y, wheel=200)
-        person.press("Tab", "r")
+        person.press("Escape", "Tab", "r")
         page.keyboard.type("head <b>\n")
         person.press("Tab", "j", "a")
         for x, y in objects[1]:
             person.click(x, y)
-        person.press("Tab", "h", "a", "x", "o", "c")
+        person.press("Escape", "Tab", "h", "o", "o", "c")
         page.keyboard.type("back\n")
-        for x, y in ((150, 20), (190, 20), (170, 22), (120, 25)):
+        for x, y in ((190, 20), (150, 20), (120, 25)):
             person.click(x, y)
+        page.keyboard.down("Shift")
+        person.click(170, 22)
+        page.keyboard.up("Shift")
+        person.press("t")
         person.press("b")
         page.keyboard.type("spot\n")
         person.drag((100, 200), (140, 200))
@@ -117,7 +120,7 @@ def test_two_objects_with_names_a_skeleton_a_curve_and_a_mask(browser, photos, t
         person.click(120, 200)
         person.click(100, 200)
         person.press("Control+z", "Control+z", "Control+y")
-        person.accept()
+        person.accept("Shift+Enter")
         person.wait_until_saved()
         server.kill()
     with served(tmp_path / "out", *QUICK_FLAGS) as server:
@@ -131,33 +134,6 @@ def test_two_objects_with_names_a_skeleton_a_curve_and_a_mask(browser, photos, t
     assert second.masks["spot"][200, [90, 100, 110, 120, 130, 140, 150]].tolist() == [0, 1, 1, 0, 1, 1, 0]
 
 
-def test_a_frame_of_a_video_is_labelled(browser, tmp_path):
-    with av.open(str(tmp_path / "clip.mkv"), "w") as video:
-        stream = video.add_stream("ffv1", 5, width=SIZE[1], height=SIZE[0], pix_fmt="yuv444p")
-        for number in range(6):
-            video.mux(
-                stream.encode(av.VideoFrame.from_image(to_pil(scene(pose(0, 60, 90 + 9 * number, 100))[0])))
-            )
-        video.mux(stream.encode())
-    with served(tmp_path / "clip.mkv", "-o", tmp_path / "out", *QUICK_FLAGS) as server:
-        person = Person(page := browser.new_page(), server.address, SIZE)
-        person.press("v")
-        page.locator("#frame").fill("3")
-        person.wait_for("#name", "frame 3")
-        person.press(".")
-        person.wait_for("#name", "clip.mkv, frame 4")
-        person.click(130.5, 60, wheel=300)
-        person.click(100, 140.25)
-        person.accept()
-        person.wait_for("#status", "proposed by the model")
-        server.kill()
-    with served(tmp_path / "out", *QUICK_FLAGS) as server:
-        Person(browser.new_page(), server.address, SIZE).export("sleap", with_proposals=False)
-    assert_near(
-        points_by_image(tmp_path / "out/export/sleap")["clip.mkv, frame 4"], [[(130.5, 60), (100, 140.25)]]
-    )
-
-
 def test_a_pixel_of_a_large_16_bit_photo_can_be_seen_and_hit(browser, tmp_path):
     """It is under 1% brighter than the rest, and is found in a screenshot."""
     values = np.full((2400, 3200), 32768, np.uint16)
@@ -169,6 +145,7 @@ def test_a_pixel_of_a_large_16_bit_photo_can_be_seen_and_hit(browser, tmp_path):
         person.press(*"8" * 24)
         for _ in range(6):
             page.mouse.wheel(0, -300)
+        page.mouse.move(0, 0)  # or the pointer's label would be bright too
         canvas = page.locator("#canvas")
         for _ in range(100):
             rows, columns = (

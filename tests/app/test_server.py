@@ -17,7 +17,7 @@ from dctm_torch.cli import main
 
 POINT = {"x": 3, "y": 4, "hidden": False, "review": "placed"}
 OBJECT = {
-    "kind": "object",
+    "kind": "file:object",
     "points": {"file:tip": POINT},
     **{"curves": [], "masks": [], "box": None, "individual": "", "mirrored": False},
 }
@@ -72,7 +72,7 @@ def test_nothing_but_the_listed_photos_is_served(server, path):
     [
         {"points": {"file:tip": POINT | {"x": 1e300}}},
         {"points": {"file:tip": POINT | {"review": "yes"}}},
-        {"masks": [{"name": "a", "counts": [1, 2]}]},
+        {"masks": [{"counts": [1, 2]}]},
         {"points": []},
     ],
 )
@@ -93,7 +93,7 @@ def test_a_full_disk_loses_no_saved_edit(opened):
         project.store._database.execute("PRAGMA max_page_count = 1")  # SQLite's own full disk
         with pytest.raises(OSError, match="disk is full"):
             project.save(1, revision, "accepted", [OBJECT] * 300)
-        assert (project.status(project.album.key(1)), project.photo(1)["revision"]) == ("edited", revision)
+        assert (project.status(1), project.photo(1)["revision"]) == ("edited", revision)
     with closing((project := opened()).store):
         assert project.photo(1)["objects"] == [OBJECT]
 

@@ -134,11 +134,11 @@ def test_the_review_page_corrects_keeps_and_downloads(result, project, page, tmp
         (photo for photo in result.photos if photo.annotations),
         key=lambda p: round(p.annotations[0].certainty, 3),
     )
-    assert page.locator("#queue .cut").all_text_contents() == [*(photo.name for photo in ranked), "cup.png"]
+    assert page.locator("#queue .name").all_text_contents() == [*(photo.name for photo in ranked), "cup.png"]
 
     person.open("a.png")
     person.drag(start, (54.5, 99.5))
-    person.press("Shift+Tab", "h")
+    person.press("Escape", "Shift+Tab", "h")
     person.accept()
     page.reload()
     (tmp_path / "corrections.json").write_text(json.dumps(person.download(1)))
@@ -167,7 +167,7 @@ def test_a_corrected_downloads_box_follows_its_points(result, page, tmp_path):
     review.write_picture(tmp_path / "review/a.jpg", one.image.pixels())
     person = Person(page, (tmp_path / "review.html").as_uri(), (200, 220))
     person.drag((50, 40), (40, 40))
-    person.press("Shift+Tab", "Delete", "Enter")
+    person.press("Escape", "Shift+Tab", "Delete", "Enter")
     [entry] = person.download(1)["annotations"]
     assert entry["bbox"] == pytest.approx([40, 40, 50, 20], abs=0.02)
     assert (round(entry["area"]), entry["segmentation"]) == (1000, [])
@@ -180,7 +180,7 @@ def test_what_a_person_removed_in_the_review_page_stays_removed(result, project,
     person.accept()
     person.open(ODD_NAME)
     person.press("x")
-    person.accept()
+    person.accept("Shift+Enter")
     (corrections := project / "new/corrections.json").write_text(json.dumps(person.download(2)))
     model = shared_model(descriptor="daisy", **SMALL)
     photos = [project / "new/a.png", project / "new" / ODD_NAME]
@@ -202,7 +202,7 @@ def test_the_page_lists_only_a_few_of_2000_photos(result, project, page, tmp_pat
     review.write_page(tmp_path / "review.html", [(str(k), result.photos[0]) for k in range(2000)], labels, "")
     page.goto((tmp_path / "review.html").as_uri())
     page.get_by_role("button", name="More").click()
-    expect(page.locator("#queue .cut")).to_have_count(200)
+    expect(page.locator("#queue .name")).to_have_count(200)
     assert "To check (2,000)" in page.inner_text("#filter")
 
 

@@ -124,6 +124,18 @@ def test_pins_stay_and_are_downloaded_by_keyboard_alone(known, page, tmp_path):
     torch.testing.assert_close(pins[:, 2:4], geometry.apply(MATRIX, pins[:, :2]), atol=0.02, rtol=0)
 
 
+def test_two_pins_lie_close_together_and_an_unsure_one_is_marked(known, page):
+    page.set_content(viz.viewer(known))
+    for x in (100, 107):
+        page.click("#source", position={"x": x, "y": 100})
+    assert page.locator("#target text").all_text_contents() == ["1", "2"]
+    blank = torch.zeros(3, 64, 64)
+    page.goto("about:blank")
+    page.set_content(viz.viewer(shared_model(descriptor="daisy", **SMALL).match(blank, blank)))
+    page.click("#source")
+    assert page.locator("#target text").all_text_contents() == ["1?"]
+
+
 def test_the_viewer_fits_a_phone_and_pins_by_touch(known, page):
     phone = page.context.browser.new_page(
         viewport={"width": 360, "height": 700}, has_touch=True, is_mobile=True

@@ -1,8 +1,9 @@
 """An annotation as the page has it, in plain JSON, and back.
 
-An object has its `kind`, `points` by key, `curves`, `masks` as COCO's run lengths, and a `box` unless that
-only follows the rest. Each point, curve and mask has its origin as `review`. A point has `x` and `y`, which
-are null if it is missing, and `hidden`. One that the model proposed keeps that place as `proposed`.
+An object has its `kind`, `points`, `curves` and `masks`, all by their keys in the schema, and a `box` unless
+that only follows the rest. Masks are COCO's run lengths. Each point, curve and mask has its origin as
+`review`. A point has `x` and `y`, which are null if it is missing, and `hidden`. One that the model proposed
+keeps that place as `proposed`.
 What a file said beyond that is kept for the export: under `as_read`, and as a mask's `polygons`.
 """
 
@@ -14,7 +15,6 @@ from typing import Any
 import torch
 
 from ...labels.annotation import (
-    ACCEPTED,
     OUR_MODEL,
     PLACED,
     UNSEEN,
@@ -27,7 +27,7 @@ from ...labels.annotation import (
 from ...labels.image import ImageRef
 from ...labels.rows import Point, box_of, points_of
 from ...labels.shapes import Polygons, Runs, Shape
-from .schema import Schema
+from .schema import Named, Schema, by_key, by_name, key_of
 
 Entry = dict[str, Any]
 
@@ -36,20 +36,20 @@ _TIGHT = 1.5  # pixels. A box that lies so near to the labels says nothing more 
 
 def object_of(one: Annotation, schema: Schema) -> Entry:
     """Landmarks that `schema` lacks are left out, as are those of which nobody has said anything."""
-    kind = schema.kind(one.category)
-    keyed = ((kind.key_of(point.name), point) for point in points_of(one))
+    kind = schema.kind_of(one)
+    named = ((by_name(kind.points, point.name), point) for point in points_of(one))
     entry: Entry = {
-        "kind": kind.name,
+        "kind": kind.key,
         "points": {
-            key: _point_entry(point)
-            for key, point in keyed
-            if key is not None and not (point.is_missing and point.origin == UNSEEN)
+            landmark.key: _point_entry(point)
+            for landmark, point in named
+            if landmark and not (point.is_missing and point.origin == UNSEEN)
         },
         "curves": [
-            {"name": name, "points": one.in_full(one.curves[name]), "review": origin}
+            {"key": key_of(kind.curves, name), "points": one.in_full(one.curves[name]), "review": origin}
             for name, origin in one.curve_origins.items()
         ],
-        "masks": _mask_entries(one),
+        "masks": _mask_entries(one, schema),
         "box": box_of(one) if _has_own_box(one) else None,
         "individual": one.individual,
         "mirrored": one.mirrored,
@@ -62,14 +62,16 @@ def object_of(one: Annotation, schema: Schema) -> Entry:
 
 
 def annotation_of(entry: Entry, schema: Schema, image: ImageRef) -> Annotation:
-    """On an image that has its size. Whatever is wrong with the entry raises an error."""
-    kind = schema.kind(str(entry["kind"]))
+    """On an image that has its size, without what `schema` lacks. A malformed entry raises an error."""
+    if (kind := by_key(schema.kinds, entry["kind"])) is None:
+        return annotate(image, Category(""))
     points = [entry["points"].get(point.key, {"x": None, "y": None, "review": ""}) for point in kind.points]
     points *= any(point["x"] is not None for point in points)
-    curves = [curve for curve in entry["curves"] if len(curve["points"]) > 1]
-    masks = [(mask, shape) for mask in entry["masks"] if (shape := _shape_of(mask, image)).area]
-    curve_review = {str(curve["name"]): curve.get("review", PLACED) for curve in curves}
-    mask_review = {str(mask["name"]): mask.get("review", PLACED) for mask, _ in masks}
+    curves = [curve for curve in _declared(entry["curves"], kind.curves) if len(curve["points"]) > 1]
+    masks = [(mask, _shape_of(mask, image)) for mask in _declared(entry["masks"], schema.masks)]
+    masks = [(mask, shape) for mask, shape in masks if shape.area]
+    curve_review = {curve["name"]: curve.get("review", PLACED) for curve in curves}
+    mask_review = {mask["name"]: mask.get("review", PLACED) for mask, _ in masks}
     review = tuple(point["review"] for point in points)
     is_models = UNSEEN in (*review, *curve_review.values(), *mask_review.values())
     has_guesses = UNSEEN in review
@@ -82,8 +84,8 @@ def annotation_of(entry: Entry, schema: Schema, image: ImageRef) -> Annotation:
         hidden=[k for k, point in enumerate(points) if point.get("hidden")],
         scores=_of_unseen(points, "confidence", 1) if has_guesses else None,
         radii=_of_unseen(points, "radius", 0) if has_guesses else None,
-        curves={str(curve["name"]): curve["points"] for curve in curves},
-        shapes=tuple((Category(str(mask["name"])), shape) for mask, shape in masks),
+        curves={curve["name"]: curve["points"] for curve in curves},
+        shapes=tuple((Category(mask["name"]), shape) for mask, shape in masks),
         labelled_by=OUR_MODEL if is_models else "",
         review=review,
         mask_review=mask_review,
@@ -100,16 +102,6 @@ def annotation_of(entry: Entry, schema: Schema, image: ImageRef) -> Annotation:
     return one
 
 
-def accepted(entry: Entry) -> Entry:
-    """The object with all that was unseen accepted."""
-
-    def seen(part: Entry) -> Entry:
-        return part | {"review": ACCEPTED} if part.get("review") == UNSEEN else part
-
-    points = {key: seen(point) for key, point in entry["points"].items()}
-    return entry | {"points": points} | {name: list(map(seen, entry[name])) for name in ("curves", "masks")}
-
-
 def mean_correction(objects: Sequence[Entry]) -> float | None:
     """How many pixels the points lie from where they were proposed, if any was."""
     points = (point for entry in objects for point in entry["points"].values())
@@ -121,6 +113,12 @@ def mean_correction(objects: Sequence[Entry]) -> float | None:
     return sum(moves) / len(moves) if moves else None
 
 
+def _declared(outlines: Sequence[Entry], declared: Sequence[Named]) -> list[Entry]:
+    """Those that the schema has, in its order and with their names."""
+    drawn = {outline["key"]: outline for outline in outlines}
+    return [drawn[item.key] | {"name": item.name} for item in declared if item.key in drawn]
+
+
 def _point_entry(point: Point) -> Entry:
     if point.is_missing:
         return {"x": None, "y": None, "hidden": False, "review": point.origin}
@@ -129,11 +127,15 @@ def _point_entry(point: Point) -> Entry:
     return entry | guess if point.origin == UNSEEN else entry
 
 
-def _mask_entries(one: Annotation) -> list[Entry]:
+def _mask_entries(one: Annotation, schema: Schema) -> list[Entry]:
     whole = one.runs if not one.shapes else {name: Runs.of_mask(mask) for name, mask in one.masks.items()}
     entries = []
     for name, runs in whole.items():
-        entry: Entry = {"name": name, "counts": runs.lengths, "review": one.mask_origins[name]}
+        entry: Entry = {
+            "key": key_of(schema.masks, name),
+            "counts": runs.lengths,
+            "review": one.mask_origins[name],
+        }
         parts = [shape for label, shape in one.mask_parts if label.name == name]
         if len(drawn := [shape for shape in parts if isinstance(shape, Polygons)]) == len(parts):
             entry["polygons"] = [ring.tolist() for shape in drawn for ring in shape.rings]

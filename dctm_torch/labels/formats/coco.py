@@ -17,6 +17,7 @@ import torch
 from ...io.numbers import MAX_COORDINATE
 from ...io.regions import Box
 from ...io.wording import counted, listed
+from ...migrations.coco import is_all_checked
 from ..annotation import OTHER_MODEL, OUR_MODEL, OUR_NAME, UNSEEN, Annotation, Category, annotate
 from ..collection import Labels
 from ..destination import Destination, distinct
@@ -29,7 +30,6 @@ from ..source import LabelFile
 
 FILE_NAME = "annotations.json"
 VERSION = 2
-REVIEWED = "accepted or corrected in its review page"  # in the description of a file of checked photos
 
 Entry = dict[str, Any]
 
@@ -295,7 +295,7 @@ def _image(entry: Entry, crowds: list[Entry], info: Entry) -> ImageRef:
         str(entry["file_name"]),
         size=size,
         mm_per_pixel=scale if 0 < scale < math.inf else None,
-        is_checked=bool(info) and (entry.get("checked") is True or REVIEWED in info["description"]),
+        is_checked=bool(info) and (entry.get("checked") is True or is_all_checked(info)),
         extras={"coco": rest_of(entry, ("width", "height", "mm_per_pixel", "checked")) | {"crowds": crowds}},
     )
 

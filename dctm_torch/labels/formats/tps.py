@@ -79,9 +79,11 @@ def write(labels: Labels, destination: Destination) -> str:
         if len(one.points) or one.curves:
             kinds[one.category].append(one)
     stems = distinct(safe_path(name).replace("/", "_") for name in kinds) if len(kinds) > 1 else ["landmarks"]
-    for stem, members in zip(stems, list(kinds.values()) or [[]], strict=True):
+    counts = labels.extras.get("tps", {}).get("semilandmarks", {})  # by category and curve
+    for stem, (category, members) in zip(stems, kinds.items() or [("", [])], strict=True):
         _warn_of_missing_scales(members)
-        specimens = zip(as_semilandmarks(members), _ids(members), _image_names(members), strict=True)
+        resampled = as_semilandmarks(members, counts.get(category, {}))
+        specimens = zip(resampled, _ids(members), _image_names(members), strict=True)
         lines = [line for specimen in specimens for line in _lines(*specimen)]
         destination.write_text(f"{stem}.tps", "".join(f"{line}\r\n" for line in lines or ["LM=0"]))
     return "" if len(kinds) > 1 else "landmarks.tps"

@@ -2,34 +2,36 @@
 
 import { cocoFile } from "./coco.js";
 import { make } from "./dom.js";
-import { withEarlierEdits, withOutlineReviews } from "./migrations.js";
-import { isTouched } from "./objects.js";
+import { earlierSchema, withEarlierEdits } from "./migrations.js";
+import { isTouched, statusOf } from "./objects.js";
 import { RefusedError } from "./server.js";
 
 const FILTERS = {
-  open: ["edited", "proposed", "empty"],
+  open: ["incomplete", "edited", "proposed", "empty"],
   accepted: ["accepted"],
   empty: ["empty"],
-  all: ["edited", "proposed", "empty", "accepted"],
+  all: ["incomplete", "edited", "proposed", "empty", "accepted"],
 };
-const VERSION = 2;
+const VERSION = 3;
 
 export class Browser {
   appliesLevels = false;
+  saved = "Saved in this browser";
   #changes = 0;
   #statuses = null; // of all photos, until something is stored
 
   constructor(data) {
     this.data = data;
+    const photos = data.photos.map((_, number) => this.#stored(this.#nameOf(number), 2));
+    this.firstSchema = { ...earlierSchema(this.#stored("schema", 2), data.schema, photos), revision: 0 };
     addEventListener("storage", () => this.#changed());
   }
 
   async state() {
     const counts = {};
     for (const { status } of this.#summaries()) counts[status] = (counts[status] ?? 0) + 1;
-    const schema = this.#stored("schema") ?? { ...this.data.schema, revision: 0 };
     const nothing = { expected: {}, slips: [], suggested: [], videos: [], corrections: [], warnings: [] };
-    return { id: this.data.run, changes: this.#changes, schema, counts, ...nothing };
+    return { id: this.data.run, changes: this.#changes, schema: this.#schema(), counts, ...nothing };
   }
 
   async queue(filter, start, count) {
@@ -54,19 +56,22 @@ export class Browser {
     return this.#store("schema", schema.revision, schema);
   }
 
-  async download() {
-    const accepted = this.#summaries()
-      .filter((one) => one.status === "accepted")
-      .map((one) => this.#photo(one.number));
-    const file = cocoFile(this.data, (await this.state()).schema, accepted);
+  /** Every photo that a person has touched, also those whose edits are `unsaved` as the storage is full. */
+  download(schema, unsaved) {
+    const photos = this.data.photos.map((_, number) => unsaved.get(number) ?? this.#photo(number));
+    const file = cocoFile(this.data, schema, photos.filter(isTouched));
     const href = URL.createObjectURL(new Blob([JSON.stringify(file)], { type: "application/json" }));
     make("a", { href, download: "corrections.json" }).click();
   }
 
+  #schema = () => this.#stored("schema") ?? this.firstSchema;
+
   #summaries() {
-    this.#statuses ??= this.data.photos.map((_, number) => {
-      const { name, status, certainty } = this.#photo(number);
-      return { number, name, status, certainty };
+    if (this.#statuses) return this.#statuses;
+    const schema = this.#schema();
+    this.#statuses = this.data.photos.map((_, number) => {
+      const photo = this.#photo(number);
+      return { number, name: photo.name, status: statusOf(schema, photo), certainty: photo.certainty };
     });
     return this.#statuses;
   }
@@ -77,6 +82,8 @@ export class Browser {
     const proposed = {
       number,
       name: image.file_name,
+      file: image.file_name,
+      mm_per_pixel: image.mm_per_pixel ?? null,
       width: image.width,
       height: image.height,
       certainty,
@@ -85,10 +92,10 @@ export class Browser {
       revision: 0,
     };
     const stored = this.#stored(this.#nameOf(number));
-    if (stored && isTouched(stored)) return { ...proposed, ...withOutlineReviews(stored, proposed) };
+    if (stored && isTouched(stored)) return { ...proposed, ...stored };
     if (stored) return { ...proposed, revision: stored.revision };
     const read = (version) => this.#stored(this.#nameOf(number), version);
-    return withEarlierEdits(proposed, this.data.schema, read);
+    return withEarlierEdits(proposed, this.firstSchema, read);
   }
 
   #nameOf(number) {
@@ -112,9 +119,7 @@ export class Browser {
     try {
       localStorage.setItem(this.#key(name, VERSION), JSON.stringify({ ...value, revision: revision + 1 }));
     } catch {
-      throw new Error(
-        "this browser cannot keep more edits. Download what is accepted, and clear its storage",
-      );
+      throw new Error("this browser cannot keep more edits. Download them, and clear its storage");
     }
     this.#changed();
     return revision + 1;

@@ -1,11 +1,12 @@
 // A small picture of one landmark, turned and scaled so that its object lies as another one does.
 
 import { penOf } from "./dom.js";
-import { boxAround, poseBetween } from "./geometry.js";
+import { boxAround, clamp, poseBetween } from "./geometry.js";
 import { drawPoint } from "./marks.js";
 import { hasPlace, placedPoints } from "./objects.js";
 
 const LEAST_SPAN = 24; // of the photo's pixels
+const MARGIN = 8; // of the canvas's
 
 export class Crop {
   #picture = null;
@@ -15,7 +16,7 @@ export class Crop {
    * It stays centred where the point was, so that a moved point is seen to move.
    */
   constructor(canvas, pictures, { photo, object, kind, key }, model, share) {
-    Object.assign(this, { canvas, pictures, photo, object, key });
+    Object.assign(this, { canvas, pictures, photo, key, number: photo.objects.indexOf(object) });
     const keys = kind.points
       .map((point) => point.key)
       .filter((k) => hasPlace(object.points[k]) && hasPlace(model.object.points[k]));
@@ -35,6 +36,15 @@ export class Crop {
       .translate(-x, -y);
   }
 
+  /** Undo replaces a photo's objects, so it is found anew. */
+  get object() {
+    return this.photo.objects[this.number];
+  }
+
+  get point() {
+    return this.object?.points[this.key];
+  }
+
   async load(colour) {
     const { clientWidth: width, clientHeight: height } = this.canvas;
     const corners = [
@@ -49,9 +59,26 @@ export class Crop {
 
   toPhoto = (point) => this.view.inverse().transformPoint(point);
 
-  draw(colour, point = this.object.points[this.key]) {
+  /** The nearest place of the canvas at which a point's whole ring shows. */
+  inSight({ x, y }) {
+    const { clientWidth, clientHeight } = this.canvas;
+    return { x: clamp(x, MARGIN, clientWidth - MARGIN), y: clamp(y, MARGIN, clientHeight - MARGIN) };
+  }
+
+  /** If the point has reached the edge, it is centred again. Returns whether the picture must then be loaded. */
+  follow(point) {
+    const at = this.view.transformPoint(point),
+      { clientWidth, clientHeight } = this.canvas;
+    if (Math.min(at.x, at.y, clientWidth - at.x, clientHeight - at.y) > MARGIN + 1) return false;
+    this.view = new DOMMatrix()
+      .translate(clientWidth / 2 - at.x, clientHeight / 2 - at.y)
+      .multiply(this.view);
+    return true;
+  }
+
+  draw(colour) {
     const pen = penOf(this.canvas);
     if (this.#picture) this.pictures.draw(pen, this.#picture, this.view);
-    if (hasPlace(point)) drawPoint(pen, this.view, point, colour);
+    if (hasPlace(this.point)) drawPoint(pen, this.view, this.point, colour);
   }
 }

@@ -10,6 +10,22 @@ export function make(tag, properties = {}, ...children) {
 
 export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
+export function listed(names, most = 5) {
+  const shown = names
+    .slice(0, most)
+    .map((name) => `“${name}”`)
+    .join(", ");
+  return names.length > most ? `${shown} and ${names.length - most} more` : shown;
+}
+
+/** Not `scrollIntoView`, which on a phone would move the photo too. */
+export function scrollToRow(list, number) {
+  const row = list.children[number];
+  if (!row) return;
+  const least = row.offsetTop + row.offsetHeight - list.clientHeight;
+  list.scrollTop = Math.min(Math.max(list.scrollTop, least), row.offsetTop);
+}
+
 /** Calls `draw` only when `state` differs from the last one, so that focus and scrolling stay. */
 export function whenChanged(draw) {
   let last;

@@ -13,21 +13,27 @@ export function showExamples(workspace, pictures, onError) {
   let turns = 0;
 
   async function candidates() {
-    const { accepted = 0, edited = 0, proposed = 0 } = workspace.state.counts;
+    const { accepted = 0, incomplete = 0, edited = 0, proposed = 0 } = workspace.state.counts;
     if (accepted) return (await workspace.source.queue("accepted", 0, TRIED)).photos;
-    const { photos } = await workspace.source.queue("open", Math.max(0, edited + proposed - 2), 2);
+    const { photos } = await workspace.source.queue(
+      "open",
+      Math.max(0, incomplete + edited + proposed - 2),
+      2,
+    );
     return photos.filter((photo) => photo.status === "proposed").reverse();
   }
+
+  const shownKey = () => (workspace.placing ?? workspace.landmark ?? workspace.kind.points[0])?.key;
 
   async function show() {
     const turn = ++turns,
       { kind, photo: open, object: ours } = workspace,
-      key = workspace.key ?? kind.points[0]?.key;
+      key = shownKey();
     const number = kind.points.findIndex((point) => point.key === key);
     for (const summary of number < 0 ? [] : await candidates()) {
       const photo = await workspace.load(summary.number);
       const object = photo.objects.find(
-        (one) => one.kind === kind.name && hasPlace(one.points[key]) && !one.points[key].hidden,
+        (one) => one.kind === kind.key && hasPlace(one.points[key]) && !one.points[key].hidden,
       );
       if (turn !== turns) return;
       if (photo === open || !object) continue;
@@ -53,8 +59,8 @@ export function showExamples(workspace, pictures, onError) {
       workspace.photo &&
       update([
         workspace.photo.number,
-        workspace.objectNumber,
-        workspace.key,
+        workspace.choice.objectNumber,
+        shownKey(),
         workspace.kind.points,
         workspace.state.counts.accepted,
         workspace.state.counts.proposed > 1,

@@ -22,6 +22,20 @@ export function distanceToSegment(point, a, b) {
   return distance(point, { x: a.x + share * (b.x - a.x), y: a.y + share * (b.y - a.y) });
 }
 
+/** So many points at even steps along a line of two or more, from its start to its end. */
+export function resampled(line, count) {
+  const lengths = line.slice(1).map((end, k) => distance(line[k], end)),
+    total = lengths.reduce((sum, length) => sum + length);
+  return Array.from({ length: count }, (_, step) => {
+    let left = (total * step) / (count - 1),
+      k = 0;
+    while (k < lengths.length - 1 && left > lengths[k]) left -= lengths[k++];
+    const share = left / (lengths[k] || 1),
+      [a, b] = line.slice(k);
+    return { x: a.x + share * (b.x - a.x), y: a.y + share * (b.y - a.y) };
+  });
+}
+
 /** The turn and scale, after a mirroring if asked for, that take the points `ours` nearest to `theirs`. */
 export function poseBetween(ours, theirs, isMirrored) {
   const [ourCentre, theirCentre] = [centreOf(ours), centreOf(theirs)];

@@ -1,8 +1,9 @@
 // Drawing labels. A point is a ring with an open centre, so that the landmark itself stays in sight.
 
-import { asPoint, scaleOf } from "./geometry.js";
+import { asPoint, resampled, scaleOf } from "./geometry.js";
 import { columnsOf } from "./masks.js";
 import { hasPlace } from "./objects.js";
+import { byKey, declaredOf } from "./schema.js";
 
 const MANY_POINTS = 30; // with more, the marks are smaller and only the chosen one is named
 
@@ -26,7 +27,7 @@ export function ring(pen, { x, y }, radius, colour, width = 1, dashes = []) {
   stroke(pen, colour, width, dashes);
 }
 
-function line(pen, points, colour, width) {
+export function line(pen, points, colour, width) {
   pen.beginPath();
   for (const { x, y } of points) pen.lineTo(x, y);
   stroke(pen, colour, width);
@@ -52,6 +53,10 @@ export function drawPoint(pen, view, point, colour, { size = 6, isChosen = false
       1.5,
     );
   }
+  write(pen, name, at.x + size + 3, at.y - size - 1);
+}
+
+export function write(pen, text, x, y) {
   Object.assign(pen, {
     font: "12px system-ui",
     fillStyle: "#fff",
@@ -60,22 +65,21 @@ export function drawPoint(pen, view, point, colour, { size = 6, isChosen = false
     lineJoin: "round",
   });
   pen.setLineDash([]);
-  pen.strokeText(name, at.x + size + 3, at.y - size - 1);
-  pen.fillText(name, at.x + size + 3, at.y - size - 1);
+  pen.strokeText(text, x, y);
+  pen.fillText(text, x, y);
 }
 
 export function drawObject(pen, view, workspace, object) {
-  const kind = workspace.kindOf(object.kind),
+  const { schema, choice, photo } = workspace,
+    kind = byKey(schema.kinds, object.kind),
     isChosen = object === workspace.object;
-  for (const { name, counts } of object.masks) {
-    const colour = colourOf(workspace.schema.masks.indexOf(name) + 3, isChosen ? 0.35 : 0.2);
-    drawMask(pen, view, columnsOf(counts, workspace.photo.height), colour);
-  }
-  for (const { name, points } of object.curves) {
-    const places = points.map((point) => view.transformPoint(asPoint(point)));
-    line(pen, places, colourOf(kind.curves.indexOf(name) + 2), 1);
-    if (isChosen && workspace.tool === "curve" && name === workspace.outline)
-      places.forEach((at) => ring(pen, at, 4, "#fff"));
+  for (const { number, counts } of declaredOf(object.masks, schema.masks))
+    drawMask(pen, view, columnsOf(counts, photo.height), colourOf(number + 3, isChosen ? 0.35 : 0.2));
+  for (const { key, number, points, semilandmarks } of declaredOf(object.curves, kind.curves)) {
+    const corners = points.map((point) => view.transformPoint(asPoint(point)));
+    drawCurve(pen, corners, colourOf(number + 2), semilandmarks);
+    if (isChosen && choice.tool === "curve" && key === workspace.outline.key)
+      corners.forEach((at) => ring(pen, at, 4, "#fff"));
   }
   const size = kind.points.length > MANY_POINTS ? 3.5 : 6;
   const known = new Set(kind.points.map(({ key }) => key));
@@ -90,7 +94,7 @@ export function drawObject(pen, view, workspace, object) {
   }
   kind.points.forEach(({ key, name }, number) => {
     if (!hasPlace(object.points[key])) return;
-    const isIt = isChosen && key === workspace.key;
+    const isIt = isChosen && key === choice.key && choice.tool === "points";
     const isNamed = isIt || (isChosen && kind.points.length <= MANY_POINTS);
     drawPoint(pen, view, object.points[key], colourOf(number), {
       size,
@@ -98,6 +102,21 @@ export function drawObject(pen, view, workspace, object) {
       name: isNamed ? name : "",
     });
   });
+}
+
+/** With a dot at its start, an arrow at its end, and a speck at each semilandmark. */
+function drawCurve(pen, corners, colour, semilandmarks) {
+  line(pen, corners, colour, 1);
+  ring(pen, corners[0], 2.5, colour, 5);
+  if (corners.length < 2) return;
+  const [before, end] = corners.slice(-2),
+    heading = Math.atan2(end.y - before.y, end.x - before.x);
+  const barb = (turn) => ({
+    x: end.x - 13 * Math.cos(heading + turn),
+    y: end.y - 13 * Math.sin(heading + turn),
+  });
+  line(pen, [barb(-0.45), end, barb(0.45)], colour, 2);
+  for (const at of resampled(corners, semilandmarks ?? 0)) ring(pen, at, 1, colour, 2);
 }
 
 /** It stops at the rings. */

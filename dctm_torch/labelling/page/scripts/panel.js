@@ -1,116 +1,151 @@
-// The side panel: the photo's objects, their landmarks with the errors to expect, and the curves' or masks' names.
+// The side panel: the photo's objects, their landmarks with the errors to expect, the curves or masks, and the scale.
 
-import { counted, element, make, whenChanged } from "./dom.js";
-import { rename } from "./landmarks.js";
+import { counted, element, make, scrollToRow, whenChanged } from "./dom.js";
+import { focusPhoto, passes } from "./focus.js";
 import { colourOf } from "./marks.js";
+import { hasPlace } from "./objects.js";
+import { addsNames } from "./project.js";
+import { add, addCurve, byKey, mmPerPixel, objectionTo } from "./schema.js";
 
-export function showPanel(workspace, chooseLandmark) {
-  const showObjects = whenChanged(([names, chosen, kinds]) => {
-    element("objects").replaceChildren(
-      ...chips(names, names[chosen], (_, objectNumber) => workspace.choose({ objectNumber })),
-    );
-    element("kind").hidden = kinds.length < 2;
-    if (element("kind").length !== kinds.length)
-      element("kind").replaceChildren(...kinds.map((name) => new Option(name)));
-  });
-  const showLandmarks = whenChanged((rows) => {
-    element("landmarks").replaceChildren(
-      ...rows.map((row, number) => landmarkRow(workspace, row, number, chooseLandmark)),
-    );
-  });
-  const showChosen = whenChanged(([key]) => {
-    for (const row of element("landmarks").children) row.ariaCurrent = String(row.dataset.key === key);
-    element("landmarks").querySelector("[aria-current=true]")?.scrollIntoView({ block: "nearest" });
-  });
-  const showOutlines = whenChanged(([tool, names, chosen]) => {
-    element("outlines").hidden = tool === "points";
-    element("outlines-heading").replaceChildren(tool === "curve" ? "Curves" : "Masks");
-    element("outline-names").replaceChildren(
-      ...chips(names, chosen, (outline) => workspace.choose({ outline })),
-    );
-  });
-
-  element("new-outline").onsubmit = (event) => {
-    event.preventDefault();
-    const input = event.target.firstElementChild,
-      outline = input.value.trim(),
-      names = outlineNames(workspace);
-    if (outline && !names.includes(outline)) workspace.change(() => names.push(outline));
-    workspace.choose({ outline: outline || null });
-    input.value = "";
-    element("canvas").focus();
-  };
-
-  workspace.onChange(() => {
-    const { photo, kind, object, state } = workspace,
-      expected = state.expected[kind.name] ?? {};
-    if (!photo) return;
-    const names = photo.objects.map(
-      (one, k) => `${one.individual || `${one.kind} ${k + 1}`}${one.mirrored ? ", mirrored" : ""}`,
-    );
-    showObjects([names, workspace.objectNumber, workspace.schema.kinds.map((one) => one.name)]);
-    const rows = kind.points.map(({ key, name }) => ({
-      key,
-      name,
-      state: stateOf(object?.points[key]),
-      error: lengthOf(expected[key]),
-    }));
-    if (!element("landmarks").querySelector("input:read-write")) showLandmarks(rows);
-    showChosen([workspace.key, rows]);
-    showOutlines([workspace.tool, outlineNames(workspace), workspace.outline]);
-    element("expected-heading").hidden = !rows.some((row) => row.error);
-    element("learning").replaceChildren(learning(state));
-  });
+/** The keys then act on it, and a click on the photo places it. */
+export function chooseLandmark(workspace, stage, key) {
+  workspace.choose({ key, isArmed: !workspace.showsSheet, tool: "points" });
+  if (hasPlace(workspace.point) && !workspace.showsSheet) stage.reveal(workspace.point);
 }
 
-export const outlineNames = (workspace) =>
-  workspace.tool === "curve" ? workspace.kind.curves : workspace.schema.masks;
-
-export function startRenaming(key) {
-  const input = [...element("landmarks").children]
-    .find((row) => row.dataset.key === key)
-    ?.querySelector("input");
-  if (!input) return;
-  input.readOnly = false;
+export function startRenaming(workspace, key) {
+  workspace.choose({ key, isArmed: false });
+  const row = element("landmarks").children[workspace.kind.points.indexOf(workspace.landmark)];
+  const input = Object.assign(row.querySelector("input"), { hidden: false, value: workspace.landmark.name });
+  input.setCustomValidity("");
   input.focus();
   input.select();
 }
 
+export function showPanel(workspace, stage) {
+  const showObjects = whenChanged(([names, chosen]) =>
+    element("objects").replaceChildren(
+      ...chips(names, chosen, (objectNumber) => workspace.choose({ objectNumber, isArmed: false })),
+    ),
+  );
+  const showKinds = whenChanged((kinds) => {
+    const chosen = element("kind").value;
+    element("kind").hidden = kinds.length < 2;
+    element("kind").replaceChildren(
+      ...kinds.map(([key, name]) => new Option(name, key, false, key === chosen)),
+    );
+  });
+  const makeRows = whenChanged((keys) =>
+    element("landmarks").replaceChildren(
+      ...keys.map((key, number) => landmarkRow(workspace, stage, key, number)),
+    ),
+  );
+  const scrollTo = whenChanged((number) => scrollToRow(element("landmarks"), number));
+  const showOutlines = whenChanged(([tool, outlines, chosen]) => {
+    element("outlines").hidden = !outlines;
+    element("points-panel").hidden = Boolean(outlines);
+    element("reverse").hidden = tool !== "curve";
+    element("outlines-heading").replaceChildren(tool === "curve" ? "Curves" : "Masks");
+    const names = outlines?.map(({ name }) => name) ?? [];
+    element("outline-names").replaceChildren(
+      ...chips(names, chosen, (number) => workspace.choose({ outline: outlines[number].key })),
+    );
+  });
+
+  addsNames(
+    element("new-outline"),
+    workspace,
+    () => workspace.outlines,
+    (name) => {
+      const { key } =
+        workspace.choice.tool === "curve" ? addCurve(workspace.kind, name) : add(workspace.outlines, name);
+      workspace.choose({ outline: key });
+      focusPhoto();
+    },
+  );
+
+  workspace.onChange(() => {
+    const { photo, schema, kind, choice, state, outlines } = workspace;
+    if (!photo) return;
+    showObjects([objectNames(workspace), Math.min(choice.objectNumber, workspace.objects.length)]);
+    showKinds(schema.kinds.map(({ key, name }) => [key, name]));
+    makeRows(kind.points.map(({ key }) => key));
+    fillRows(workspace);
+    scrollTo(kind.points.indexOf(workspace.placing ?? workspace.landmark));
+    showOutlines([choice.tool, outlines, outlines?.indexOf(workspace.outline)]);
+    const scale = mmPerPixel(schema, photo);
+    element("scale").replaceChildren(
+      scale ? `Scale: ${scale.toPrecision(4)} mm a pixel.` : "No scale is set.",
+    );
+    element("learning").replaceChildren(learning(state));
+  });
+}
+
+function objectNames({ schema, objects, object, kind }) {
+  const names = objects.map(({ individual, kind: key, mirrored }, number) => {
+    const name = individual || `${byKey(schema.kinds, key).name} ${number + 1}`;
+    return mirrored ? `${name}, mirrored` : name;
+  });
+  return object ? names : [...names, `new ${kind.name}`];
+}
+
 function chips(names, chosen, choose) {
   return names.map((name, k) =>
-    make("button", { ariaPressed: String(name === chosen), onclick: () => choose(name, k) }, name),
+    make("button", { ariaPressed: String(k === chosen), onclick: () => choose(k) }, name),
   );
 }
 
-function landmarkRow(workspace, { key, name, state, error }, number, chooseLandmark) {
-  const input = make("input", {
-    value: name,
-    readOnly: true,
-    maxLength: 200,
-    ariaLabel: `Landmark ${number + 1}`,
-    title: "Double-click to rename",
-  });
+function landmarkRow(workspace, stage, key, number) {
+  const input = make("input", { hidden: true, maxLength: 200, ariaLabel: `Landmark ${number + 1}` });
+  const objection = () => objectionTo(input.value.trim(), workspace.kind.points, key);
+  function finish() {
+    if (input.hidden) return;
+    const landmark = byKey(workspace.kind.points, key),
+      name = input.value.trim();
+    input.hidden = true;
+    if (!landmark || name === landmark.name) return;
+    if (objection()) workspace.show({ notice: objection() });
+    else workspace.change(`Renamed “${landmark.name}” to “${name}”`, () => Object.assign(landmark, { name }));
+  }
+  input.onblur = () => document.hasFocus() && finish(); // a name is still being typed when the window comes back
   input.onkeydown = (event) => {
-    if (input.readOnly || !["Enter", "Escape"].includes(event.key)) return;
-    event.stopPropagation();
-    if (event.key === "Escape") input.value = name;
-    input.blur();
+    if (!["Enter", "Tab", "Escape"].includes(event.key) || event.isComposing) return;
+    event.preventDefault();
+    if (event.key === "Escape") input.value = byKey(workspace.kind.points, key).name;
+    else if (!passes(input, objection())) return;
+    finish();
+    focusPhoto();
+    const points = workspace.kind.points;
+    if (event.key === "Tab")
+      startRenaming(workspace, points.at((number + (event.shiftKey ? -1 : 1)) % points.length).key);
   };
-  input.onblur = () => {
-    const typed = input.value.trim();
-    Object.assign(input, { readOnly: true, value: name });
-    if (typed !== name) rename(workspace, key, typed);
-  };
-  const swatch = make("i", { style: `background: ${colourOf(number)}` });
   const row = make(
     "li",
-    { onclick: () => chooseLandmark(key), ondblclick: () => startRenaming(key) },
-    swatch,
-    input,
+    { title: "Double-click to rename" },
+    make("i", { style: `background: ${colourOf(number)}` }),
   );
-  row.append(make("small", {}, state), make("small", {}, error));
-  row.dataset.key = key;
+  row.append(input, make("span"), make("small"), make("small"));
+  row.onclick = ({ target }) => target === input || chooseLandmark(workspace, stage, key);
+  row.ondblclick = ({ target }) => target === input || startRenaming(workspace, key);
   return row;
+}
+
+function fillRows({ kind, object, landmark, placing, state }) {
+  const expected = state.expected[kind.key] ?? {};
+  element("expected-heading").hidden = !Object.keys(expected).length;
+  kind.points.forEach(({ key, name }, number) => {
+    const row = element("landmarks").children[number],
+      texts = [
+        name,
+        key === placing?.key ? "next click" : stateOf(object?.points[key]),
+        lengthOf(expected[key]),
+      ];
+    row.ariaCurrent = String(key === landmark?.key);
+    row.classList.toggle("next", key === placing?.key);
+    row.querySelectorAll("span, small").forEach((cell, k) => {
+      if (cell.textContent !== texts[k]) cell.textContent = texts[k];
+    });
+  });
 }
 
 function stateOf(point) {

@@ -1,5 +1,7 @@
 // Getting every change stored, one at a time and in order. What is not stored yet is never shown as saved.
 
+import { takeEarlierSpare } from "./migrations.js";
+
 const RETRY_AFTER = 2000; // ms
 export const SCHEMA = "schema"; // its name among the photos' numbers
 
@@ -10,14 +12,14 @@ export class Saver {
   #again = new Set(); // changed while it was on its way
 
   constructor(source, id, onChange) {
-    Object.assign(this, { source, onChange, key: `dctm unsaved 1 ${id}` });
+    Object.assign(this, { source, onChange, id, key: `dctm unsaved 2 ${id}` });
     addEventListener("beforeunload", (event) => this.unsaved.size && event.preventDefault());
   }
 
   /** What an earlier page could not store. It keeps its revision, so it replaces nothing newer. */
-  leftOver() {
+  leftOver(schema) {
     try {
-      return JSON.parse(localStorage.getItem(this.key)) ?? [];
+      return JSON.parse(localStorage.getItem(this.key)) ?? takeEarlierSpare(this.id, schema);
     } catch {
       return [];
     }

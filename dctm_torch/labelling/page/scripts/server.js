@@ -9,6 +9,7 @@ export class RefusedError extends Error {
 
 export class Server {
   appliesLevels = true;
+  saved = "Saved";
   #token = new URLSearchParams(location.search).get("token");
 
   state = (viewed) => this.#ask("GET", "state", viewed === null ? {} : { viewed });

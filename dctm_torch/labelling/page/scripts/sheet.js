@@ -4,13 +4,13 @@ import { Crop } from "./crop.js";
 import { element, make, whenChanged } from "./dom.js";
 import { colourOf } from "./marks.js";
 import { hasPlace, place } from "./objects.js";
+import { objectsOf } from "./schema.js";
 import { listen } from "./pointer.js";
 
 const PHOTOS_PER_PAGE = 48;
 const SHARE = 0.22; // of the object
 
 export class Sheet {
-  isShown = false;
   #page = 0;
   #pages = 1;
   #tiles = []; // a function for each, which draws it
@@ -19,21 +19,25 @@ export class Sheet {
 
   constructor(workspace, pictures, onError) {
     Object.assign(this, { workspace, pictures, onError });
-    const fill = whenChanged(() => this.isShown && this.#fill().catch(onError));
-    const leaveForPhoto = whenChanged(() => this.isShown && this.toggle());
+    const fill = whenChanged(() => {
+      this.#turns += 1;
+      if (workspace.showsSheet) this.#fill().catch(onError);
+    });
     workspace.onChange(() => {
-      leaveForPhoto(workspace.photo?.number ?? null);
-      fill([this.isShown, this.#page, workspace.key, workspace.kind.name, pictures.levels]);
-      for (const draw of this.#tiles) draw();
+      element("sheet").hidden = !workspace.showsSheet;
+      element("stage").hidden = workspace.showsSheet;
+      fill([workspace.showsSheet, this.#page, workspace.choice.key, workspace.kind.key, pictures.levels]);
+      for (const draw of workspace.showsSheet ? this.#tiles : []) draw();
     });
   }
 
   toggle() {
-    this.isShown = !this.isShown;
+    const { workspace } = this,
+      key = (workspace.landmark ?? workspace.kind.points[0])?.key ?? null;
     [this.#page, this.#tiles, this.#numbers] = [0, [], []];
-    element("sheet").hidden = !this.isShown;
-    element("stage").hidden = this.isShown;
-    this.workspace.choose({ key: this.workspace.key ?? this.workspace.kind.points[0]?.key ?? null });
+    element("tiles").replaceChildren();
+    workspace.showsSheet = !workspace.showsSheet;
+    workspace.choose({ key, isArmed: false });
   }
 
   turn(pages) {
@@ -42,14 +46,14 @@ export class Sheet {
   }
 
   async #fill() {
-    const turn = ++this.#turns,
-      workspace = this.workspace,
-      { kind, key } = workspace;
+    const turn = this.#turns,
+      { kind, choice } = this.workspace,
+      { key } = choice;
     const photos = await this.#photosOfPage();
     if (turn !== this.#turns) return;
     const shown = photos
-      .flatMap((photo) => photo.objects.map((object, number) => ({ photo, object, number, kind, key })))
-      .filter(({ object }) => object.kind === kind.name && hasPlace(object.points[key]));
+      .flatMap((photo) => photo.objects.map((object) => ({ photo, object, kind, key })))
+      .filter(({ object }) => object.kind === kind.key && hasPlace(object.points[key]));
     const model = shown.find(({ photo }) => photo.status === "accepted") ?? shown[0];
     element("tiles").replaceChildren();
     element("sheet-place").replaceChildren(`Page ${this.#page + 1} of ${this.#pages}`);
@@ -75,28 +79,40 @@ export class Sheet {
   }
 
   #tile(shown, model) {
-    const { photo, number, kind, key } = shown,
-      workspace = this.workspace;
-    const canvas = make("canvas", { ariaLabel: photo.name });
-    const caption = make("figcaption", { className: `cut ${photo.status}`, title: photo.name }, photo.name);
+    const { photo, kind, key } = shown,
+      { workspace, onError } = this;
+    const canvas = make("canvas", { ariaLabel: photo.name }),
+      caption = make("figcaption", {}, photo.name);
     element("tiles").append(make("figure", {}, canvas, caption));
     const crop = new Crop(canvas, this.pictures, shown, model, SHARE),
-      colour = colourOf(kind.points.findIndex((point) => point.key === key));
-    const draw = () => crop.draw(colour, photo.objects[number]?.points[key]);
-    const move = (at) => {
-      if (photo.objects[number]) place(photo, photo.objects[number], key, crop.toPhoto(at));
-      draw();
-    };
+      number = kind.points.findIndex((point) => point.key === key),
+      colour = colourOf(number);
+
+    // The point moves as far as the pointer does, wherever the tile was pressed.
     listen(canvas, () => {
+      if (workspace.isBusy || !hasPlace(crop.point)) return {};
+      const start = crop.view.transformPoint(crop.point);
+      const drag = (at, from) => {
+        const moved = crop.inSight({ x: start.x + at.x - from.x, y: start.y + at.y - from.y });
+        place(photo, crop.object, key, crop.toPhoto(moved));
+        crop.draw(colour);
+      };
       workspace.begin(photo);
-      return { drag: move, end: () => workspace.commit() };
+      return { drag, end: () => workspace.commit(`Moved “${kind.points[number].name}”`) };
     });
     canvas.ondblclick = async () => {
       await workspace.open(photo.number);
-      if (this.isShown) this.toggle();
-      workspace.choose({ objectNumber: number, key });
+      workspace.choose({
+        objectNumber: Math.max(0, objectsOf(workspace.schema, photo).indexOf(crop.object)),
+        key,
+      });
     };
-    crop.load(colour).catch(this.onError);
-    return draw;
+    crop.load(colour).catch(onError);
+    return () => {
+      if (!workspace.isBusy && hasPlace(crop.point) && crop.follow(crop.point))
+        crop.load(colour).catch(onError);
+      caption.className = photo.status;
+      crop.draw(colour);
+    };
   }
 }

@@ -2,7 +2,7 @@
 
 import { element, penOf, pointerOn } from "./dom.js";
 import { clamp, scaleOf } from "./geometry.js";
-import { drawObject, ring } from "./marks.js";
+import { drawObject, line, ring, write } from "./marks.js";
 
 const OVERVIEW_SIDE = 1600;
 const MOST_ZOOM = 40;
@@ -11,7 +11,8 @@ const SETTLED_AFTER = 120; // ms without a move, after which the detail is asked
 export class Stage {
   canvas = element("canvas");
   view = new DOMMatrix(); // from the photo's pixels to the canvas's
-  cursor = null; // {at, radius}: where a brush would paint
+  cursor = () => null; // the pointer's place `at`, with what the tool would do there
+  brushRadius = 14; // on the screen
   #photo = null;
   #layers = []; // the whole photo, small; and the part in view, sharp
   #isFitted = true;
@@ -38,6 +39,16 @@ export class Stage {
 
   get scale() {
     return scaleOf(this.view);
+  }
+
+  /** Whether the open photo's picture has come. */
+  get isShown() {
+    return this.#photo === this.workspace.photo && this.#layers.length > 0;
+  }
+
+  resizeBrush(factor) {
+    this.brushRadius = clamp(factor * this.brushRadius, 2, 200);
+    this.draw();
   }
 
   toPhoto = (point) => this.view.inverse().transformPoint(point);
@@ -86,10 +97,10 @@ export class Stage {
     const photo = this.#photo,
       turn = ++this.#loads;
     const show = (layers) => {
-      if (turn !== this.#loads) return;
+      if (photo !== this.#photo || (turn !== this.#loads && this.#layers.length)) return;
       this.#layers = layers;
       this.canvas.dataset.shows = photo.name;
-      this.draw();
+      this.workspace.changed();
     };
     try {
       const overview = await this.overviewOf(photo);
@@ -117,31 +128,36 @@ export class Stage {
       const pen = penOf(this.canvas),
         workspace = this.workspace;
       for (const layer of this.#layers) this.pictures.draw(pen, layer, this.view);
-      for (const object of workspace.showsMarks && this.#photo ? this.#photo.objects : []) {
+      for (const object of workspace.showsMarks ? workspace.objects : [])
         drawObject(pen, this.view, workspace, object);
-      }
-      if (this.cursor) ring(pen, this.cursor.at, this.cursor.radius, "#fff");
+      if (workspace.choice.rulerStart)
+        ring(pen, this.view.transformPoint(workspace.choice.rulerStart), 4, "#fff");
+      this.#drawCursor(pen, this.cursor() ?? {});
     });
+  }
+
+  #drawCursor(pen, { at, label = "", radius = 0, from, click, grabs }) {
+    this.canvas.style.cursor = grabs ? "move" : click ? "crosshair" : "grab";
+    if (radius) ring(pen, at, radius, "#fff");
+    if (from) line(pen, [from, at], "#fff", 0.75);
+    if (label) write(pen, label, at.x + radius + 14, at.y + 24);
   }
 
   /** The frames of a video keep the zoom. */
   #follow() {
-    const photo = this.workspace.photo,
+    const { photo, videoOf } = this.workspace,
       last = this.#photo;
     if (photo && photo !== last) {
       [this.#photo, this.#layers] = [photo, []];
-      const video = this.workspace.state.videos.find(
-        ({ first, count }) => first <= photo.number && photo.number < first + count,
-      );
-      if (!video || !last || last.number < video.first || last.number >= video.first + video.count)
-        this.fit();
+      delete this.canvas.dataset.shows;
+      if (!last || !videoOf(photo.number) || videoOf(photo.number) !== videoOf(last.number)) this.fit();
       this.load();
     }
     this.draw();
   }
 
   #focus() {
-    const point = this.workspace.object?.points[this.workspace.key];
+    const point = this.workspace.point;
     const middle = { x: this.canvas.clientWidth / 2, y: this.canvas.clientHeight / 2 };
     return point && point.x !== null ? this.view.transformPoint(point) : middle;
   }

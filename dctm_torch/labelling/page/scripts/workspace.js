@@ -1,49 +1,105 @@
 // The labels that the page has open, and what is chosen in them. Every change goes through here, to be undone or saved.
 
-import { isDoneByHand, isTouched, accept } from "./objects.js";
+import { History } from "./history.js";
+import { addObject, isTouched, statusOf } from "./objects.js";
 import { SCHEMA, Saver } from "./saver.js";
+import { FIRST_KIND, byKey, objectsOf } from "./schema.js";
 
-const MOST_UNDONE = 200;
-const FIRST_KIND = { name: "object", points: [], skeleton: [], curves: [] };
+export const NEW_LANDMARK = { key: null, name: "a new landmark" };
+const ON_A_NEW_PHOTO = { objectNumber: 0, key: null, isArmed: false, rulerStart: null };
 
 export class Workspace {
   photo = null;
-  objectNumber = 0;
-  key = null; // of the chosen landmark
-  tool = "points";
-  outline = null; // the name of the curve or the mask that the tool works on
-  isAdding = false; // whether a click makes a new landmark
+  wanted = null; // the number of the open photo, or of the one that is on its way
+  /** It decides what the next click or key does. Undo brings it back with the labels. */
+  choice = {
+    tool: "points",
+    objectNumber: 0, // one past the last is an object that the next mark begins
+    kind: null, // the key of such an object's kind
+    key: null, // of the chosen landmark, on which the keys act
+    isArmed: false, // whether a click moves that landmark
+    isAdding: false, // whether a click makes a new landmark
+    outline: null, // the key of the curve or the mask that the tool works on
+    rulerStart: null,
+  };
+  showsSheet = false;
   showsMarks = true;
-  notice = "";
+  notice = ""; // of something that went wrong
+  lastAction = "";
+  history = new History();
   #photos = new Map();
-  #past = [];
-  #future = [];
-  #gesture = null; // how things were when the change in hand began
-  #wanted = null;
+  #before = null; // a snapshot from when the change in hand began
   #listeners = [];
 
   constructor(source, state) {
     Object.assign(this, { source, state, saver: new Saver(source, state.id, () => this.changed()) });
     this.#takeSchema(state.schema);
-    for (const [name, document] of this.saver.leftOver()) {
+    for (const [name, document] of this.saver.leftOver(this.schema)) {
       if (name === SCHEMA) this.schema = document;
       else this.#photos.set(name, document);
       this.saver.save(name, document);
     }
-    this.isAdding =
-      !this.schema.masks.length &&
-      this.schema.kinds.every((kind) => !kind.points.length && !kind.curves.length);
+    const { kinds, masks } = this.schema;
+    this.choice.isAdding = !masks.length && kinds.every((kind) => !kind.points.length && !kind.curves.length);
+  }
+
+  get objects() {
+    return this.photo ? objectsOf(this.schema, this.photo) : [];
   }
 
   get object() {
-    return this.photo?.objects[this.objectNumber];
+    return this.objects[this.choice.objectNumber];
   }
 
   get kind() {
-    return this.kindOf(this.object?.kind);
+    return byKey(this.schema.kinds, this.object?.kind ?? this.choice.kind) ?? this.schema.kinds[0];
   }
 
-  kindOf = (name) => this.schema.kinds.find((kind) => kind.name === name) ?? this.schema.kinds[0];
+  get landmark() {
+    return byKey(this.kind.points, this.choice.key);
+  }
+
+  /** The chosen object's point of the chosen landmark. */
+  get point() {
+    return this.object?.points[this.landmark?.key];
+  }
+
+  /** The landmark that a click on the photo places, if any. Unless one is armed, no click moves a point. */
+  get placing() {
+    const { tool, isArmed, isAdding } = this.choice,
+      { landmark, object } = this;
+    if (tool !== "points") return undefined;
+    if (isArmed && landmark) return landmark;
+    if (isAdding) return NEW_LANDMARK;
+    return this.kind.points.find(({ key }) => !object?.points[key]);
+  }
+
+  /** The schema's curves or masks, whichever the tool works on. */
+  get outlines() {
+    const { curves } = this.kind,
+      { masks } = this.schema;
+    return { curve: curves, brush: masks, eraser: masks }[this.choice.tool];
+  }
+
+  get outline() {
+    return this.outlines && (byKey(this.outlines, this.choice.outline) ?? this.outlines[0]);
+  }
+
+  /** Whether a change is in hand, or another photo is on its way. No change may begin meanwhile. */
+  get isBusy() {
+    return this.#before !== null || this.wanted !== this.photo?.number;
+  }
+
+  /** The chosen object, which is begun if the photo lacks it. */
+  ownObject() {
+    if (this.object) return this.object;
+    const object = addObject(this.photo, this.kind.key);
+    this.choice.objectNumber = this.objects.length - 1;
+    return object;
+  }
+
+  videoOf = (number) =>
+    this.state.videos.find(({ first, count }) => first <= number && number < first + count);
 
   onChange(listener) {
     this.#listeners.push(listener);
@@ -54,15 +110,25 @@ export class Workspace {
   }
 
   choose(choices) {
-    Object.assign(this, choices);
+    Object.assign(this.choice, choices);
     this.changed();
+  }
+
+  show(changes) {
+    Object.assign(this, changes);
+    this.changed();
+  }
+
+  /** Of a photo that has been loaded, as it is now. */
+  knownStatus(number) {
+    return this.#photos.has(number) ? statusOf(this.schema, this.#photos.get(number)) : undefined;
   }
 
   /** The one document of a photo that all parts of the page share, brought up to date unless it has changes. */
   async load(number) {
     const known = this.#photos.get(number),
       revision = known?.revision;
-    const isInUse = () => this.saver.unsaved.has(number) || this.#gesture?.number === number;
+    const isInUse = () => this.saver.unsaved.has(number) || this.#before?.number === number;
     if (known && isInUse()) return known;
     const fresh = await this.source.photo(number);
     const photo = this.#photos.get(number) ?? fresh;
@@ -72,68 +138,70 @@ export class Workspace {
   }
 
   async open(number) {
-    if (this.photo?.status === "edited" && isDoneByHand(this.photo, this.kindOf)) this.change(accept);
-    this.#wanted = number;
-    const photo = await this.load(number);
-    if (this.#wanted !== number) return;
-    this.isAdding &&= !this.kind.points.length;
-    this.choose({ photo, objectNumber: 0, notice: "", key: null });
-    if (!photo.objects.length) this.choose({ key: this.kind.points[0]?.key ?? null });
+    this.show({ wanted: number });
+    const photo = await this.load(number).catch((error) => {
+      if (this.wanted === number) this.wanted = this.photo?.number ?? null;
+      throw error;
+    });
+    if (this.wanted !== number) return;
+    const isAdding = this.choice.isAdding && !this.kind.points.length;
+    Object.assign(this.choice, ON_A_NEW_PHOTO, { isAdding });
+    this.show({ photo, showsSheet: false, notice: "" });
   }
 
-  /** Asks what is new. Proposals reach the open photo only while no one has touched it. */
+  /** Asks what is new. Proposals reach the open photo only where no one has touched it. */
   async refresh() {
     const state = await this.source.state(this.photo?.number ?? null),
       photo = this.photo;
     const isNews = state.changes !== this.state.changes;
     this.state = state;
-    if (state.schema.revision > this.schema.revision && !this.saver.unsaved.has(SCHEMA) && !this.#gesture) {
+    if (state.schema.revision > this.schema.revision && !this.saver.unsaved.has(SCHEMA) && !this.#before) {
       this.#takeSchema(state.schema);
     }
-    if (isNews && photo && !isTouched(photo)) {
+    if (isNews && photo && (!isTouched(photo) || statusOf(this.schema, photo) === "incomplete")) {
       const count = photo.objects.length;
       await this.load(photo.number);
-      if (photo === this.photo && photo.objects.length !== count)
-        Object.assign(this, { objectNumber: 0, key: null });
+      if (photo === this.photo && photo.objects.length !== count) this.choice.objectNumber = 0;
     }
     this.changed();
   }
 
   /** Between `begin` and `commit`, the photo and the schema may be changed in place. That is one step to undo. */
   begin(photo = this.photo) {
-    this.#gesture ??= this.#snapshot(photo);
+    this.#before ??= this.#snapshot(photo);
   }
 
-  commit() {
-    const before = this.#gesture;
+  /** `did` names the step, as in "Moved the tip". A step that changed nothing is forgotten. */
+  commit(did) {
+    const before = this.#before;
     if (!before) return;
     const photo = this.#photos.get(before.number);
-    this.#gesture = null;
-    if (JSON.stringify(photo.objects) !== before.objects && !isTouched(photo)) photo.status = "edited";
+    this.#before = null;
+    const wasModels = !isTouched(before) && !isTouched(photo);
+    if (wasModels && JSON.stringify(photo.objects) !== before.objects) photo.status = "edited";
     const after = this.#snapshot(photo);
     if (this.#saveChanges(before, after)) {
-      this.#past = [...this.#past.slice(-MOST_UNDONE), [before, after]];
-      this.#future = [];
+      this.lastAction = hasOtherLabels(before, after) ? `${photo.name}: ${did}` : did;
+      this.history.record({ did: this.lastAction, before, after });
     }
     this.changed();
   }
 
-  change(alter, photo = this.photo) {
+  change(did, alter, photo = this.photo) {
     this.begin(photo);
     alter(photo);
-    this.commit();
+    this.commit(did);
   }
 
-  get canUndo() {
-    return this.#past.length > 0;
+  undo() {
+    const { did, before, after } = this.history.back();
+    this.#restore(before, after, `Undone. ${did}`);
   }
 
-  get canRedo() {
-    return this.#future.length > 0;
+  redo() {
+    const { did, before, after } = this.history.forward();
+    this.#restore(after, before, did);
   }
-
-  undo = () => this.#travel(this.#past, this.#future);
-  redo = () => this.#travel(this.#future, this.#past);
 
   /** After a conflict with another tab. */
   async settle(name, keepsOurs) {
@@ -144,7 +212,7 @@ export class Workspace {
       this.saver.giveUp(name);
       if (name === SCHEMA) this.#takeSchema(theirs);
       else Object.assign(this.#photos.get(name), theirs);
-      [this.#past, this.#future] = [[], []];
+      this.history = new History();
     }
     this.changed();
   }
@@ -154,31 +222,34 @@ export class Workspace {
   }
 
   #snapshot({ number, status, objects }) {
-    const { kinds, masks } = this.schema;
-    return { number, status, objects: JSON.stringify(objects), schema: JSON.stringify({ kinds, masks }) };
+    const schema = JSON.stringify({ ...this.schema, revision: undefined });
+    const choice = number === this.photo.number ? this.choice : { ...this.choice, objectNumber: 0 };
+    return { number, status, objects: JSON.stringify(objects), schema, choice: { ...choice } };
   }
 
   #saveChanges(before, after) {
     const hasNewSchema = before.schema !== after.schema;
-    const hasNewLabels = before.objects !== after.objects || before.status !== after.status;
     if (hasNewSchema) this.saver.save(SCHEMA, this.schema);
-    if (hasNewLabels) this.saver.save(after.number, this.#photos.get(after.number));
-    return hasNewSchema || hasNewLabels;
+    if (hasOtherLabels(before, after)) this.saver.save(after.number, this.#photos.get(after.number));
+    return hasNewSchema || hasOtherLabels(before, after);
   }
 
-  #travel(from, to) {
-    if (!from.length || this.#gesture) return;
-    const [wanted, left] = from.pop(),
-      photo = this.#photos.get(wanted.number),
+  /** Only what that step changed: proposals and other tabs may have changed the rest since. */
+  #restore(wanted, left, lastAction) {
+    const photo = this.#photos.get(wanted.number),
       now = this.#snapshot(photo);
-    to.push([left, wanted]);
-    // Only what that step changed: proposals and other tabs may have changed the rest since.
     if (wanted.schema !== left.schema) Object.assign(this.schema, JSON.parse(wanted.schema));
-    if (wanted.objects !== left.objects || wanted.status !== left.status) {
+    if (hasOtherLabels(wanted, left))
       Object.assign(photo, { status: wanted.status, objects: JSON.parse(wanted.objects) });
-    }
     this.#saveChanges(now, this.#snapshot(photo));
-    this.#wanted = photo.number;
-    this.choose({ photo, objectNumber: Math.max(0, Math.min(this.objectNumber, photo.objects.length - 1)) });
+
+    if (this.showsSheet) {
+      if (byKey(this.kind.points, wanted.choice.key)) this.choice.key = wanted.choice.key;
+    } else if (photo === this.photo || hasOtherLabels(wanted, left)) {
+      Object.assign(this, { photo, wanted: photo.number, choice: { ...wanted.choice } });
+    }
+    this.show({ lastAction });
   }
 }
+
+const hasOtherLabels = (one, other) => one.objects !== other.objects || one.status !== other.status;
