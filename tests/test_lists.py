@@ -14,7 +14,7 @@ from dctm_torch.matching.encoder import Encoder
 
 @pytest.fixture(scope="module")
 def quick():
-    return shared_model(descriptor="daisy", **SMALL)
+    return shared_model(descriptor="daisy", poses="upright", **SMALL)  # trying poses would encode again
 
 
 def close(one, other):

@@ -160,7 +160,9 @@ def test_requires_grad_on_a_parent_gives_gradients_and_can_be_taken_back(pair, f
 @pytest.mark.parametrize("differentiable", [False, True])
 def test_a_users_encoder_follows_its_parents_mode_only_if_it_is_trainable(pair, differentiable):
     encoder = nn.Sequential(nn.Conv2d(3, 8, 8, 8), nn.BatchNorm2d(8))
-    parent = Parent(DCTM(device="cpu", descriptor=encoder, differentiable=differentiable, **SMALL))
+    parent = Parent(
+        DCTM(device="cpu", descriptor=encoder, differentiable=differentiable, poses="upright", **SMALL)
+    )
     parent.train()(*pair)
     parent.eval()(*pair)
     assert parent.matcher.descriptor.module[1].num_batches_tracked == differentiable

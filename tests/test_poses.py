@@ -45,8 +45,10 @@ def test_an_upright_pair_tries_no_other_pose(model, astronaut, hopper):
 
 @pytest.mark.parametrize("factor", [1 / 8, 1 / 255])
 def test_a_dark_target_is_matched_as_a_bright_one(astronaut, factor):
-    flow = shared_model("fast")(astronaut[..., 4:, 6:], astronaut[..., :-4, :-6] * factor)
-    assert (flow - torch.tensor([6, 4]).view(2, 1, 1)).norm(dim=1).quantile(0.9) < 1
+    source, target = astronaut[..., 4:, 6:], astronaut[..., :-4, :-6]
+    dark, bright = (shared_model("fast")(source, target * share) for share in (factor, 1))
+    assert (dark - bright).norm(dim=1).quantile(0.9) < 0.3
+    assert (dark - torch.tensor([6, 4]).view(2, 1, 1)).norm(dim=1).median() < 0.5
 
 
 @pytest.mark.parametrize("name", ["bee-wings", "baikal-snails", "guppies", "chest-jsrt"])

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .. import geometry, ops
 from ..descriptors.cosine import Cosines
-from ..ops.fields import regridded
+from ..ops.fields import cell_centres, regridded
 from ..solver.consistency import opposite
 from ..solver.data import Tokens
 from ..solver.learned import MEMORY
@@ -38,11 +38,11 @@ class Verdict:
 
 
 class ConfidenceHead(nn.Module):
-    """A small network from `Solved.evidence` to the log-odds of a `Verdict`."""
+    """A small network from `evidence_of` to the log-odds of a `Verdict`."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.embed = Dense(Tokens.CUES + 2 * MEMORY, _WIDTH)
+        self.embed = Dense(Tokens.CUES + 2 * MEMORY + 1, _WIDTH)
         self.around = nn.ModuleList(
             nn.Conv2d(_WIDTH, _WIDTH, 3, padding=d, dilation=d, groups=4) for d in _DILATIONS
         )
@@ -70,12 +70,27 @@ def judged(solved: Solved, pair: Pair, head: ConfidenceHead | None) -> Verdict:
         likely = _plain_confidence(solved.field, pair.cosines) * has_texture
         never = torch.zeros_like(likely)
         return Verdict(likely, likely, never, None, never[:, 0, 0, 0], never[:, 0, 0, 0])
-    of_cells, of_pair = head(geometry.resize(solved.evidence, CELLS))
+    of_cells, of_pair = head(evidence_of(solved, pair.cosines))
     right, shared, same_surface = of_cells.sigmoid().split(1, 1)
     score, one_scene, misposed = of_pair.sigmoid().unbind(1)
     # A cell's odds were learned between things of one kind, and the score says whether these are.
     right = right * (2 * score).clamp(max=1).view(-1, 1, 1, 1)
     return Verdict(right * has_texture, shared * has_texture, same_surface, score, one_scene, misposed)
+
+
+def evidence_of(solved: Solved, cosines: Cosines) -> Tensor:
+    """(B, C, n, n): the levels' last state, and the support, as they see no rival far from a match."""
+    assert solved.evidence is not None
+    state = geometry.resize(torch.cat([solved.field[:, 0], solved.evidence], 1), CELLS)
+    return torch.cat([state[:, 2:], _log_support(state[:, :2].detach(), cosines)], 1)
+
+
+def _log_support(positions: Tensor, cosines: Cosines) -> Tensor:
+    """(B, 1, n, n): of the share of a cell's softmax over the target near its match (B, 2, n, n)."""
+    gaps = positions.flatten(2)[..., None] - cell_centres(CELLS, positions.device)[0, 0]
+    across, down = (gaps * gaps).clamp(max=60 * _NEAR**2).div(-2 * _NEAR**2).exp().unbind(1)
+    shares = (cosines.table(CELLS, CELLS) / _TEMPERATURE).softmax(2).unflatten(2, (CELLS, CELLS))
+    return (down[:, :, None] @ shares @ across[..., None] + 0.01).log().view(-1, 1, CELLS, CELLS)
 
 
 def _has_texture(images: Tensor) -> Tensor:
@@ -87,14 +102,11 @@ def _has_texture(images: Tensor) -> Tensor:
 
 
 def _plain_confidence(field: Tensor, cosines: Cosines) -> Tensor:
-    """(B, 1, n, n), from the share of a cell's softmax over the target that lies near its match."""
-    table = cosines.table(CELLS, CELLS)
-    axis = geometry.centres(CELLS, table.device)[0, :, 0]
-    gaps = regridded(field, CELLS)[:, 0].flatten(2)[..., None] - axis
-    across, down = (gaps.square() / (-2 * _NEAR**2)).clamp(min=-30).exp().unbind(1)
-    shares = (table / _TEMPERATURE).softmax(2).unflatten(2, (CELLS, CELLS))
-    support = ((down[:, :, None] @ shares)[:, :, 0] * across).sum(2).view(-1, 1, CELLS, CELLS)
+    """(B, 1, n, n), from each match's support."""
+    log_support = _log_support(regridded(field, CELLS)[:, 0], cosines)
     # Parts of an object are right or wrong together. The weights keep background out of that average.
-    weights = table.amax(2).view_as(support).clamp(min=0.05) ** 4
-    regional = ops.box_filter(support * weights, 4) / ops.box_filter(weights, 4).clamp(min=1e-6)
-    return (_SUPPORT_WEIGHT * (support + 0.01).log() + _REGION_WEIGHT * regional + _BIAS).sigmoid()
+    weights = cosines.table(CELLS, CELLS).amax(2).view_as(log_support).clamp(min=0.05) ** 4
+    regional = ops.box_filter((log_support.exp() - 0.01) * weights, 4) / ops.box_filter(weights, 4).clamp(
+        min=1e-6
+    )
+    return (_SUPPORT_WEIGHT * log_support + _REGION_WEIGHT * regional + _BIAS).sigmoid()

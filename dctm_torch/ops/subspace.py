@@ -26,8 +26,8 @@ def _leading_basis(centred: Tensor, count: int) -> Tensor:
     """(B, C, N) -> (B, count, C)."""
     values = centred / (torch.linalg.vector_norm(centred, dim=(1, 2), keepdim=True) + 1e-6)
     basis = _first_guess(values.shape[1], count, values.device).to(values.dtype)
-    for _ in range(3):
-        for _ in range(2):
+    for _ in range(2):
+        for _ in range(3):
             basis = (basis @ values) @ values.mT
         basis = _orthonormal(basis)
     return basis

@@ -15,7 +15,9 @@ from ..runtime.constants import constant
 from .consistency import opposite
 from .cost import Cost, most_along_rows
 
-REACH = 2  # of the local search, in steps each way
+_REACH = 2  # of the local search on pixels, in steps each way
+_RINGS = (1.4, 3.0, 5.0)  # of that on tokens. A part's peak is several cells wide, and its mean is the match
+_RIVALRY = 0.3  # how much a place loses by suiting another cell well
 _COST_SCALE = 10  # tokens' costs differ by about a tenth where it matters
 _DETAIL = 4  # pixels: what is coarser than this is shading, and is taken out
 _LEAST_CONTRAST = 0.006  # a little over one step of 8 bits
@@ -27,6 +29,11 @@ class DataTerm(Protocol):
     @property
     def step(self) -> float:
         """Of the local search, in normalised coordinates."""
+        ...
+
+    @property
+    def moves(self) -> Tensor:
+        """(3, D): the x, y and squared length of each of its moves, in steps. The middle one is none."""
         ...
 
     @property
@@ -70,6 +77,10 @@ class Tokens:
     def step(self) -> float:
         return 2 / self.cells
 
+    @property
+    def moves(self) -> Tensor:
+        return _ring_moves(self.features.device)
+
     @cached_property
     def nearest(self) -> Tensor:
         if (found := self.cost.nearest()) is not None:
@@ -111,19 +122,19 @@ class Tokens:
 
     def measures(self, candidates: Tensor) -> Tensor:
         """The cost above the cell's least, and above the least that any cell has at that place."""
-        rivals = sample_at(opposite(self._least), candidates[:, 0].detach())
+        rivals = sample_at(self._rivals, candidates[:, 0].detach())
         bests = torch.cat([self._least[:, None].expand_as(rivals), rivals], 1)
         return _COST_SCALE * (self.costs(candidates)[:, None] - bests)
 
     def scores_around(self, field: Tensor) -> Tensor:
         """The moves are along the target's axes: between two objects, a cell's linear part may be flat."""
-        offsets = moves(field.device)[..., None, None]
-        field = field[:, :, :, None].expand(-1, -1, -1, offsets.shape[1], -1, -1)
-        positions = field[:, 0].add(offsets, alpha=self.step)
+        field = field[:, :, :, None].expand(-1, -1, -1, self.moves.shape[1], -1, -1)
+        positions = field[:, 0].add(self.moves[:2, :, None, None], alpha=self.step).detach()
         # Features repeat past the outer cells, and a flat cost there would draw the field outwards.
-        overshoot = (positions.detach().abs() - (1 - 1 / self.cells)).clamp(0.0, self.step).sum(1)
+        overshoot = (positions.abs() - (1 - 1 / self.cells)).clamp(0.0, self.step).sum(1)
         costs = self.costs(with_position(field, positions)).add(overshoot, alpha=0.2 / self.step)
-        return _COST_SCALE * (self._least - costs)
+        rivals = sample_at(self._rivals, positions)[:, 0]
+        return _COST_SCALE * (self._least.lerp(rivals, _RIVALRY) - costs)
 
     def moved(self, field: Tensor, move: Tensor) -> Tensor:
         return with_position(field, field[:, 0].add(move, alpha=self.step))
@@ -136,6 +147,11 @@ class Tokens:
             [self.nearest[:, None], upright.expand(len(self.nearest), 2, 2, *self.nearest.shape[2:])], 1
         )
         return self.costs(field[:, :, :, None])
+
+    @cached_property
+    def _rivals(self) -> Tensor:
+        """(B, 1, n, n), on the target: the least cost that any cell of the source has there."""
+        return opposite(self._least)
 
 
 class Pixels:
@@ -155,6 +171,7 @@ class Pixels:
         self.cells = tokens.cells
         self.pixels = grey.shape[-1] // self.cells
         self.step = 2 / grey.shape[-1]
+        self.moves = _square_moves(grey.device)
         self.detail, contrast = _detail(grey)
         self.their_detail = opposite(self.detail)
         self.their_colours = opposite(colours)
@@ -182,8 +199,8 @@ class Pixels:
         x, y = cell_centres(pixels, field.device).flatten(1) / cells
         positions = position_at(field.detach().flatten(3)[..., None], x, y)
         theirs = sample_at(self.their_detail, positions).reshape(-1, 1, pixels, pixels)
-        side = pixels + 2 * REACH
-        windows = F.pad(self.detail[:, 0], (REACH,) * 4).unfold(1, side, pixels).unfold(2, side, pixels)
+        side = pixels + 2 * _REACH
+        windows = F.pad(self.detail[:, 0], (_REACH,) * 4).unfold(1, side, pixels).unfold(2, side, pixels)
         products = F.conv2d(windows.reshape(1, -1, side, side), theirs, groups=len(theirs))
         return products.view(len(field), cells, cells, -1).movedim(3, 1).contiguous() * (3 / pixels**2)
 
@@ -207,9 +224,21 @@ def log_length(vectors: Tensor, unit: float) -> Tensor:
 
 
 @constant
-def moves(device: torch.device) -> Tensor:
-    """The x and y (2, D) of the local search's steps, with x fastest."""
-    return (geometry.pixel_grid((2 * REACH + 1,) * 2, device).flatten(0, 1).T - REACH).contiguous()
+def _square_moves(device: torch.device) -> Tensor:
+    """With x fastest, as a convolution gives them."""
+    return _with_squares(geometry.pixel_grid((2 * _REACH + 1,) * 2, device).flatten(0, 1).T - _REACH)
+
+
+@constant
+def _ring_moves(device: torch.device) -> Tensor:
+    spokes = [(spoke + ring / 2, radius) for ring, radius in enumerate(_RINGS) for spoke in range(4)]
+    turns, radii = torch.tensor(spokes, dtype=torch.float32, device="cpu").to(device).T
+    half = radii * torch.stack([(turns * math.pi / 4).cos(), (turns * math.pi / 4).sin()])
+    return _with_squares(torch.cat([F.pad(half, (0, 1)), -half], 1))
+
+
+def _with_squares(moves: Tensor) -> Tensor:
+    return torch.cat([moves, moves.square().sum(0, keepdim=True)])
 
 
 @constant

@@ -12,7 +12,7 @@ from ..ops.fields import at_cells, cell_centres, sample_at, with_position
 from ..ops.filters import window_means
 from ..runtime.constants import constant
 from .consistency import opposite
-from .data import DataTerm, Pixels, Tokens, log_length, moves
+from .data import DataTerm, Pixels, Tokens, log_length
 from .grid import Grid
 from .level import Smoothness, State
 from .networks import CellNetwork, Dense
@@ -93,13 +93,13 @@ class LearnedRules(nn.Module):
 
         # The local search: a soft maximum over a few moves, which also resolves fractions of a step.
         scores = _filtered(data.scores_around(labels))
-        found = [known, chosen, _peaks(scores), _roughness(labels, on_plane, data.step)]
+        found = [known, chosen, _peaks(scores, data.moves), _roughness(labels, on_plane, data.step)]
         controls, change = self.update(torch.cat(found, 1), attention).split(
             [len(_CONTROLS[Tokens]), MEMORY], 1
         )
         controls = controls.clamp(-8, 8).exp().split([3, 1, 1, 1, 1, 1, 2, 1, 1], 1)
         sharpness, inertia, weight, stiffness, coupling, falloff, edges, tolerance, on_the_plane = controls
-        offsets = _move_moments(labels.device)
+        offsets = data.moves
         logits = (sharpness[:, :, None] * scores).sum(1).addcmul(inertia, offsets[2, :, None, None], value=-1)
         move = offsets[:2] @ _softmax(logits, 1).flatten(2)
         labels = data.moved(labels, move.unflatten(2, labels.shape[3:]))
@@ -153,10 +153,10 @@ def _filtered(values: Tensor) -> Tensor:
     return torch.stack([values, near, ops.box_filter(near, 3)], 1)
 
 
-def _peaks(scores: Tensor) -> Tensor:
+def _peaks(scores: Tensor, moves: Tensor) -> Tensor:
     """(B, 3, D, n, n) -> (B, 16, n, n): how high, how narrow and how far each scale's peak is."""
     shares = (3 * scores).softmax(2).flatten(3)
-    moments = (_move_moments(scores.device) @ shares).unflatten(3, scores.shape[3:])
+    moments = (moves @ shares).unflatten(3, scores.shape[3:])
     move, spread = moments[:, :, :2], moments[:, :, 2]
     distance = (move * move).sum(2)
     agreement = (move[:, 1:2] * move[:, 2:]).sum(2)
@@ -174,12 +174,6 @@ def _roughness(field: Tensor, on_plane: Tensor, step: float) -> Tensor:
 def _softmax(logits: Tensor, dim: int) -> Tensor:
     """With a floor: numbers too small for float32's exponent are very slow on a CPU."""
     return logits.log_softmax(dim).clamp(min=-30).exp()
-
-
-@constant
-def _move_moments(device: torch.device) -> Tensor:
-    """(3, D): each move's x, y and squared length."""
-    return torch.cat([moves(device), moves(device).square().sum(0, keepdim=True)])
 
 
 @constant

@@ -17,7 +17,7 @@ from .examples import Example, ExampleSource, Truth
 class Batch:
     """Each tensor has a row for each source, and then one for each target."""
 
-    squares: Features  # without maps, and in 8 bits, to be quick to send
+    squares: Features  # in 8 bits, to be quick to send, and without maps until it is `described`
     regions: Tensor  # (2B, 1, M, M) bool
     truth: Truth
     is_one_scene: Tensor  # (B,)
@@ -45,12 +45,16 @@ class Batch:
         )
 
     @torch.no_grad()
-    def encoded(self, encoder: Encoder) -> tuple[Features, Features]:
-        """The sources and the targets."""
-        images = self.squares.images / 255
-        maps = hide(encoder.describe(images)[0], self.regions)
+    def described(self, encoder: Encoder) -> "Batch":
+        """With the descriptor's map, in 16 bits, so that many batches can be kept."""
+        maps = hide(encoder.describe(self.squares.images / 255)[0], self.regions)
+        return replace(self, squares=replace(self.squares, maps=(maps.half(),)))
+
+    def sides(self) -> tuple[Features, Features]:
+        """The sources and the targets, in float32."""
+        images, [maps] = self.squares.images, self.squares.maps
         greys = {side: grey / 255 for side, grey in self.squares.greys.items()}
-        features = replace(self.squares, images=images, maps=(maps,), greys=greys)
+        features = replace(self.squares, images=images / 255, maps=(maps.float(),), greys=greys)
         return features[: len(features) // 2], features[len(features) // 2 :]
 
 

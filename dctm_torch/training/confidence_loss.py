@@ -8,7 +8,7 @@ from tqdm import tqdm
 from .. import geometry
 from ..matching.confidence import ConfidenceHead
 
-_PAIRS, _RATE, _WEIGHT_DECAY = 32, 6e-3, 0.1
+_PAIRS, _RATE, _WEIGHT_DECAY = 32, 6e-3, 0.3
 _MOST_POINTS = 8  # a pair with more counts as so many
 _PAIR_WEIGHT = 2.0  # of each label of a pair, against one keypoint
 

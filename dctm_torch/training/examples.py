@@ -21,9 +21,9 @@ from .scenes import read_rgb
 from .synthetic import POINTS, synthetic_pair
 
 # How far off the truth itself may be, in normalised coordinates.
-_KEYPOINT_NOISE, _LANDMARK_NOISE, _WARP_NOISE, _OUTLINE_NOISE = 0.035, 0.006, 0.003, 0.03
+_KEYPOINT_NOISE, _LANDMARK_NOISE, _WARP_NOISE, _OUTLINE_NOISE = 0.045, 0.006, 0.003, 0.03
 _UNSHOWN_WEIGHT = 0.6  # of a point that is covered in the target, or has left it
-_VIEW_SHARE, _VIEW_SIDE = 0.6, 400  # of the objects are seen in a random view, and the rest in their photos
+_VIEW_SHARE, _VIEW_SIDE = 0.4, 400  # of the objects are seen in a random view, and the rest in their photos
 _MOST_TRIMMED = 0.1  # of a photo, on each side
 _MASK_SIDE = 96
 _REGION_SHARE = 0.2  # of the pairs of outlined objects are given their masks as regions
@@ -86,8 +86,8 @@ class ExampleSource:
 
     def draw(self, seed: int) -> Example:
         draw = random.Random(seed)
-        ways = {self._scene: 6, self._objects: 10 * bool(self.objects)}
-        ways |= {self._specimens: 4 * bool(self.specimens), self._outlines: 4 * bool(self.outlined)}
+        ways = {self._scene: 6, self._objects: 12 * bool(self.objects)}
+        ways |= {self._specimens: 5 * bool(self.specimens), self._outlines: 4 * bool(self.outlined)}
         [way] = draw.choices(list(ways), list(ways.values()))
         return way(draw)
 

@@ -36,6 +36,14 @@ class Schedule:
     batches: int
     pairs: int  # in a batch. It is dear to draw, so it makes two steps: the first model's, and another's
     learning_rate: float
+    epochs: int = 1  # the batches stay in memory between them, with their features: 5 MB a pair
+
+    def order(self) -> list[int]:
+        """The number of each step's batch."""
+        draw = random.Random(0)
+        return [
+            number for _ in range(self.epochs) for number in draw.sample(range(self.batches), self.batches)
+        ]
 
 
 def models_to_train(from_shipped: bool, **options: Any) -> list[DCTM]:
@@ -60,26 +68,33 @@ def models_to_train(from_shipped: bool, **options: Any) -> list[DCTM]:
 def fit_levels(
     models: Sequence[DCTM], source: ExampleSource, schedule: Schedule, workers: int, resume: Path
 ) -> None:
-    batches = schedule.batches
+    order = schedule.order()
     trained = dict(models[0].solver.named_parameters())
     optimiser = torch.optim.AdamW(trained.values(), betas=(0.9, 0.98), weight_decay=0.02)
     start = weights_digest(models[0].state_dict())
     settings = fingerprint(start, source.photos[0].name, len(source.photos), schedule)
     progress = Progress(resume, settings, trained, optimiser)
     on_the_cpu = replace(models[0].pipeline.encoder, descriptor=Descriptor(), device=torch.device("cpu"))
-    seeds: Any = [step_seeds(0, step, schedule.pairs) for step in range(progress.step, batches)]
-    loader = DataLoader(seeds, None, num_workers=workers, collate_fn=partial(Batch.draw, source, on_the_cpu))
+    remaining = order[progress.step :]
+    seeds: Any = [step_seeds(0, number, schedule.pairs) for number in dict.fromkeys(remaining)]
+    draw = partial(Batch.draw, source, on_the_cpu)
+    loader = iter(DataLoader(seeds, None, num_workers=workers, collate_fn=draw))
 
     errors = []
-    bar = tqdm(loader, "levels", batches, initial=progress.step)
-    for step, batch in enumerate(bar, progress.step):
-        batch = batch.to(models[0].device)
-        share = min((step + 1) / _WARM_UP_STEPS, 1 - step / batches)
+    kept: dict[int, list[tuple[DCTM, Batch]]] = {}
+    bar = tqdm(remaining, "levels", len(order), initial=progress.step)
+    for step, number in enumerate(bar, progress.step):
+        if number not in kept:
+            drawn = next(loader).to(models[0].device)
+            both = models[0], *random.Random(number).choices(models, _SECOND_MODELS)
+            kept[number] = [(model, drawn.described(model.pipeline.encoder)) for model in both]
+        share = min((step + 1) / _WARM_UP_STEPS, 1 - step / len(order))
         optimiser.param_groups[0]["lr"] = share * schedule.learning_rate
-        for model in (models[0], *random.Random(step).choices(models, _SECOND_MODELS)):
+        is_last_epoch = step >= len(order) - schedule.batches
+        for model, batch in kept.pop(number) if is_last_epoch else kept[number]:
             errors.append(set_gradients(model, batch))
             optimiser.step()
-        if (step + 1) % _SAVE_EVERY == 0 or step + 1 == batches:
+        if (step + 1) % _SAVE_EVERY == 0 or step + 1 == len(order):
             progress.store(step + 1)
             bar.set_postfix(error=f"{torch.stack(errors[::2]).mean().exp():.4f}")
             errors.clear()
@@ -107,7 +122,7 @@ def set_gradients(model: DCTM, batch: Batch) -> Tensor:
 def losses_of(model: DCTM, batch: Batch, weights: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
     """`level_losses`, with `weights` in place of the solver's own."""
     pipeline = model.pipeline
-    pair = Pair(model.descriptor, model.config, *batch.encoded(pipeline.encoder))
+    pair = Pair(model.descriptor, model.config, *batch.sides())
     pose = geometry.identity(len(batch.squares), model.device)
     problem = pair.problem(pose)
     steps: list[Step] = []

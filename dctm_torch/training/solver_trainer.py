@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -21,7 +22,7 @@ from .confidence_loss import fit_head
 from .examples import ExampleSource
 from .level_trainer import Schedule, fit_levels, models_to_train
 from .outlines import outlined_images
-from .trials import solve_classes, solve_group
+from .trials import solve_classes, solve_group, solve_plain
 
 _PHOTOS_PER_SET = 30  # of each class, and of each kind of specimen
 _TRIAL_THREADS = 4  # more would only wait for Python's lock
@@ -35,11 +36,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--exclude", nargs="+", default=[], help="class folders to keep out")
     parser.add_argument("--batches", type=int, default=700, help="for the levels, with two steps on each")
+    parser.add_argument("--epochs", type=int, default=1, help="over those batches")
     parser.add_argument("--pairs", type=int, default=4, help="in a batch")
     parser.add_argument("--learning-rate", type=float, default=5e-3, help="of the levels")
     parser.add_argument("--from-shipped", action="store_true", help="go on from the shipped levels")
     parser.add_argument("--groups", type=int, default=48, help="of about 45 pairs, for the confidence")
-    parser.add_argument("--head-steps", type=int, default=1200)
+    parser.add_argument("--head-steps", type=int, default=900)
     parser.add_argument("--workers", type=int, default=0, help="processes that draw batches")
     parser.add_argument("--precision", default="float32", choices=PRECISIONS)
     parser.add_argument("--device")
@@ -47,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     classes = find_classes(arguments.root, arguments.exclude, per_class=_PHOTOS_PER_SET)
     source = example_source(arguments.keypoints, arguments.specimens, arguments.root, classes)
     models = models_to_train(arguments.from_shipped, device=arguments.device, precision=arguments.precision)
-    schedule = Schedule(arguments.batches, arguments.pairs, arguments.learning_rate)
+    schedule = Schedule(arguments.batches, arguments.pairs, arguments.learning_rate, arguments.epochs)
     fit_levels(models, source, schedule, arguments.workers, arguments.output / "levels.resume")
 
     threads = min(arguments.workers, _TRIAL_THREADS)
@@ -87,7 +89,7 @@ def solve_trials(
     groups: int,
     threads: int,
 ) -> dict[str, Tensor]:
-    """The models take turns."""
+    """The models take turns at the groups. Each also solves plain pairs of as many categories."""
     categories = [*source.objects, *source.specimens]
     jobs = []
     for seed in range(groups):
@@ -96,6 +98,8 @@ def solve_trials(
             partial(solve_group, model, categories, classes, seed),
             partial(solve_classes, model, classes, seed),
         ]
+    for (seed, members), model in product(enumerate(categories[:groups]), models):
+        jobs.append(partial(solve_plain, model, members, seed))
     parts = list(tqdm(map_ahead(lambda job: job(), jobs, threads), "trials", len(jobs)))
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 

@@ -16,7 +16,7 @@ from ..features import concatenate
 from ..fields.solution import Solution
 from ..labels.annotation import Annotation
 from ..labels.image import ImageRef
-from ..matching.confidence import CELLS
+from ..matching.confidence import CELLS, evidence_of
 from ..matching.pair import Pair
 from ..model import DCTM
 from ..ops.fields import to_maps
@@ -27,7 +27,9 @@ from .views import random_warp
 
 MOST_POINTS = 32
 _OBJECTS, _PHOTOS = 6, 3  # in a group: labelled objects of one category, and photos of one class
+_PLAIN_OBJECTS = 8
 _CLASSES = 5  # in a group of photos without labels
+_PASTED_SHARE = 0.3  # of the labelled objects are put on another photo or on a canvas
 _PLACINGS = 10  # tries to put two objects apart
 _TOLERANCE = 0.1  # of the object's size
 _SAME_POINT = 0.02  # in unit coordinates
@@ -96,6 +98,14 @@ def solve_group(
     return _solved(model, pairs, warps, draw)
 
 
+def solve_plain(model: DCTM, members: Sequence[Annotation], seed: int) -> dict[str, Tensor]:
+    """As `solve_group`, for one category's objects in their own photos. Users match mostly such pairs."""
+    draw = random.Random(f"plain {seed}")
+    chosen = draw.sample(members, min(_PLAIN_OBJECTS, len(members)))
+    shots = [_shot(read_rgb(a.image), a, a.points, torch.tensor(a.box).view(2, 2)) for a in chosen]
+    return _solved(model, list(combinations(shots, 2)), {}, draw)
+
+
 def solve_classes(model: DCTM, classes: Sequence[Sequence[Path]], seed: int) -> dict[str, Tensor]:
     """As `solve_group`, for photos of a few classes, and turned copies of some.
 
@@ -144,7 +154,7 @@ def _solved(
     ways = [*pairs, *((back, there) for there, back in pairs)]
     rows = [_labels(solution, *way, warps.get(way)) for solution, way in zip(solutions, ways, strict=True)]
     trials = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
-    trials["evidence"] = geometry.resize(solved.evidence, CELLS)
+    trials["evidence"] = evidence_of(solved, pair.cosines)
     return {
         name: torch.stack(values.chunk(2), 1).to(model.device, torch.half) for name, values in trials.items()
     }
@@ -212,15 +222,22 @@ def _labelled(
     points = one.points
     box = torch.tensor(one.box).view(2, 2)
     image = read_rgb(one.image)
-    if draw.random() < 0.5:
+    if draw.random() < _PASTED_SHARE:
         share = draw.choice([0.25, 0.3, 0.35, 0.4, 0.55, 0.85])
         scene = Scene.of(one.image, one.box, _backdrop([backdrop], 0.85, draw), share, draw)
         points = scene.moved(points)
         box = scene.moved(box)
         image = scene.render()[None]
-    size = image.shape[2], image.shape[3]
-    shot = Shot(image, one.kind, geometry.to_unit(points[None], size), geometry.to_unit(box[None], size))
+    shot = _shot(image, one, points, box)
     return _occluded(shot, clutter, draw) if draw.random() < 0.15 else shot
+
+
+def _shot(image: Tensor, annotation: Annotation, points: Tensor, box: Tensor) -> Shot:
+    """With the object's points (K, 2) and box (2, 2) in this image's pixels."""
+    size = image.shape[2], image.shape[3]
+    return Shot(
+        image, annotation.kind, geometry.to_unit(points[None], size), geometry.to_unit(box[None], size)
+    )
 
 
 def _two(one: Annotation, other: Annotation, backdrop: Path | ImageRef, draw: random.Random) -> Shot | None:

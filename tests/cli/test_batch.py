@@ -56,10 +56,10 @@ def counting(monkeypatch, owner, name, fail_at=None):
 def test_each_pair_equals_a_single_match_and_each_image_is_encoded_once(listing, tmp_path, monkeypatch):
     encoded = counting(monkeypatch, Encoder, "describe")
     output = tmp_path / "out"
-    assert batch(listing, output, "--workers", "1", "--batch-size", "3") == 0
+    assert batch(listing, output, "--workers", "1", "--batch-size", "3", "--poses", "upright") == 0
     assert len(encoded) == 4
     assert not missing_outputs("batch", output)
-    model = DCTM(device="cpu", descriptor="daisy", **SMALL)
+    model = DCTM(device="cpu", descriptor="daisy", poses="upright", **SMALL)
     for row, pair in zip(rows(output), PAIRS, strict=True):
         flow = Match.load(output / row["match"]).flow
         torch.testing.assert_close(flow, model(*(listing.parent / name for name in pair)), atol=0.02, rtol=0)

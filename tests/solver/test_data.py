@@ -7,7 +7,7 @@ from references import cell_centres, read_bilinear
 from dctm_torch import geometry, ops
 from dctm_torch.descriptors.cosine import CosineCost, Cosines
 from dctm_torch.ops.fields import to_maps
-from dctm_torch.solver.data import Pixels, Tokens, moves
+from dctm_torch.solver.data import Pixels, Tokens
 from dctm_torch.solver.grid import Grid
 
 
@@ -25,7 +25,7 @@ def test_a_cells_pixels_are_sampled_under_its_own_map():
     scores, maps = data.scores_around(field)[0], to_maps(field)[0].numpy()
     source, places = np.pad(data.detail[0, 0], 2), cell_centres(12).reshape(12, 12, 2)
     for (k, (dx, dy)), (row, column) in zip(
-        enumerate(moves("cpu").T.long().tolist()), np.ndindex(4, 4), strict=False
+        enumerate(data.moves[:2].T.long().tolist()), np.ndindex(4, 4), strict=False
     ):
         products = [
             source[y + dy + 2, x + dx + 2]
@@ -41,7 +41,7 @@ def test_the_best_move_on_pixels_undoes_a_shift_under_a_quarter_turn():
     data = pixels_of(torch.cat([source, source.roll((1, -2), (2, 3)).rot90(1, (2, 3))]))
     turn = torch.tensor([[0.0, 1, 0], [-1, 0, 0]])
     field = ops.affine_field(turn.expand(2, 2, 3), (4, 4))
-    move = moves("cpu")[:, data.scores_around(field).argmax(1)].transpose(0, 1)
+    move = data.moves[:2, data.scores_around(field).argmax(1)].transpose(0, 1)
     expected = geometry.apply(turn, geometry.centres(4) + torch.tensor([-2, 1]) / 16)
     torch.testing.assert_close(data.moved(field, move)[0, 0].movedim(0, 2), expected)
 
@@ -55,6 +55,19 @@ def test_tokens_are_priced_by_their_cosine_at_each_candidates_position():
         cosine = features[0, :, y, x].numpy() @ read_bilinear(features[1], candidates[0, 0, :, k, y, x])
         assert costs[0, k, y, x] == pytest.approx(1 - cosine, abs=1e-4)
     assert tokens.measures(candidates).min() > -1e-3  # nothing is cheaper than a nearest neighbour
+
+
+def test_of_two_places_that_suit_a_cell_alike_the_one_that_no_other_cell_suits_scores_more():
+    source, target = torch.eye(4)[[0, 3], :, None, None].repeat(1, 1, 12, 12)
+    source[:, 6, 6] = torch.tensor([0.0, 0.8, 0.6, 0.0])
+    target[:, 6, 1], target[:, 6, 11] = torch.tensor([[0.6, 0.6, 0.2, 0.49], [0.0, 0.6, 0.2, 0.775]])
+    source[:, 0, 0] = target[:, 6, 1]
+    features = torch.stack([source, target])
+    tokens = Tokens(CosineCost(Cosines(features, features.flip(0), True), 12, 2**30), 12, features)
+    scores = tokens.scores_around(ops.affine_field(geometry.identity(2), (12, 12)))[0, :, 6, 6]
+    x = tokens.moves[0]
+    assert tokens.moves[:, len(x) // 2].tolist() == [0, 0, 0]
+    assert scores[x.argmax()] > scores[x.argmin()] + 0.5
 
 
 @pytest.mark.parametrize(("cells", "step"), [(12, 3), (10, 4), (7, 2)])

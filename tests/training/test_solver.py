@@ -70,6 +70,10 @@ def test_a_labelled_pairs_points_show_the_same_place(seed, astronaut, tmp_path, 
     torch.testing.assert_close(ours, theirs, atol=0.05, rtol=0)
 
 
+def batch_for(model, source, seeds):
+    return Batch.draw(source, model.pipeline.encoder, seeds).described(model.pipeline.encoder)
+
+
 def test_a_batchs_gradient_is_the_mean_of_its_pairs_clipped_ones(classes, monkeypatch):
     monkeypatch.setattr(level_trainer, "DCTM", partial(DCTM, **SMALL | {"patch_sizes": (32, 512)}))
     model = level_trainer.models_to_train(False, device="cpu")[0]
@@ -77,13 +81,11 @@ def test_a_batchs_gradient_is_the_mean_of_its_pairs_clipped_ones(classes, monkey
     weights = dict(model.solver.named_parameters())
     expected = []
     for seed in range(3):
-        losses, _ = level_trainer.losses_of(
-            model, Batch.draw(source, model.pipeline.encoder, [seed]), weights
-        )
+        losses, _ = level_trainer.losses_of(model, batch_for(model, source, [seed]), weights)
         parts = torch.autograd.grad(losses.mean(), list(weights.values()), materialize_grads=True)
         gradient = torch.cat([part.flatten() for part in parts])
         expected.append(gradient / gradient.norm().clamp(min=1))
-    level_trainer.set_gradients(model, Batch.draw(source, model.pipeline.encoder, range(3)))
+    level_trainer.set_gradients(model, batch_for(model, source, range(3)))
     gradient = torch.cat([values.grad.flatten() for values in weights.values()])
     assert (gradient - torch.stack(expected).mean(0)).norm() < 0.02 * gradient.norm()
 
@@ -91,20 +93,22 @@ def test_a_batchs_gradient_is_the_mean_of_its_pairs_clipped_ones(classes, monkey
 @pytest.mark.slow
 def test_the_levels_learn_and_a_stopped_run_ends_where_a_whole_one_does(classes, tmp_path, monkeypatch):
     monkeypatch.setattr(level_trainer, "DCTM", partial(DCTM, **SMALL))
-    monkeypatch.setattr(level_trainer, "_SAVE_EVERY", 6)
+    monkeypatch.setattr(level_trainer, "_SAVE_EVERY", 4)
     source = examples.ExampleSource([], [], [], sorted(classes.rglob("*.png")))
 
     def loss_after(batches, name):
         model, *_ = models = level_trainer.models_to_train(False, device="cpu")
-        level_trainer.fit_levels(models, source, level_trainer.Schedule(batches, 3, 8e-3), 0, tmp_path / name)
-        batch = Batch.draw(source, model.pipeline.encoder, range(6))
+        level_trainer.fit_levels(
+            models, source, level_trainer.Schedule(batches, 3, 8e-3, epochs=2), 0, tmp_path / name
+        )
+        batch = batch_for(model, source, range(6))
         return level_trainer.losses_of(model, batch, {})[0].sum().item()
 
-    whole = loss_after(12, "whole")
+    whole = loss_after(6, "whole")
     assert whole < loss_after(0, "untrained")
     with stopping_after_a_save(), pytest.raises(KeyboardInterrupt):
-        loss_after(12, "stopped")
-    assert loss_after(12, "stopped") == pytest.approx(whole)
+        loss_after(6, "stopped")
+    assert loss_after(6, "stopped") == pytest.approx(whole)
 
 
 @pytest.mark.slow
