@@ -78,13 +78,13 @@ class Assistant:
         image = self.project.album.sized(number)
         named = by_key(fit.schema.kinds, entry["kind"]) if fit else None
         kind = fit.learned.kinds.get(named.name) if fit and named else None
-        if fit is None or kind is None or kind.heads is None or fit.learned.tools.networks is None:
+        if fit is None or kind is None or kind.fitted is None or fit.learned.tools.networks is None:
             return None
         rough = annotation_of(entry, fit.schema, image).with_points(kind.category.point_names)
         if rough.labelled.sum() < 2:
             return None
         tools = fit.learned.tools
-        heads = kind.heads
+        heads = kind.fitted.heads
         with working(tools.model):
             photo = Photo.of(tools.model, self.pictures.pixels(number))
             frame = heads.judge.frame_of(rough, heads.placer.prior.mean)

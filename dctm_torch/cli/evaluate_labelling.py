@@ -1,4 +1,4 @@
-"""`dctm evaluate propagation`, `landmarks`, `masks` and `video`."""
+"""`dctm evaluate propagation`, `landmarks`, `limbs`, `masks` and `video`."""
 
 from argparse import Namespace
 from collections import defaultdict
@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any
 
 from ..evaluation.landmarks import Contestant, LandmarkSet, landmark_folders
+from ..evaluation.limbs import evaluate_limbs
 from ..evaluation.masks import evaluate_masks
 from ..evaluation.propagation import evaluate_propagation, read_truth
 from ..evaluation.report import wanted_groups
@@ -13,6 +14,9 @@ from ..evaluation.video import evaluate_video
 from ..io.atomic import write_bytes
 from ..io.images import encode_image
 from ..io.wording import counted
+from ..labels.annotation import by_kind
+from ..labels.loading import load_keypoint_annotations
+from ..labels.scores import means
 from ..model import DCTM
 
 _METHODS = {"dctm": "fit", "baseline": "match"}
@@ -49,6 +53,21 @@ def landmarks(arguments: Namespace, model: DCTM) -> dict[str, Any]:
                         arguments.output / "worst" / f"{name}.jpg",
                         encode_image(outcome.worst, "JPEG", quality=90),
                     )
+    return results
+
+
+def limbs(arguments: Namespace, model: DCTM) -> dict[str, Any]:
+    kinds = by_kind(load_keypoint_annotations(arguments.root, arguments.images))
+    wanted = wanted_groups([kind.name for kind in kinds], arguments.groups, arguments.exclude)
+    results = {}
+    for count, method in product(arguments.references or [5, None], _methods(arguments, list(_METHODS))):
+        rows = {
+            kind.name: evaluate_limbs(model, members, count, method, arguments.limit)
+            for kind, members in kinds.items()
+            if kind.name in wanted
+        }
+        title = f"{method}, {counted(count, 'reference') if count else 'all references'}"
+        results[title] = rows | {"mean of categories": means(rows.values())}
     return results
 
 

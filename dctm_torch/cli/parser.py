@@ -303,7 +303,17 @@ def _propagate(sub: argparse.ArgumentParser) -> None:
 def _evaluate(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "benchmark",
-        choices=(*BENCHMARKS, "ablation", "propagation", "landmarks", "masks", "video", "pins", "alignment"),
+        choices=(
+            *BENCHMARKS,
+            "ablation",
+            "propagation",
+            "landmarks",
+            "limbs",
+            "masks",
+            "video",
+            "pins",
+            "alignment",
+        ),
         help="what to measure",
     )
     sub.add_argument(
@@ -347,7 +357,7 @@ def _evaluate(sub: argparse.ArgumentParser) -> None:
         type=values.positive,
         nargs="+",
         metavar="N",
-        help="how many; default: 1 5 for propagation, and 5 for the other labelling",
+        help="how many; default: 1 5 for propagation, 5 and all for limbs, and else 5",
     )
     sub.add_argument(
         "--changes",

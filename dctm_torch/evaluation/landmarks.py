@@ -61,6 +61,8 @@ def landmark_folders(root: Path) -> list[Path]:
 class Outcome:
     figures: dict[str, float]
     worst: Image.Image  # the photos with the largest errors
+    pairings: list[Pairing]
+    predicted: int  # objects
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,9 @@ class Contestant:
             badness = sum(float(one.errors.mean()) for one in own) + 0.25 * false_finds
             tiles = sorted([*tiles, (badness, _tile(pixels, own, found))], key=lambda tile: -tile[0])[:_DRAWN]
         times = {"kept": kept / len(tests), "fit s": self.seconds, "photo s": seconds / len(tests)}
-        return Outcome(figures(pairings, predicted) | times, _sheet([tile for _, tile in tiles]))
+        return Outcome(
+            figures(pairings, predicted) | times, _sheet([tile for _, tile in tiles]), pairings, predicted
+        )
 
     def refusals(self, others: Sequence[ImageRef]) -> dict[str, float]:
         if not others:

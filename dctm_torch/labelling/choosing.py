@@ -6,8 +6,7 @@ from dataclasses import replace
 import torch
 
 from ..labels.annotation import OUR_MODEL, SCENE, Annotation, box_overlap
-from .kind import Found
-from .votes import extent_of
+from .found import Found, extent_of
 
 _FURTHER_SCORE = 0.4  # however low `min_score` is, or every speck would be an object
 _SAME_BOX = 0.5  # the IoU over which finds of two kinds are one thing

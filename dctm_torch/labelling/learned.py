@@ -1,7 +1,6 @@
 """All that was learned from the references, and labelling one photo with it."""
 
 import logging
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,8 +21,9 @@ from ..labels.scores import means
 from ..model import DCTM
 from .choosing import annotations_of, best_objects, with_given
 from .fitted.fitting import Progress
+from .found import Found
 from .kept import Reference, keep
-from .kind import Found, Kind
+from .kind import Kind
 from .learning import fitted_kind, matched_kind, shows_several
 from .matched.encoded import most_alike
 from .records import Record
@@ -203,7 +203,7 @@ class Learned:
 
     def _likely(self, photo: Photo, most: int | None) -> list[Kind]:
         """For one object, of the kinds that the matcher labels, only the one that the photo is most like."""
-        matched = [name for name, kind in self.kinds.items() if kind.heads_lead_over == math.inf]
+        matched = [name for name, kind in self.kinds.items() if kind.fitted is None]
         if most == 1 and len(matched) > 1:
             [likest, *_] = most_alike(self.tools.voters(self.tools.of_kind(*matched)).members, photo.features)
             matched.remove(likest.annotation.category)

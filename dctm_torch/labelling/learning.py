@@ -1,4 +1,4 @@
-"""Fitting a kind: what can be fitted, and whether that or the matcher labels held-out references better."""
+"""Fitting a kind: which route its references allow, and what held-out ones say of it."""
 
 import math
 from collections import Counter
@@ -13,113 +13,62 @@ from ..labels.annotation import Annotation, Category
 from ..labels.names import mirrored_order
 from ..labels.scores import agreement, means, pck
 from .fitted import frames as fr
-from .fitted.aligning import LOOSE, aligned
-from .fitted.finder import Finder
+from .fitted.aligning import aligned, upright
+from .fitted.finder import TemplateFinder
 from .fitted.fitting import Progress, fit_placer
+from .fitted.heads import PART_RECIPES, RECIPES, UNLIKE_RECIPES
 from .fitted.judge import Judge
 from .fitted.networks import Networks
+from .fitted.part_finder import PartFinder
 from .fitted.pictures import Picture
-from .fitted.shape import alignable
+from .fitted.shape import LEAST_SIZE, Framing, alignable
 from .fitted.specimens import Specimens
+from .found import extent_of
 from .gate import Gate
 from .kept import Reference
-from .kind import Heads, Kind
-from .matched.framed import vote_in
+from .kind import Kind
 from .outlines.outliner import Outliner
 from .radii import Radii
-from .report import Report, Trial, mean_error, name_of
+from .report import Report, Trial, name_of
+from .routes import Fitted, Heads, Voting, doubts_of
 from .tools import Photo, Tools
-from .votes import doubts_of, extent_of, helped_by_votes
 
 _MOST_FITTED = 100  # references of one kind. Of more, so many are taken at even steps
 _MOST_POINTS = 1000
 _MOST_VOTED_ON = 10  # held-out references
 _USUAL_VOTE_SCALE = 2.0  # of the radii
-# The matcher's error on held-out references, as a multiple of other things.
-_NO_HEADS_UNDER = 0.6  # of a loose kind's misfit, which heads do not get far under
-_VOTES_ALONE_UNDER = 0.8  # of the heads' error
-_NO_VOTES_OVER = 3  # the same. Whatever such votes gain on the references is chance
-_WORTH_VOTING = 0.99  # the same, of both together. Voting takes several times as long
 _ALIKE = 0.6  # the usual likeness of specimens that are all seen from one side
-_LIKE_A_LONE_ONE = 0.8  # the share of it over which a photo is taken to show such a specimen
-_CLEAR_GAIN = 0.08  # of the size. Heads that are so much better lead, however the references' looks vary
+_COMPLETE = 0.75  # the share of the points under which references show different sides, and fit any shape
+_TEMPLATE_ERROR = 0.04  # of the size: what an unsure template's frame adds to the misfit of the mean shape
 
 
 def matched_kind(tools: Tools, category: Category) -> Kind:
     """With nothing fitted."""
-    voted = _voted_on(tools, tools.of_kind(category.name), closely=False)
-    return Kind(category, _report_of_votes(category, voted))
+    voted = _voted_on(tools, tools.of_kind(category.name))
+    return Kind(category, _report_of_votes(category, voted), (Voting(None),))
 
 
 def fitted_kind(tools: Tools, networks: Networks, category: Category, progress: Progress) -> Kind:
     generator = torch.Generator().manual_seed(tools.model.seed)
-    kind = _fitted_to_points(tools, networks, category, generator, progress)
-    return replace(kind, outliner=Outliner.fit(tools, networks, tools.of_kind(category.name), generator))
-
-
-def _fitted_to_points(
-    tools: Tools, networks: Networks, category: Category, generator: torch.Generator, progress: Progress
-) -> Kind:
     references = tools.of_kind(category.name)
-    voted = _voted_on(tools, references, closely=shows_several(references))
-    report = _report_of_votes(category, voted)
-    kind = Kind(category, report, Gate.fit(networks, references), vote_radii=_vote_radii(category, voted))
-    progress(0.15)
-    if not (members := _fit_for_fitting(references)):
-        return kind
+    has_masks = any(reference.annotation.mask_parts for reference in references)
+    members = _fit_for_fitting(references)
+    voted = _voted_on(tools, references) if has_masks or not members else []
 
-    twins = mirrored_order(category.point_names)
-    specimens = aligned(networks, [one.specimen for one in members], twins, generator)
-    finder = Finder.fit(networks, specimens, generator)
-    kind = replace(kind, finder=finder, square=_square_in_own_coordinates(members[0], specimens))
-    progress(0.3)
-    misfit = specimens.alignment.misfit
-    if misfit > LOOSE and mean_error(voted) < _NO_HEADS_UNDER * misfit:
-        return kind
-
-    side = tools.model.config.image_size
-    placer, held_out = fit_placer(
-        networks, specimens, side, generator, lambda done: progress(0.3 + 0.7 * done)
-    )
-    truths = [one.annotation for one in members]
-    judge = Judge.fit(specimens, held_out, truths, names_sides=twins is not None)
-    if held_out is None:
-        return replace(kind, heads=Heads(placer, judge), heads_lead_over=_LIKE_A_LONE_ONE)
-    found = judge(held_out.placed, category, None)
-    presence = judge.presence_of(held_out.placed).tolist()
-    placed = list(map(Trial, (truths[k] for k in held_out.views.owners.tolist()), found, presence))
-
-    ratio = mean_error(voted) / max(mean_error(placed), 1e-9)  # NaN if the references are of one photo
-    if ratio < _VOTES_ALONE_UNDER:
-        return kind
-    # Held-out references are placed in their true frames, which the finder gives for look-alikes and rigs.
-    is_on_a_rig = not specimens.alignment.follows_points
-    has_true_frames = finder.usual > _ALIKE or (is_on_a_rig and ratio > 1)
-    if voted and not (has_true_frames or mean_error(voted) - mean_error(placed) > _CLEAR_GAIN):
-        return replace(kind, heads=Heads(placer, judge))
-    report = Report.of(category, placed, _accuracy(placed, voted))
-    report = replace(report, slips=report.slips + _mirror_slips(finder, specimens, truths, twins))
-    kind = replace(kind, report=report, heads=Heads(placer, judge), heads_lead_over=0.0)
-    return _with_votes_if_they_help(tools, kind, members, specimens.alignment.frames, placed)
-
-
-def _with_votes_if_they_help(
-    tools: Tools, kind: Kind, members: Sequence[Reference], frames: Tensor, placed: Sequence[Trial]
-) -> Kind:
-    """Where the heads lead, the matcher sees an object in its frame. So it is tried on references so too."""
-    voted = []
-    for number in range(0, len(members), math.ceil(len(members) / _MOST_VOTED_ON)):
-        reference = members[number]
-        if others := [one for one in members if one.digest != reference.digest]:
-            photo = Picture.of(reference.close, frames.device)
-            if found := vote_in(tools.voters(others), photo, kind.posed_square(frames[number]))[0]:
-                voted.append(Trial(reference.annotation, found))
-    helped = replace(kind, vote_radii=_vote_radii(kind.category, voted), votes_help=True)
-    votes = {one.truth: helped.with_radii(one.found) for one in voted}
-    alone = [one for one in placed if one.truth in votes]
-    together = [replace(one, found=helped_by_votes(one.found, votes[one.truth])) for one in alone]
-    are_rivals = mean_error(voted) < _NO_VOTES_OVER * mean_error(alone)
-    return helped if are_rivals and mean_error(together) < _WORTH_VOTING * mean_error(alone) else kind
+    if members:
+        fitted = [
+            _fitted_route(tools, category, members, specimens, finder, generator, progress)
+            for specimens, finder in _finders(tools, category, members, generator)
+        ]
+        _, placed, slips = fitted[0]
+        report = Report.of(category, placed, _accuracy(placed, voted))
+        kind = Kind(
+            category, replace(report, slips=report.slips + slips), tuple(route for route, *_ in fitted)
+        )
+    else:
+        kind = Kind(category, _report_of_votes(category, voted), (Voting(_vote_radii(category, voted)),))
+    outliner = Outliner.fit(tools, networks, references, generator)
+    return replace(kind, gate=Gate.fit(networks, references), outliner=outliner)
 
 
 def shows_several(references: Sequence[Reference]) -> bool:
@@ -127,34 +76,89 @@ def shows_several(references: Sequence[Reference]) -> bool:
     return max(Counter((one.digest, one.annotation.image) for one in references).values()) > 1
 
 
+def _finders(
+    tools: Tools, category: Category, members: Sequence[Reference], generator: torch.Generator
+) -> list[tuple[Specimens, TemplateFinder | PartFinder]]:
+    """Templates for look-alikes, and else whichever comes nearer to held-out references. One gets both."""
+    networks, twins = tools.fitting_networks, mirrored_order(category.point_names)
+    specimens = [member.specimen for member in members]
+
+    def by_parts() -> tuple[Specimens, PartFinder]:
+        loose = upright(specimens, twins, networks.device)
+        return loose, PartFinder.fit(networks, loose, tools.model.config.image_size)
+
+    if not alignable(torch.stack([specimen.points for specimen in specimens])).all():
+        return [by_parts()]
+    posed = aligned(networks, specimens, twins, generator)
+    templates = TemplateFinder.fit(networks, posed, generator)
+    if len(members) == 1:
+        return [(posed, templates), by_parts()]
+    if templates.usual > _ALIKE or posed.alignment.framing is Framing.RIG or shows_several(members):
+        return [(posed, templates)]
+    loose, parts = by_parts()
+    has_one_shape = posed.alignment.points.isfinite().float().mean() > _COMPLETE
+    are_templates_nearer = has_one_shape and posed.alignment.misfit + _TEMPLATE_ERROR < parts.error
+    return [(posed, templates) if are_templates_nearer else (loose, parts)]
+
+
+def _fitted_route(
+    tools: Tools,
+    category: Category,
+    members: Sequence[Reference],
+    specimens: Specimens,
+    finder: TemplateFinder | PartFinder,
+    generator: torch.Generator,
+    progress: Progress,
+) -> tuple[Fitted, list[Trial], tuple[str, ...]]:
+    """With the held-out references as it labels them, and a sentence on each with swapped sides."""
+    is_posed = isinstance(finder, TemplateFinder)
+    placer, held_out = fit_placer(
+        tools.fitting_networks,
+        specimens,
+        tools.model.config.image_size,
+        generator,
+        lambda done: progress(0.25 + 0.75 * done),
+        (RECIPES if finder.usual > _ALIKE else UNLIKE_RECIPES) if is_posed else PART_RECIPES,
+    )
+    truths = [member.annotation for member in members]
+    names_sides = mirrored_order(category.point_names) is not None
+    judge = Judge.fit(specimens, held_out, truths, names_sides)
+    route = Fitted(
+        finder, Heads(placer, judge), _square_in_own_coordinates(members[0], specimens) if is_posed else None
+    )
+    if held_out is None:
+        return route, [], ()
+
+    found = judge(held_out.placed, category, None)
+    presence = judge.presence_of(held_out.placed).tolist()
+    trials = list(map(Trial, (truths[k] for k in held_out.views.owners.tolist()), found, presence))
+    looks_alike_mirrored = isinstance(finder, TemplateFinder) and not (names_sides or finder.may_mirror)
+    return route, trials, _mirror_slips(specimens, truths) if looks_alike_mirrored else ()
+
+
 def _fit_for_fitting(references: Sequence[Reference]) -> list[Reference]:
-    points = torch.stack([one.annotation.points for one in references])
+    points = torch.stack([reference.annotation.points for reference in references])
     if not 1 < points.shape[1] <= _MOST_POINTS:
         return []
-    are_tied = alignable(points)
-    usable = [one for one, is_tied in zip(references, are_tied, strict=True) if is_tied]
-    # Where references label different points, only the matcher can carry them all.
-    if not usable or (points.isfinite().any(0) > points[are_tied].isfinite().any(0)).any():
-        return []
-    steps = torch.linspace(0, len(usable) - 1, min(len(usable), _MOST_FITTED)).round().long()
-    return [usable[k] for k in steps.tolist()]
+    is_labelled = points.isfinite().all(2)
+    has_a_size = torch.tensor([fr.size_of(own) >= LEAST_SIZE for own in points])
+    # A few references that no shared points tie to the others can go, if no point goes with them.
+    for are_usable in (alignable(points), has_a_size):
+        if are_usable.any() and is_labelled.any(0).equal(is_labelled[are_usable].any(0)):
+            usable = are_usable.nonzero()[:, 0]
+            steps = torch.linspace(0, len(usable) - 1, min(len(usable), _MOST_FITTED)).round().long()
+            return [references[k] for k in usable[steps].tolist()]
+    return []
 
 
-def _voted_on(tools: Tools, references: Sequence[Reference], closely: bool) -> list[Trial]:
-    """Some references, labelled by the matcher from other photos: whole, or `closely` around the object."""
+def _voted_on(tools: Tools, references: Sequence[Reference]) -> list[Trial]:
+    """Some references, labelled by the matcher from other photos."""
     trials = []
     for reference in references[:: math.ceil(len(references) / _MOST_VOTED_ON)]:
-        truth = reference.annotation
-        if not (others := [one for one in references if one.digest != reference.digest]):
-            continue
-        voters = tools.voters(others)
-        device = tools.model.device
-        if closely and not truth.mask_parts:
-            found, _ = vote_in(voters, Picture.of(reference.close, device), _square_around(truth).to(device))
-        else:
-            found, _ = voters(Photo(tools.model, Picture.of(reference.scene, device)).features)
-        if found is not None:
-            trials.append(Trial(truth, found))
+        if others := [other for other in references if other.digest != reference.digest]:
+            photo = Photo(tools.model, Picture.of(reference.scene, tools.model.device))
+            if found := tools.voters(others)(photo.features)[0]:
+                trials.append(Trial(reference.annotation, found))
     return trials
 
 
@@ -178,23 +182,14 @@ def _accuracy(placed: Sequence[Trial], voted: Sequence[Trial]) -> list[dict[str,
     ]
 
 
-def _mirror_slips(
-    finder: Finder, specimens: Specimens, truths: Sequence[Annotation], twins: Sequence[int] | None
-) -> tuple[str, ...]:
+def _mirror_slips(specimens: Specimens, truths: Sequence[Annotation]) -> tuple[str, ...]:
     """An object that looks the same in a mirror was not mirrored: its labels were."""
-    if twins is not None or finder.may_mirror:
-        return ()
     is_mirrored = fr.is_mirrored(specimens.alignment.frames).tolist()
     return tuple(
         f"{name_of(truth)} disagrees with the other references: its left and right may be swapped"
         for truth, is_odd in zip(truths, is_mirrored, strict=True)
         if is_odd
     )
-
-
-def _square_around(one: Annotation) -> Tensor:
-    corners = torch.tensor(one.region, dtype=torch.float32).view(2, 2)
-    return fr.similarity(torch.zeros(()), 0.75 * extent_of(one), corners.mean(0))
 
 
 def _square_in_own_coordinates(first: Reference, specimens: Specimens) -> Tensor:

@@ -1,6 +1,7 @@
 """Dataclasses as plain JSON and a table of tensors, by their type hints. No code is named in the JSON."""
 
 from dataclasses import dataclass, field, fields, is_dataclass
+from enum import Enum
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -23,6 +24,8 @@ class Packer:
             if value not in self._names:
                 self._names[value] = self(as_tensor(value))
             return self._names[value]
+        if isinstance(value, Enum):
+            return value.value
         if is_dataclass(value):
             return {part.name: self(getattr(value, part.name)) for part in fields(value)}
         if isinstance(value, dict):
@@ -48,14 +51,21 @@ class Unpacker:
             hints = get_type_hints(hint)
             return hint(**{part.name: self(hints[part.name], packed[part.name]) for part in fields(hint)})
         if origin is UnionType:
-            [other] = (argument for argument in arguments if argument is not NoneType)
-            return None if packed is None else self(other, packed)
+            return None if packed is None else self(_choice_among(arguments, packed), packed)
         if origin is dict:
             return {key: self(arguments[1], item) for key, item in packed.items()}
         if origin is tuple:
             hints_in_turn = [arguments[0]] * len(packed) if Ellipsis in arguments else arguments
             return tuple(self(*pair) for pair in zip(hints_in_turn, packed, strict=True))
         return hint(packed)
+
+
+def _choice_among(hints: tuple[Any, ...], packed: Any) -> Any:
+    """The one type beside None, or of several dataclasses the one that has these fields."""
+    if len(others := [hint for hint in hints if hint is not NoneType]) == 1:
+        return others[0]
+    [chosen] = (hint for hint in others if {part.name for part in fields(hint)} == packed.keys())
+    return chosen
 
 
 def as_tensor(data: bytes) -> Tensor:

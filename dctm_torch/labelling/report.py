@@ -67,11 +67,6 @@ class Report:
         return [heading, *(f"  {name:{width}}  {_lengths(px, mm)}" for name, px, mm in rows)]
 
 
-def mean_error(trials: Sequence[Trial]) -> float:
-    """As a share of the object's size. NaN without any."""
-    return float(torch.cat([torch.zeros(0), *(trial.relative_errors for trial in trials)]).nanmean())
-
-
 def _lengths(pixels: float, millimetres: float) -> str:
     if pixels != pixels:
         return "not known: too few references have it"

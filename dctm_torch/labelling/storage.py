@@ -33,7 +33,7 @@ from .tools import Tools
 
 SUFFIX = ".labeller"
 FORMAT_VERSION = 1
-RECIPE = 3  # raised whenever a `Kind` changes in its fields or their meaning. Other recipes are fitted again
+RECIPE = 4  # raised whenever a `Kind` changes in its fields or their meaning. Other recipes are fitted again
 # These belong to a machine.
 _NOT_STORED = ("backbone", "backbone_weights", "compile", "cuda_graphs", "memory_budget")
 _FORMAT_NAME = b'"dctm-labeller"'

@@ -58,11 +58,18 @@ class Tools:
     def networks(self) -> Networks | None:
         """None, with a warning, for a descriptor that does not stand on DINOv2."""
         if isinstance(backbone := getattr(self.model.descriptor, "backbone", None), DINOv2):
-            return Networks(backbone)
+            return Networks(backbone, self.model.descriptor)
         logging.getLogger(__name__).warning(
             "the matcher labels alone, and less exactly: fitting needs a descriptor that stands on DINOv2"
         )
         return None
+
+    @property
+    def fitting_networks(self) -> Networks:
+        """`networks`, for what was fitted on them."""
+        if self.networks is None:
+            raise RuntimeError("this labeller was fitted with networks that cannot be loaded now")
+        return self.networks
 
     def of_kind(self, *categories: str) -> list[Reference]:
         return [one for one in self.references if one.annotation.category in categories]

@@ -9,6 +9,7 @@ import torch
 from helpers import SMALL_FLAGS, shared_model, write_coco
 from PIL import Image
 
+from dctm_torch import Labeller, Labels
 from dctm_torch.cli import main
 from dctm_torch.evaluation.alignment import evaluate_alignment, spread
 from dctm_torch.evaluation.landmark_changes import changed
@@ -89,6 +90,7 @@ def test_the_command_compares_with_the_matcher_alone_and_draws_the_worst(tmp_pat
     ("name", "change", "photos", "most"),
     [
         ("bee-wings", "mirrored", 5, 0.75),
+        ("spine-aasce", None, 10, 6),
         ("grape-leaves", None, 5, 4),
         ("guppies", "turned", 20, 3.5),  # nine points on five photos are too few to measure a share
     ],
@@ -106,6 +108,28 @@ def test_parts_that_move_on_a_still_rig_are_placed(data):
     landmarks = LandmarkSet.read(data / "landmarks" / "mouse-reaching")
     row = Contestant.fit(shared_model(precision="auto"), landmarks, 5, "fit").test(None, None, seed=0).figures
     assert row["median %"] < 5.6
+
+
+@pytest.fixture(scope="module")
+def horses(data):
+    annotations = Labels.load(data / "keypoints/spair-val.json").annotations
+    return [annotation for annotation in annotations if annotation.category == "spair-horse"]
+
+
+def test_limbs_are_followed_also_in_a_turned_photo_and_a_saved_labeller_does_the_same(horses, tmp_path):
+    model = shared_model(precision="auto")
+    landmarks = LandmarkSet("horses", *([[horse] for horse in some] for some in (horses[:5], horses[5:10])))
+    contestant = Contestant.fit(model, landmarks, 5, "fit")
+    assert contestant.test(None, None, seed=0).figures["median %"] < 4
+    pixels = horses[5].image.pixels()
+    [found] = contestant.labeller.label(pixels).annotations
+    contestant.labeller.save(tmp_path / "a.labeller")
+    loaded = Labeller.load(tmp_path / "a.labeller", model=model)
+    torch.testing.assert_close(loaded.label(pixels).annotations[0].points, found.points, equal_nan=True)
+    [turned] = loaded.label(pixels.flip(1, 2)).annotations
+    moves = torch.tensor(pixels.shape[:0:-1]) - 1 - turned.points - found.points
+    assert moves[horses[5].labelled].norm(dim=1).nanmedian() < 0.1 * horses[5].side
+    assert len(loaded.label(torch.cat([pixels, pixels], 2), objects=2).annotations) == 2
 
 
 def test_thin_organs_are_outlined(data):

@@ -14,10 +14,12 @@ from safetensors import safe_open
 from scenes import KIND, SIZE, UPRIGHT, labelled, pose, scene
 from skimage import data as pictures
 
-from dctm_torch import Labeller, Labels, propagate, samples
+from dctm_torch import Labeller, Labels, geometry, propagate, samples
 from dctm_torch.cli import main
 from dctm_torch.io.images import to_pil
 from dctm_torch.labelling import learned, storage
+from dctm_torch.labels.annotation import Category, annotate
+from dctm_torch.labels.image import ImageRef
 
 pytestmark = pytest.mark.slow
 
@@ -104,6 +106,36 @@ def test_references_with_several_objects_ask_for_all_and_may_leave_some_unlabell
     given, other = list(found.values())[1]
     assert (given.points.equal(first.points), given.certainty, given.radii.max()) == (True, 1, 0)
     assert (other.points - scene(pose(-40, 60, 210, 75))[1][0]).abs().max() < 1
+
+
+def hands(folder, name, degrees):
+    """Beside its mirror image, an object that is symmetric but for a speck."""
+    picture, _ = scene(at := pose(0, 60, 69.5, 110), size=(220, 140))
+    picture[..., 70:] = picture[..., :70].flip(2)
+    picture[:, 120:138, 92:110] = torch.tensor([0.1, 0.8, 0.2])[:, None, None]
+    points = geometry.apply(
+        at, torch.tensor([[0.52, 0.3], [-0.6, 0.1], [0.2, -0.6], [-0.3, 0.7], [-0.2, -0.4]])
+    )
+    turn = geometry.compose(pose(degrees, 1, 69.5, 110), geometry.invert(pose(0, 1, 69.5, 110)))
+    places = geometry.to_unit(
+        geometry.apply(geometry.invert(turn), geometry.pixel_grid((220, 140))), (220, 140)
+    )
+    picture, points = geometry.sample(picture[None], places[None])[0], geometry.apply(turn, points)
+    to_pil(torch.cat([picture, picture.flip(2)], 2)).save(folder / name)
+    image, kind = ImageRef(name, folder / name, size=SIZE), Category("hand", tuple("abcde"))
+    mirrored = torch.tensor([279, 0]) + points * torch.tensor([-1, 1])
+    return [annotate(image, kind, own.tolist()) for own in (points, mirrored)]
+
+
+def test_references_with_both_hands_find_a_left_and_a_right_one(tmp_path, small):
+    references = [hand for degrees in (0, 8, -6) for hand in hands(tmp_path, f"{degrees}.png", degrees)]
+    truths = hands(tmp_path, "new.png", 4)
+    found = Labeller.fit(Labels(references), model=small).label(tmp_path / "new.png").annotations
+    found.sort(key=lambda hand: hand.box[0])
+    assert sorted(hand.mirrored for hand in found) == [False, True]
+    assert (
+        max((hand.points - truth.points).abs().max() for hand, truth in zip(found, truths, strict=True)) < 2
+    )
 
 
 def test_photos_without_the_object_get_no_annotation(labeller):

@@ -1,4 +1,4 @@
-"""Choosing the references' frames: by their points, or by a rig that stays still while the points move."""
+"""Choosing the references' frames: by their points' pose, upright, or by a rig on which the points move."""
 
 from collections.abc import Sequence
 from statistics import median
@@ -11,10 +11,10 @@ from . import frames as fr
 from .check import Check
 from .networks import Networks
 from .pictures import Picture
-from .shape import Alignment, align_freely, align_in
+from .shape import Alignment, Framing, align_freely, align_in, align_upright
 from .specimens import Specimen, Specimens
 
-LOOSE = 0.08  # a misfit over which the points may be parts that move against each other
+_LOOSE = 0.08  # a misfit over which the points may be parts that move against each other
 _ROOM = 2.5  # on a rig, all references' points lie within so many of their sizes
 _SAME_RIG = 0.35  # the likeness of two photos of one rig
 _SYMMETRY = 0.06  # the misfit of a shape with its own mirror image, under which it is symmetric
@@ -28,17 +28,27 @@ def aligned(
     plain = torch.arange(points.shape[1], device=networks.device)
     in_a_mirror = plain if twins is None else plain.new_tensor(twins)
     alignment = align_freely(points, in_a_mirror)
-    if alignment.misfit > LOOSE:
+    if alignment.misfit > _LOOSE:
         alignment = _on_a_rig(networks, members, points, generator) or alignment
 
     is_known = alignment.mean.isfinite().all(1)
     alignment = alignment.of_points(is_known)
     columns = torch.stack([plain, in_a_mirror])[:, is_known]
-    if twins is not None and alignment.follows_points and is_known[columns[1]].all():
+    if twins is not None and alignment.framing is Framing.POSE and is_known[columns[1]].all():
         own_twins = torch.searchsorted(columns[0], columns[1])
         if _is_symmetric(alignment.mean, own_twins):
             return Specimens(members, alignment, columns, own_twins)
     return Specimens(members, alignment, columns)
+
+
+def upright(members: Sequence[Specimen], twins: Sequence[int] | None, device: torch.device) -> Specimens:
+    """Each in an upright frame. With `twins`, a point is also learned from its twin in a mirror."""
+    points = torch.stack([member.points for member in members]).to(device)
+    in_a_mirror = torch.tensor(twins or range(points.shape[1]), device=device)
+    is_known = points.isfinite().all(2).any(0)
+    [known] = (is_known | is_known[in_a_mirror]).nonzero().T
+    own_twins = None if twins is None else torch.searchsorted(known, in_a_mirror[known])
+    return Specimens(members, align_upright(points).of_points(known), known.expand(2, -1), own_twins)
 
 
 def _is_symmetric(shape: Tensor, twins: Tensor) -> bool:
@@ -55,8 +65,8 @@ def _on_a_rig(
     size = median(map(fr.size_of, points))
     around = points[0].nanmean(0) + size * points.new_tensor([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     rig = Specimen(around, torch.ones(4, dtype=torch.bool), members[0].scene, members[0].scene)
-    upright = align_in(around[None], geometry.identity(1, networks.device))
-    first = Specimens([rig], upright, torch.arange(4, device=networks.device).expand(2, -1))
+    as_it_is = align_in(around[None], geometry.identity(1, networks.device))
+    first = Specimens([rig], as_it_is, torch.arange(4, device=networks.device).expand(2, -1))
     check = Check.fit(networks, first, None, generator)
     [start] = first.alignment.frames
 

@@ -29,8 +29,7 @@ class Check:
     window: Window
     projection: Projection
     places: Tensor  # (M, 2): cells on the object
-    seen: Tensor  # (R, M): in how many views each reference shows each
-    sums: Tensor  # (R, M, C): its descriptors there, which fade towards the object's rim
+    sums: Tensor  # (R, M, C): each reference's descriptors there, which fade towards the object's rim
 
     @classmethod
     def fit(
@@ -51,42 +50,53 @@ class Check:
         weights = on_object(places, specimens.alignment.outline)
         is_used = weights > 0
         described = (projection(tokens) * (on_photo * weights)[:, None]).movedim(1, 3)[:, is_used]
-        seen = on_photo[:, is_used].to(described.dtype)
-        by_reference = (x.unflatten(0, (-1, len(specimens))).sum(0) for x in (seen, described))
-        return cls(window, projection, places[is_used], *by_reference)
+        return cls(window, projection, places[is_used], described.unflatten(0, (-1, len(specimens))).sum(0))
 
     def of(self, references: Tensor) -> "Check":
         """As learned from the references that a mask (R,) marks."""
-        return replace(self, seen=self.seen[references], sums=self.sums[references])
+        return replace(self, sums=self.sums[references])
 
     @cached_property
     def template(self) -> Tensor:
-        """(M, C): the mean descriptors, scaled so that their lengths sum to 1."""
-        means = self.sums.sum(0) / self.seen.sum(0).clamp(min=1)[:, None]
-        return means / means.norm(dim=1).sum().clamp(min=1e-6)
+        """(M, C): the descriptors' sums, scaled so that their lengths sum to 1.
+
+        A cell that is mostly off the references' photos counts little, or a find would shrink to get it on.
+        """
+        sums = self.sums.sum(0)
+        return sums / sums.norm(dim=1).sum().clamp(min=1e-6)
 
     def __call__(self, networks: Networks, photo: Picture, frames: Tensor) -> "Checked":
         """Of finds with rough frames (N, 2, 3)."""
         return joined(self._some(networks, photo, some) for some in frames.split(_AT_ONCE))
 
     def _some(self, networks: Networks, photo: Picture, frames: Tensor) -> "Checked":
-        tokens = networks.tokens(photo.cut(frames, self.window))
-        cells = geometry.apply(frames[:, None, None], self.window.places(frames.device, TOKEN))
-        maps = self.projection(tokens) * photo.holds(cells)[:, None]
-        likeness = torch.einsum("mc,nchw->nmhw", self.template, maps).flatten(0, 1)[:, None]
-        likeness = F.interpolate(likeness, scale_factor=3, mode="bicubic")
+        maps = self.projection(networks.tokens(photo.cut(frames, self.window)))
+        lengths = self.template.norm(dim=1, keepdim=True)
 
+        def answers_to(template: Tensor) -> Tensor:
+            answers = torch.einsum("mc,nchw->nmhw", template, maps).flatten(0, 1)[:, None]
+            return F.interpolate(answers, scale_factor=3, mode="bicubic")
+
+        def likeness_under(changes: Tensor, answers: Tensor) -> Tensor:
+            """(N, T), for T changes (N, T, 2, 3) of each frame."""
+            places = geometry.apply(changes[:, None], self.places[:, None])
+            scores = geometry.sample(answers, self.window.to_unit(places).flatten(0, 1)[:, None], "zeros")
+            on_photo = photo.holds(geometry.apply(frames[:, None, None], places))
+            return for_the_part_seen(
+                (scores.view_as(on_photo) * on_photo).sum(1), (on_photo * lengths).sum(1)
+            )
+
+        # The frame follows the layout alone. With what all cells share, it would shrink into the object.
+        of_layout = answers_to(self.template - lengths * self.template.sum(0))
         best = geometry.identity(len(frames), frames.device)
         for number, steps in enumerate(_STEPS):
             tried = geometry.compose(best[:, None], _changes(steps, 0.5**number, frames.device))
-            places = geometry.apply(tried[:, None], self.places[:, None])
-            scores = geometry.sample(likeness, self.window.to_unit(places).flatten(0, 1)[:, None], "zeros")
-            on_photo = photo.holds(geometry.apply(frames[:, None, None], places))
-            shares = (on_photo * self.template.norm(dim=1, keepdim=True)).sum(1)
-            scores, winners = for_the_part_seen(scores.view_as(on_photo).sum(1), shares).max(1)
-            best = tried[torch.arange(len(frames), device=frames.device), winners]
+            best = tried[
+                torch.arange(len(frames), device=frames.device), likeness_under(tried, of_layout).argmax(1)
+            ]
         mended = geometry.compose(frames, best)
-        return Checked(mended, scores, fr.gap(mended, frames))
+        likeness = likeness_under(best[:, None], answers_to(self.template))[:, 0]
+        return Checked(mended, likeness, fr.gap(mended, frames))
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,12 @@ from .batches import joined
 from .check import Check, Checked
 from .networks import Networks
 from .pictures import Picture
+from .poses import PosePrior, noise_of
 from .search import Search, on_object, token_grid
 from .specimens import Specimens
 
 _CONVINCING = 0.85  # of the usual likeness. The search for one object ends at such a find
+_SHARP_KIND, _BEYOND_RIVALS = 0.64, 0.92  # from this usual likeness, no wrong pose reaches this share of it
 _LONE_USUAL = 0.7  # stands in for the usual likeness where there is a single reference
 _CHECKED, _CHECKED_AT_A_PLACE, _MOST_CHECKED = 6, 3, 600
 _WORTH_A_CHECK = 0.45  # of the best rough score, among many objects
@@ -27,41 +29,63 @@ _SAME_OBJECT = 0.55  # the share of one find that lies on another
 _MOST_TOKENS, _LEAST_SOUGHT = 5000, 24  # of a search for objects smaller than any reference, and their pixels
 _SYMMETRIC = 0.93  # a kind is, if its mirror images keep this share of the usual likeness
 _OTHER_HALF, _BESIDE = 0.8, 0.2  # or this share, if they lie so far beside the labelled half
-_FLIP_GAIN, _TURN_GAIN, _OCTAVE_GAIN = 0.04, 0.04, 0.06  # shares by which an unusual find must be better
+_BOTH_SIDES = 0.25  # the share of the references, and at least two, that are mirrored if both sides occur
 _RIVAL, _RIVALS = 0.88, 2  # other poses at a find's place that have this share of its likeness, and how many
 _TRIED = 9  # references
 
 
 @dataclass(frozen=True)
-class Finder:
+class TemplateFinder:
     search: Search
     check: Check
     outline: Tensor  # (N, 2)
     extent: Tensor  # (M, 2): the same, with the object's other half if only one is labelled
-    shares: Tensor  # (R,): the references' sizes, as shares of their photos' diagonals
-    headings: Tensor  # (R,)
+    prior: PosePrior
+    centre: Tensor  # (2,): where the references usually lie in their photos, in unit coordinates
     usual: float  # the likeness of a reference that the check did not learn from
     may_mirror: bool
 
     @classmethod
-    def fit(cls, networks: Networks, specimens: Specimens, generator: torch.Generator) -> "Finder":
+    def fit(cls, networks: Networks, specimens: Specimens, generator: torch.Generator) -> "TemplateFinder":
         search = Search.fit(networks, specimens, generator)
         check = Check.fit(networks, specimens, search.projection, generator)
         frames = specimens.alignment.frames
         diagonals = frames.new_tensor([math.hypot(*one.scene.box[2:]) for one in specimens.members])
-        usual, mirrored, mirror = _own_likeness(networks, specimens, search, check)
+        centres = [
+            geometry.to_unit(frame[:, 2], (member.scene.box[3], member.scene.box[2]))
+            for frame, member in zip(frames, specimens.members, strict=True)
+        ]
+        likeness, mirror = _own_likeness(networks, specimens, search, check)
+        usual, mirrored, _ = likeness.median(0).values.tolist()
         has_other_half = float(mirror[:, 2].norm()) > _BESIDE and mirrored > _OTHER_HALF * usual
-        is_symmetric = specimens.twins is not None or mirrored > _SYMMETRIC * usual
-        may_mirror = bool(fr.is_mirrored(frames).any()) if has_other_half else not is_symmetric
+        is_symmetric = mirrored > _SYMMETRIC * usual
+        flipped = int(fr.is_mirrored(frames).sum())
+        # A single mirrored reference of a symmetric object is likelier a slip, unless it shares its photo.
+        least = 2 if is_symmetric and len({member.scene for member in specimens.members}) > 1 else 1
+        has_both_sides = flipped >= max(least, _BOTH_SIDES * len(frames) * is_symmetric)
+        may_mirror = (
+            flipped > 0
+            if has_other_half
+            else specimens.twins is None and (has_both_sides or not is_symmetric)
+        )
+        usual = usual if specimens.can_hold_out else _LONE_USUAL
+        flip_noise, turn_noise = (noise_of(likeness[:, 0], likeness[:, k], usual) for k in (1, 2))
         outline = specimens.alignment.outline
         return cls(
             search,
             check,
             outline,
             torch.cat([outline, geometry.apply(mirror, outline)]) if has_other_half else outline,
-            specimens.sizes / diagonals,
-            fr.heading_of(frames),
-            usual if specimens.can_hold_out else _LONE_USUAL,
+            PosePrior(
+                fr.heading_of(frames),
+                specimens.sizes / diagonals,
+                has_both_sides,
+                flip_noise,
+                turn_noise,
+                usual,
+            ),
+            torch.stack(centres).median(0).values,
+            usual,
             may_mirror,
         )
 
@@ -76,14 +100,23 @@ class Finder:
         for sizes in self._sizes(photo, most == 1)[: None if thorough else 1]:
             searched = [self.search(networks, photo, size, 40 if most == 1 else 2000) for size in sizes]
             frames, scores = map(torch.cat, zip(*searched, strict=True))
-            checked = self.check(networks, photo, self._worth_checking(photo, frames, scores, most))
+            checked = self._checked(networks, photo, self._worth_checking(photo, frames, scores, most), most)
             tried = self._settled(networks, photo, joined([tried, checked]), most)
-            found = tried[self.apart(photo, tried.frames, tried.likeness)[:most]]
+            found = tried[self._apart(photo, tried.frames, tried.likeness)[:most]]
             if (found.likeness >= _CONVINCING * self.usual).sum() >= (most or 1):
                 break
         return found, self._rivals(photo, found, tried)
 
-    def apart(self, photo: Picture, frames: Tensor, likeness: Tensor) -> Tensor:
+    def winners(self, photo: Picture, frames: Tensor, likeness: Tensor) -> list[tuple[int, list[int]]]:
+        """The numbers of the finds (N, 2, 3) that are objects, each with those of its close rivals."""
+        scores = self._discounted(photo, frames, likeness)
+        winners = []
+        for number in self._apart(photo, frames, likeness).tolist():
+            is_near = scores > scores[number] * self.prior.doubtful_share(frames[number], frames)
+            winners.append((number, (is_near & _are_rivals(frames[number], frames)).nonzero()[:, 0].tolist()))
+        return winners
+
+    def _apart(self, photo: Picture, frames: Tensor, likeness: Tensor) -> Tensor:
         """The numbers of finds (N, 2, 3), the likeliest first, without those that lie on a likelier one."""
         order = self._discounted(photo, frames, likeness).argsort(descending=True, stable=True)
         frames = frames[order]
@@ -103,10 +136,8 @@ class Finder:
 
     def _sizes(self, photo: Picture, is_single: bool) -> list[list[float]]:
         """The sizes to search at, an octave apart: first the references', then the larger and the smaller."""
-        diagonal = math.hypot(*photo.size)
-        middle, least, largest = (
-            diagonal * float(x) for x in (self.shares.median(), self.shares.min(), self.shares.max())
-        )
+        diagonal, shares = math.hypot(*photo.size), self.prior.shares
+        middle, least, largest = (diagonal * float(x) for x in (shares.median(), shares.min(), shares.max()))
         octaves = [middle * 2**k for k in range(-5, 8) if k <= 0 or middle * 2**k < diagonal]
         usual = [middle] if is_single else [size for size in octaves if least / 1.5 < size < largest * 1.5]
         larger = [size for size in octaves if size > max(usual)]
@@ -127,7 +158,7 @@ class Finder:
         frames = frames[order][scores[order] >= min(_WORTH_A_CHECK * best, best)]
         if most == 1:
             leading = _distinct(frames, _CHECKED)
-            upright = self._upright(frames)
+            upright = torch.cat([self._upright(frames), self._as_in_the_references(photo)])
             is_new = (fr.gap(upright[:, None], leading) > _MOVED).all(1)
             return torch.cat([leading, upright[is_new]])
         return _distinct(frames, min(_CHECKED * (most or _MOST_CHECKED), _MOST_CHECKED), _CHECKED_AT_A_PLACE)
@@ -137,10 +168,23 @@ class Finder:
 
         They get a check at any rank, as the rough search hardly tells a round object's headings apart.
         """
-        usual = torch.atan2(self.headings.sin().sum(), self.headings.cos().sum())
-        frames = frames[(fr.heading_of(frames) - usual).cos() > math.cos(_SAME_HEADING)]
+        frames = frames[(fr.heading_of(frames) - self.prior.heading).cos() > math.cos(_SAME_HEADING)]
         is_mirrored = fr.is_mirrored(frames)
         return torch.cat([frames[~is_mirrored][:1], frames[is_mirrored][:1]])
+
+    def _as_in_the_references(self, photo: Picture) -> Tensor:
+        """(1, 2, 3). Photos are often framed alike, and a rough search cannot tell how long a chain is."""
+        size = math.hypot(*photo.size) * self.prior.shares.median()
+        return fr.similarity(self.prior.heading, size, photo.to_pixels(self.centre))[None]
+
+    def _checked(self, networks: Networks, photo: Picture, frames: Tensor, most: int | None) -> Checked:
+        """Of a single object, the first find is enough if it looks as a sharp kind's references do."""
+        if most != 1 or len(frames) == 1 or self.usual < _SHARP_KIND or self.prior.has_both_sides:
+            return self.check(networks, photo, frames)
+        first = self.check(networks, photo, frames[:1])
+        if self._discounted(photo, first.frames, first.likeness) > _BEYOND_RIVALS * self.usual:
+            return first
+        return joined([first, self.check(networks, photo, frames[1:])])
 
     def _settled(self, networks: Networks, photo: Picture, found: Checked, most: int | None) -> Checked:
         """A check is fair only in the right frame, so the best finds that moved are checked again."""
@@ -159,8 +203,7 @@ class Finder:
         for frame, least in zip(
             found.frames, _RIVAL * self._discounted(photo, found.frames, found.likeness), strict=True
         ):
-            is_open = (tried.frames[..., 2] - frame[:, 2]).norm(dim=1) < _SAME_PLACE * fr.scale_of(frame)
-            is_open &= (scores > least) & (fr.gap(frame, tried.frames) > _SAME_POSE)
+            is_open = (scores > least) & _are_rivals(frame, tried.frames)
             for _ in range(_RIVALS):
                 if is_open.any():
                     chosen.append(best := int(scores.where(is_open, -1).argmax()))
@@ -168,12 +211,13 @@ class Finder:
         return tried[torch.tensor(chosen, dtype=torch.long, device=scores.device)]
 
     def _discounted(self, photo: Picture, frames: Tensor, scores: Tensor) -> Tensor:
-        """A find that is mirrored, or turned or sized as no reference is, must be better to win."""
-        turns = (1 - (fr.heading_of(frames)[:, None] - self.headings).cos()).amin(1).clamp(max=0.5) * 2
-        shares = fr.scale_of(frames) / math.hypot(*photo.size)
-        octaves = (shares[:, None] / self.shares).log2().abs().amin(1).clamp(max=2)
-        discounts = _FLIP_GAIN * fr.is_mirrored(frames).float() + _TURN_GAIN * turns + _OCTAVE_GAIN * octaves
-        return scores - discounts * scores.abs()
+        return self.prior.discounted(frames, scores, photo.size)
+
+
+def _are_rivals(frame: Tensor, others: Tensor) -> Tensor:
+    """(N,) bool: which of `others` (N, 2, 3) lie at the frame's place in another pose."""
+    is_near = (others[..., 2] - frame[:, 2]).norm(dim=1) < _SAME_PLACE * fr.scale_of(frame)
+    return is_near & (fr.gap(frame, others) > _SAME_POSE)
 
 
 def _distinct(frames: Tensor, count: int, at_a_place: float = math.inf) -> Tensor:
@@ -191,22 +235,30 @@ def _distinct(frames: Tensor, count: int, at_a_place: float = math.inf) -> Tenso
 
 def _own_likeness(
     networks: Networks, specimens: Specimens, search: Search, check: Check
-) -> tuple[float, float, Tensor]:
-    """The median likeness of references, and of the best mirrored find near each; and its usual pose."""
+) -> tuple[Tensor, Tensor]:
+    """The likeness (R, 3) of held-out references, and of the best mirrored and turned find on each.
+
+    With it comes the usual pose (2, 3) of the mirrored find, in own coordinates.
+    """
     scores, mirrors = [], []
     for number, others in specimens.held_out(_TRIED):
         photo = Picture.of(specimens.members[number].close, networks.device)
         frames, rough = search(networks, photo, float(specimens.sizes[number]), 400)
-        own = specimens.alignment.frames[number]
+        frames, own = frames[rough.argsort(descending=True)], specimens.alignment.frames[number]
         is_flipped = fr.is_mirrored(frames) != fr.is_mirrored(own)
-        flipped = _distinct(frames[is_flipped][rough[is_flipped].argsort(descending=True)], _CHECKED - 2)
+        is_turned = ~is_flipped & ((fr.heading_of(frames) - fr.heading_of(own)).cos() < 0.5)
+        fallbacks = fr.mirrored(own), geometry.compose(own, fr.similarity(own.new_tensor(math.pi)))
+        flipped, turned = (
+            _distinct(torch.cat([frames[chosen], fallback[None]]), count)
+            for chosen, fallback, count in zip((is_flipped, is_turned), fallbacks, (3, 1), strict=True)
+        )
         judge = check.of(others) if others.any() else check
-        found = judge(networks, photo, torch.cat([own[None], flipped]))
-        best = torch.stack([found.frames[0], found.frames[1 + found.likeness[1:].argmax()]])
-        found = judge(networks, photo, best)
-        scores.append(found.likeness)
-        mirrors.append(geometry.compose(geometry.invert(own), found.frames[1]))
-    plain, mirrored = torch.stack(scores).median(0).values.tolist()
+        found = judge(networks, photo, torch.cat([own[None], turned, flipped]))
+        best = judge(
+            networks, photo, torch.stack([found.frames[0], found.frames[2 + found.likeness[2:].argmax()]])
+        )
+        scores.append(torch.cat([best.likeness, found.likeness[1:2]]))
+        mirrors.append(geometry.compose(geometry.invert(own), best.frames[1]))
     poses = torch.stack(mirrors).flatten(1)
     typical = torch.cdist(poses, poses).sum(1).argmin()
-    return plain, mirrored, mirrors[int(typical)]
+    return torch.stack(scores), mirrors[int(typical)]

@@ -15,7 +15,7 @@ from .networks import TOKEN, Networks, Projection, as_rows
 from .patches import REACH, Patches, described
 from .pictures import Picture, Window
 from .placer import FINE, STRIDE, Placed, Placer, Rough, on_grid, projected
-from .shape import ShapePrior
+from .shape import Framing, ShapePrior
 from .specimens import Specimens, Views
 from .weighing import Trials, fit_weights
 
@@ -55,15 +55,16 @@ class _Course:
     def placer(self, references: Tensor) -> Placer:
         """From those that a mask (R,) marks."""
         alignment = self.specimens.alignment
+        points, is_upright = alignment.points[references], alignment.framing is Framing.UPRIGHT
         return Placer(
             self.window,
             self.projections,
             tuple(lessons.head(references) for lessons in self.lessons),
             tuple(Patches(step, _mean_of_shown(each[references])) for step, each in self.patches.items()),
-            ShapePrior.fit(alignment.points[references], alignment.mean),
+            ShapePrior.anywhere(points) if is_upright else ShapePrior.fit(points, alignment.mean),
             self.rough_weights,
             self.fine_weights,
-            alignment.follows_points,
+            alignment.framing,
         )
 
     def attempts(self, views: Views, maps: dict[str, Tensor]) -> Iterator["_Attempt"]:
@@ -111,6 +112,12 @@ def fit_placer(
     tried = views[: len(specimens) * min(rounds, math.ceil(_TRIED_VIEWS / len(specimens)))]
     course = _weighed(course, tried, maps)
     progress(0.9)
+    if specimens.alignment.framing is Framing.UPRIGHT:  # a mirrored view has no truth in its photo's order
+        is_plain = ~fr.is_mirrored(tried.frames)
+        tried, maps = (
+            tried[is_plain],
+            {name: values[: len(is_plain)][is_plain] for name, values in maps.items()},
+        )
     results = [(attempt.views, attempt.sharpened()) for attempt in course.attempts(tried, maps)]
     held_out = HeldOut(joined(views for views, _ in results), joined(placed for _, placed in results))
     return course.placer(everyone), held_out
@@ -129,7 +136,7 @@ def _learn(
     places = window.to_unit(views.points)
     shown = _learnable(views) & geometry.inside(places.nan_to_num(2))
     lessons = [Lessons.of(one, maps[one.source], places, shown, views.owners, generator) for one in recipes]
-    patches = _patches(specimens)
+    patches = {} if specimens.alignment.framing is Framing.UPRIGHT else _patches(specimens)
     usual = places.new_tensor([one.weight for one in recipes] + [_PATCH_STEPS[step] for step in patches])
     usual = usual.expand(places.shape[1], -1)
     return _Course(specimens, window, projections, lessons, patches, usual[:, : len(recipes)], usual)

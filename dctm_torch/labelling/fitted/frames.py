@@ -60,6 +60,12 @@ def fit_shift(shape: Tensor, points: Tensor, weights: Tensor | None = None) -> T
     return similarity(shifts.new_zeros(()), 1.0, shifts)
 
 
+def upright_around(points: Tensor, least_size: float = 0) -> Tensor:
+    """The upright frames of the squares around `points` (..., K, 2), which are NaN where missing."""
+    low, high = points.nan_to_num(math.inf).amin(-2), points.nan_to_num(-math.inf).amax(-2)
+    return similarity(low.new_zeros(()), (high - low).amax(-1).clamp(min=least_size), (low + high) / 2)
+
+
 def jitters(count: int, degrees: float, scale: float, shift: float, generator: torch.Generator) -> Tensor:
     """(count, 2, 3) similarities near the identity, each part uniform within its limit."""
     draws = 2 * torch.rand(count, 4, generator=generator, dtype=torch.float32, device="cpu") - 1

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ... import geometry
+from .networks import SEMANTICS
 
 _SAMPLES = 6000  # patches from which a map's covariance is taken
 _SHARPNESS = 8  # of the soft maximum over references
@@ -36,6 +37,15 @@ RECIPES = (
     Recipe("edges", 32, 3, 1, 1, weight=2.5),
     Recipe("tokens", 128, 1, 1, 3, weight=6, nearest=True),
     Recipe("corners", 32, 3, 1, 1, weight=2.5, nearest=True),
+)
+# It takes a second pass of the backbone, which pays only where the references do not look alike.
+UNLIKE_RECIPES = (*RECIPES, Recipe(SEMANTICS, 128, 1, 1, 3, weight=6))
+# For objects that are seen from many sides, where little but the parts' meaning stays.
+PART_RECIPES = (
+    Recipe(SEMANTICS, 128, 1, 1, 3, weight=10),
+    Recipe(SEMANTICS, 128, 1, 1, 3, weight=5, nearest=True),
+    Recipe("corners", 32, 3, 1, 1, weight=2.5, nearest=True),
+    Recipe("edges", 32, 3, 1, 1, weight=1.5),
 )
 # Without DINOv2, and so several times as quick. They need many references that look like the photos.
 QUICK_RECIPES = (

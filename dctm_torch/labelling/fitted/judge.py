@@ -40,6 +40,7 @@ class Judge:
         names_sides: bool,
     ) -> "Judge":
         as_they_are = specimens.views(geometry.identity(len(specimens), specimens.device))
+        is_shown = as_they_are.visible.any(0)
         nothing = as_they_are.points[:0, :, 0]
         errors = nothing
         doubts = nothing
@@ -52,7 +53,7 @@ class Judge:
         return cls(
             Radii.fit(errors, doubts, len(specimens), _USUAL_SCALE),
             presence,
-            as_they_are.visible.any(0),
+            is_shown if specimens.twins is None else is_shown | is_shown[specimens.twins],
             specimens.columns,
             names_sides,
             _rims(references, as_they_are.frames),

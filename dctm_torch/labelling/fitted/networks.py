@@ -7,18 +7,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...descriptors import Descriptor
 from ...descriptors.backbones import DINOv2, ResNet, load_backbone, normalised
 
 TOKEN = 14  # pixels along a side of DINOv2's cells
+SEMANTICS = "semantics"  # the name of the matcher's own map, which knows the parts and sides of animals
 _PIXELS_AT_ONCE = 500_000
 _QUARTERS = {"textures": slice(0, 2), "parts": slice(2, 4), "tokens": slice(1, 4)}  # that each map joins
 _MOST_SAMPLES = 12_000  # descriptors from which a projection is fitted
 
 
 class Networks:
-    """The matcher's own DINOv2, which tells parts apart, and ResNet-18, which sees finer."""
+    """The matcher's descriptor, its frozen DINOv2, and ResNet-18, which sees finer."""
 
-    def __init__(self, dinov2: DINOv2) -> None:
+    def __init__(self, dinov2: DINOv2, descriptor: Descriptor) -> None:
+        self.descriptor = descriptor
         self.dinov2 = dinov2
         self.device = dinov2.device
         resnet = load_backbone("resnet18")
@@ -39,6 +42,9 @@ class Networks:
         if of_dinov2 := [name for name in names if name in _QUARTERS]:
             quarters = self._quarters(views)
             maps = {name: torch.cat(quarters[_QUARTERS[name]], 1) for name in of_dinov2}
+        if SEMANTICS in names:
+            described = [self.descriptor(batch)[0] for batch in _batches(views)]
+            maps[SEMANTICS] = F.normalize(torch.cat(described).float(), dim=1)
         if len(maps) < len(names):
             # With the channels last, a processor pools several times as fast.
             fine = self.resnet.stages[0](normalised(views).contiguous(memory_format=torch.channels_last))
@@ -49,8 +55,7 @@ class Networks:
         """The tokens after each quarter of DINOv2's layers, of length 1."""
         depth = self.dinov2.network.shape.num_hidden_layers
         layers = [max(1, depth * quarter // 4) for quarter in (1, 2, 3, 4)]
-        batches = views.split(max(1, _PIXELS_AT_ONCE // views[0, 0].numel()))
-        columns = zip(*(self.dinov2.at_layers(batch, layers) for batch in batches), strict=True)
+        columns = zip(*(self.dinov2.at_layers(batch, layers) for batch in _batches(views)), strict=True)
         return [F.normalize(torch.cat(column).float(), dim=1) for column in columns]
 
 
@@ -74,6 +79,10 @@ class Projection:
     def __call__(self, maps: Tensor) -> Tensor:
         """Maps (N, D, h, w) -> (N, C, h, w), of length 1."""
         return F.normalize((maps.movedim(1, 3) - self.mean) @ self.matrix, dim=3).movedim(3, 1)
+
+
+def _batches(views: Tensor) -> tuple[Tensor, ...]:
+    return views.split(max(1, _PIXELS_AT_ONCE // views[0, 0].numel()))
 
 
 def as_rows(maps: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from .heads import Head
 from .networks import Networks, Projection
 from .patches import REACH, Patches
 from .pictures import Picture, Window
-from .shape import ShapePrior
+from .shape import Framing, ShapePrior
 
 STRIDE = 4  # pixels of a view between the places that are tried first
 FINE = Window.square(25, REACH / 12)  # the places that are tried next, around the best of those
@@ -27,6 +27,7 @@ _SHARP = 0.009
 _HEADS_BOOST, _PATCHES_BOOST = 2, 16
 _AT_ONCE = 4  # objects
 _SURE = 0.05  # the doubt at which a point counts half towards the frame
+_MOST_SHRUNK = 0.9  # an upright frame in one look, as the sure points may be those of the head alone
 _POOR_FRAME, _LOST = 0.05, 1.0  # between these gaps to the points' own frame, a second look is taken
 
 
@@ -59,7 +60,7 @@ class Placer:
     prior: ShapePrior
     rough_weights: Tensor  # (K, heads)
     fine_weights: Tensor  # (K, heads + patches)
-    follows_points: bool  # whether an object's points say what its frame is
+    framing: Framing
 
     def __call__(self, networks: Networks, photo: Picture, frames: Tensor) -> "Placed":
         """The points of the objects in frames (N, 2, 3). Where they show a poor frame, it looks again."""
@@ -67,16 +68,20 @@ class Placer:
 
     def own_frames(self, placed: Placed) -> Tensor:
         """(N, 2, 3): the frames that the points show their objects to have."""
-        if not self.follows_points:
+        if self.framing is Framing.RIG:
             return placed.frames
         weights = 1 / (1 + (placed.doubts / _SURE).square())
+        if self.framing is Framing.UPRIGHT:
+            is_sure = (weights >= weights.amax(1, keepdim=True) / 10)[..., None]
+            around = fr.upright_around(placed.places.where(is_sure, torch.nan), _MOST_SHRUNK)
+            return geometry.compose(placed.frames, around)
         return geometry.compose(placed.frames, fr.fit_similarity(self.prior.mean, placed.places, weights))
 
     def _twice(self, networks: Networks, photo: Picture, frames: Tensor) -> "Placed":
         first = self._once(networks, photo, frames)
         better = self.own_frames(first)
         gaps = fr.gap(frames, better)
-        again = (gaps > _POOR_FRAME) & (gaps < _LOST)
+        again = (gaps > _POOR_FRAME) & (gaps < _LOST) & (self.framing is Framing.POSE)
         if not again.any():
             return first
         both = joined([first, self._once(networks, photo, better[again])])

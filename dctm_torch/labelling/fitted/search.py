@@ -49,7 +49,7 @@ class Search:
         projection = Projection.fit(torch.cat([objects, backgrounds]), CHANNELS, generator)
 
         shown = on_photo[:, None].to(tokens.dtype).unflatten(0, (len(poses), -1))
-        means = (projection(tokens).unflatten(0, (len(poses), -1)) * shown).sum(1) / shown.sum(1).clamp(min=1)
+        means = (projection(tokens).unflatten(0, (len(poses), -1)) * shown).mean(1)
         places = geometry.apply(geometry.invert(poses)[:, None, None], _WINDOW.places(networks.device, TOKEN))
         templates = means * on_object(places, specimens.alignment.outline)[:, None]
         lengths = templates.norm(dim=1).sum((1, 2)).clamp(min=1e-6)

@@ -1,6 +1,7 @@
 """The references' mean shape, each one's frame, and how far their points stray from the mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum
 
 import torch
 from torch import Tensor
@@ -19,6 +20,15 @@ LEAST_SPREAD = 0.02
 _REACH = 0.15  # over which neighbouring points stray together
 _TOGETHER, _ALONE = 2.0, 0.2  # variances of those two ways to stray, in units of the references'
 POSE_SPREAD = 0.05  # of the error in a frame
+_UPRIGHT_REACH = 0.7  # of an upright frame's view, each way
+
+
+class Framing(Enum):
+    """What an object's frame follows."""
+
+    POSE = "pose"  # the place, size, heading and side of its points
+    UPRIGHT = "upright"  # only their place and size, as their shape changes with the view or the limbs
+    RIG = "rig"  # what stays still while the points move
 
 
 @dataclass(frozen=True)
@@ -27,7 +37,7 @@ class Alignment:
 
     frames: Tensor  # (R, 2, 3)
     points: Tensor  # (R, K, 2), NaN where missing
-    follows_points: bool  # if not, the frames follow what stays still while the points move
+    framing: Framing
 
     @property
     def mean(self) -> Tensor:
@@ -37,7 +47,7 @@ class Alignment:
     @property
     def outline(self) -> Tensor:
         """(N, 2): places whose hull is the object."""
-        return self.mean if self.follows_points else _placed(self.points)
+        return self.mean if self.framing is Framing.POSE else _placed(self.points)
 
     @property
     def misfit(self) -> float:
@@ -45,10 +55,12 @@ class Alignment:
         return float((self.points - self.mean).norm(dim=2).nanmean())
 
     def of_points(self, chosen: Tensor) -> "Alignment":
-        return Alignment(self.frames, self.points[:, chosen], self.follows_points)
+        return replace(self, points=self.points[:, chosen])
 
     def corners(self, margin: float) -> tuple[Tensor, Tensor]:
         """Of the box around the mean shape, with a margin, and around all the points."""
+        if self.framing is Framing.UPRIGHT:
+            return self.points.new_full((2,), -_UPRIGHT_REACH), self.points.new_full((2,), _UPRIGHT_REACH)
         placed = _placed(self.points)
         low = (self.mean.amin(0) - margin).minimum(placed.amin(0) - margin / 2)
         return low, (self.mean.amax(0) + margin).maximum(placed.amax(0) + margin / 2)
@@ -82,14 +94,20 @@ def align_freely(points: Tensor, in_a_mirror: Tensor) -> Alignment:
     if 2 * fr.is_mirrored(frames).sum() > len(frames):
         frames = fr.mirrored(frames)
     frames = geometry.compose(frames, fr.similarity(-_usual_heading(frames, inside(frames))))
-    return _centred(Alignment(frames, inside(frames), follows_points=True))
+    return _centred(Alignment(frames, inside(frames), Framing.POSE))
+
+
+def align_upright(points: Tensor) -> Alignment:
+    """Of points (R, K, 2) in pixels, as they stand in their photos."""
+    frames = fr.upright_around(points)
+    return Alignment(frames, _in_frames(points, frames), Framing.UPRIGHT)
 
 
 def align_in(points: Tensor, frames: Tensor) -> Alignment:
     """In frames (R, 2, 3) that follow something else than the points (R, K, 2), such as a still rig."""
     size = fr.size_of(_in_frames(points, frames).flatten(0, 1))
     frames = geometry.compose(frames, fr.similarity(points.new_zeros(()), size))
-    return _centred(Alignment(frames, _in_frames(points, frames), follows_points=False))
+    return _centred(Alignment(frames, _in_frames(points, frames), Framing.RIG))
 
 
 @dataclass(frozen=True)
@@ -118,6 +136,13 @@ class ShapePrior:
         seen = strays.flatten(1).T @ strays.flatten(1) / max(1, len(points) - 1)
         poses = _pose_modes(mean)
         return cls(mean, smooth + seen + POSE_SPREAD**2 * poses.T @ poses, spreads)
+
+    @classmethod
+    def anywhere(cls, points: Tensor) -> "ShapePrior":
+        """For points (R, K, 2) in upright frames: each may lie anywhere, whatever the others do."""
+        mean = points.new_zeros(points.shape[1:])
+        spreads = torch.full_like(mean[:, 0], _UPRIGHT_REACH)
+        return cls(mean, spreads.square().repeat_interleave(2).diag(), spreads)
 
     def alone(self) -> tuple[Tensor, Tensor]:
         """Each point's mean (K, 2) and covariance (K, 2, 2), with nothing known of the others."""
@@ -158,7 +183,7 @@ def _centred(alignment: Alignment) -> Alignment:
     outline = _placed(alignment.outline)
     centre = (outline.amin(0) + outline.amax(0)) / 2
     frames = geometry.compose(alignment.frames, fr.similarity(centre.new_zeros(()), 1.0, centre))
-    return Alignment(frames, alignment.points - centre, alignment.follows_points)
+    return Alignment(frames, alignment.points - centre, alignment.framing)
 
 
 def _placed(points: Tensor) -> Tensor:

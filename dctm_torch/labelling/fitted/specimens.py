@@ -11,7 +11,7 @@ from ... import geometry
 from . import frames as fr
 from .batches import chosen
 from .pictures import Excerpt, Picture, Window
-from .shape import Alignment
+from .shape import Alignment, Framing
 
 CLOSE_SIZE = 900  # at most so many pixels along an object
 _SURROUNDINGS = 0.7  # of the object's size, around its points
@@ -116,9 +116,7 @@ class Specimens:
         visible = visible.gather(1, self.columns[fr.is_mirrored(frames).long()])
         if reflect and self.twins is not None:
             odd = turns // len(self) % 2 == 1
-            mean = self.alignment.mean
-            reflection = fr.mirrored(fr.fit_similarity(mean * mean.new_tensor([-1, 1]), mean[self.twins]))
-            frames = geometry.compose(frames, reflection).where(odd[:, None, None], frames)
+            frames = geometry.compose(frames, self._reflection()).where(odd[:, None, None], frames)
             points = points[:, self.twins].where(odd[:, None, None], points)
             visible = visible[:, self.twins].where(odd[:, None], visible)
         frames = geometry.compose(frames, changes.to(frames))
@@ -138,3 +136,10 @@ class Specimens:
             pictures[numbers] = picture.cut(views.frames[numbers], window)
             on_photo[numbers] = picture.holds(places[numbers])
         return pictures, on_photo
+
+    def _reflection(self) -> Tensor:
+        """(2, 3): of own coordinates, which takes each point near to its twin."""
+        if self.alignment.framing is Framing.UPRIGHT:
+            return fr.mirrored(geometry.identity(1, self.device)[0])
+        mean = self.alignment.mean
+        return fr.mirrored(fr.fit_similarity(mean * mean.new_tensor([-1, 1]), mean[self.twins]))

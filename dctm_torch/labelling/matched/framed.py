@@ -1,6 +1,4 @@
-"""Voting on one part of a photo, which may be turned or mirrored."""
-
-from dataclasses import replace
+"""One part of a photo, which may be turned or mirrored, as the matcher sees it."""
 
 import torch
 from torch import Tensor
@@ -8,40 +6,9 @@ from torch import Tensor
 from ... import geometry
 from ...features import Features
 from ...geometry import Size
-from ...labels.annotation import Annotation, box_around
-from ...labels.shapes import Runs
 from ...model import DCTM
 from ..fitted.pictures import Picture, Window
 from .encoded import encode
-from .voters import Voters
-
-_CORNERS = ((0, 1), (2, 1), (0, 3), (2, 3))  # of a box (x0, y0, x1, y1)
-
-
-def vote_in(voters: Voters, photo: Picture, frame: Tensor) -> tuple[Annotation | None, float]:
-    """As calling `voters`, on the square [-1, 1] that `frame` (2, 3) takes to the photo's pixels."""
-    one, score = voters(view := encode_in(voters.model, photo, frame))
-    if one is None:
-        return None, score
-    frame = frame.cpu()
-
-    def on_photo(points: Tensor) -> Tensor:
-        return geometry.apply(frame, geometry.to_unit(points, view.sizes[0]))
-
-    x0, y0, x1, y1 = photo.box
-    low = frame.new_tensor([x0, y0])
-    high = frame.new_tensor([x1, y1]) - 1
-    points = on_photo(one.points)
-    corners = on_photo(frame.new_tensor([[one.box[x], one.box[y]] for x, y in _CORNERS])).clamp(low, high)
-    masks = ((name, mask_on_photo(mask.float() - 0.5, frame, (y1, x1))) for name, mask in one.masks.items())
-    moved = replace(
-        one,
-        points=points.clamp(low, high),
-        visible=one.visible & photo.holds(points),
-        box=box_around([corners]),
-        runs={name: Runs.of_mask(mask) for name, mask in masks if mask.any()},
-    )
-    return moved, score
 
 
 def encode_in(model: DCTM, photo: Picture, frame: Tensor) -> Features:

@@ -11,8 +11,8 @@ from torch import Tensor
 from ...labels.annotation import Annotation
 from ...labels.curves import resampled
 from ..fitted.pictures import Picture, Window
+from ..found import extent_of
 from ..kept import Reference
-from ..votes import extent_of
 
 SAMPLES = 48  # along a curve
 _LONGEST_TEAR = 6  # samples

@@ -13,7 +13,7 @@ from ...io.video import Frame
 from ...labels.image import digest_of
 from ..choosing import annotations_of, with_given
 from ..fitted import frames as fr
-from ..kind import Found
+from ..found import Found
 from ..learned import Learned, Objects, working
 from ..tools import Photo
 from .guides import Guide, search

@@ -14,7 +14,8 @@ from ...config import MIN_SCORE
 from ...io.frames import numbered_frames, until_damage
 from ...jobs.threads import read_ahead
 from ..fitted import frames as fr
-from ..kind import Found, Kind, less_certain
+from ..found import Found, less_certain
+from ..kind import Kind
 from ..learned import Learned, Objects, working
 from ..tools import Photo, Tools
 from .rows import BY_STUDENT, FOLLOWED, Trail
@@ -31,15 +32,10 @@ class Guide:
     kind: Kind
     student: Student | None
 
-    @property
-    def has_own_heads(self) -> bool:
-        """Whether the kind's heads may follow. Where the matcher leads, a student has other frames."""
-        return self.kind.heads_lead_over == 0 or (self.student is None and self.kind.heads is not None)
-
     def frame_of(self, found: Found) -> Tensor | None:
         """Of an object that a search found, if it can be followed."""
-        frame = found.frame if self.has_own_heads else None
-        if not self.has_own_heads and self.student is not None and found.annotation is not None:
+        frame = found.frame
+        if self.kind.fitted is None and self.student is not None and found.annotation is not None:
             heads = self.student.heads
             frame = heads.judge.frame_of(found.annotation, heads.placer.prior.mean)
         return frame if frame is not None and fr.scale_of(frame) > _LEAST_SIZE else None
@@ -54,7 +50,8 @@ class Guide:
         if self.student is not None:
             found = self.student(tools.networks, photo.picture, category, frames)
         doubted = [k for k, one in enumerate(found) if one is None]
-        if doubted and self.has_own_heads and (heads := self.kind.heads):
+        if doubted and self.kind.fitted is not None:
+            heads = self.kind.fitted.heads
             placed = heads.placer(tools.networks, photo.picture, frames[doubted])
             for k, one in zip(doubted, heads.found(placed, category, photo.picture), strict=True):
                 least = max(_LEAST_PRESENCE, _SUDDEN_DROP * min(1, trails[k].presence))
@@ -64,12 +61,13 @@ class Guide:
 
     def _finished(self, tools: Tools, photo: Photo, found: Found) -> Found | None:
         assert found.annotation is not None
-        assert found.frame is not None
-        if not fr.scale_of(found.frame) > _LEAST_SIZE:
+        frame = found.frame
+        assert frame is not None
+        if not fr.scale_of(frame) > _LEAST_SIZE:
             return None
         found = replace(found, annotation=less_certain(found.annotation, found.presence))
-        if self.kind.outliner is not None and self.has_own_heads:
-            found = replace(found, square=self.kind.posed_square(found.frame))  # type: ignore[arg-type]
+        if self.kind.outliner is not None and self.kind.fitted is not None:
+            found = replace(found, square=self.kind.fitted.posed_square(frame, self.kind.category))
         return self.kind.outlined(tools, photo, found)
 
 
@@ -82,7 +80,7 @@ def guides_for(learned: Learned, video: Path, frames: range, objects: Objects) -
     model = learned.tools.model
     logger.info("teaching a quicker labeller on a sample of %s", video.name)
     with working(model):
-        for name, examples in _examples(without_votes(learned), video, frames, objects).items():
+        for name, examples in _examples(learned, video, frames, objects).items():
             generator = torch.Generator().manual_seed(model.seed)
             student = Student.taught(learned.tools.networks, learned.kinds[name], examples, generator)
             guides[name] = Guide(learned.kinds[name], student)
@@ -97,12 +95,6 @@ def search(learned: Learned, photo: Photo, objects: Objects, min_score: float) -
     return (
         found if any(one.score >= MIN_SCORE for one in found) else learned.search(photo, objects, min_score)
     )
-
-
-def without_votes(learned: Learned) -> Learned:
-    """Where they only help the heads. Followed frames lack them, so searched ones would stand out."""
-    kinds = {name: replace(kind, votes_help=False) for name, kind in learned.kinds.items()}
-    return replace(learned, kinds=kinds)
 
 
 def _examples(learned: Learned, video: Path, frames: range, objects: Objects) -> dict[str, list[Example]]:

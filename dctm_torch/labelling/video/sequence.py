@@ -17,7 +17,7 @@ from ...jobs.threads import read_ahead
 from ...labels.image import ImageRef
 from ..learned import Learned, Objects
 from .follower import Follower
-from .guides import guides_for, without_votes
+from .guides import guides_for
 from .rows import DAMAGED, Row
 
 Frames = range | slice | None
@@ -73,7 +73,7 @@ def rows_of(
     learned: Learned, clip: Clip, objects: Objects, min_score: float, earlier: Iterable[Row] = ()
 ) -> Generator[Row, None, None]:
     """Those that follow the `earlier` ones. Damage that ends the video raises a `ValueError`."""
-    follower = Follower(without_votes(learned), {}, objects, min_score)
+    follower = Follower(learned, {}, objects, min_score)
     done = 0
     for row in earlier:
         if row.how != DAMAGED:

@@ -19,8 +19,10 @@ from ..fitted.pictures import Picture
 from ..fitted.placer import Placed
 from ..fitted.shape import LEAST_SIZE, Alignment
 from ..fitted.specimens import Specimen, Specimens, close_up
-from ..kind import Found, Heads, Kind
+from ..found import Found
+from ..kind import Kind
 from ..radii import confidence_of
+from ..routes import Heads
 
 LEAST_EXAMPLES = 20
 _SIDES = (140, 224)  # of its views. The larger is tried if the smaller is not exact enough
@@ -82,8 +84,8 @@ class Student:
         annotations = [one.annotation for one in examples]
         names_sides = mirrored_order(kind.category.point_names) is not None
         heads = Heads(placer, Judge.fit(specimens, held_out, annotations, names_sides))
-        if kind.heads is not None and kind.heads_lead_over == 0:  # its boxes are those that a person drew
-            heads = replace(heads, judge=replace(heads.judge, rims=kind.heads.judge.rims))
+        if kind.fitted is not None:  # its boxes are those that a person drew
+            heads = replace(heads, judge=replace(heads.judge, rims=kind.fitted.heads.judge.rims))
 
         sizes = specimens.sizes.cpu()
         radii = (torch.stack([one.radii for one in annotations]) / sizes[:, None]).nanmedian(0).values
@@ -125,11 +127,11 @@ def _specimens(
 ) -> Specimens:
     """In the teacher's own coordinates if it has them, so that each can go on from where the other was."""
     members = [one.specimen for one in examples]
-    if kind.heads is None or kind.heads_lead_over > 0:
+    if kind.fitted is None:
         return aligned(networks, members, mirrored_order(kind.category.point_names), generator)
     frames = torch.stack([one.frame for one in examples if one.frame is not None])
-    columns = kind.heads.judge.columns
+    columns = kind.fitted.heads.judge.columns
     points = torch.stack([one.points for one in members]).to(frames)
     points = points.take_along_dim(columns[fr.is_mirrored(frames).long()][..., None], 1)
     own = geometry.apply(geometry.invert(frames)[:, None], points)
-    return Specimens(members, Alignment(frames, own, kind.heads.placer.follows_points), columns)
+    return Specimens(members, Alignment(frames, own, kind.fitted.heads.placer.framing), columns)
