@@ -148,7 +148,6 @@ def test_floor_on_graf(data, model):
     assert evaluate(partial(with_model, model), cases, "graf")["groups"]["all"]["within 1%"] > 0.95
 
 
-@pytest.mark.xfail(raises=AssertionError, reason="`accurate` has 0.9 on this wall, and `default` more")
 def test_straightening_recovers_a_slanted_wall(data):
     cases = homographies.sequences(data / "oxford-affine" / "graf")[2:3]
     assert (

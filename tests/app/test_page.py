@@ -204,3 +204,25 @@ def test_an_old_output_folder_opens_and_a_point_is_dragged_in_the_sheet(browser,
         ("more/b.jpg", ("unseen", "unseen"), True),
     ]
     assert (after[0].points - before["a.jpg"][-1]).norm(dim=1).gt(1).tolist() == [True, False, False, False]
+
+
+def test_edits_that_the_last_releases_page_could_not_send_are_saved(browser, photos, tmp_path):
+    point = {"x": 30, "y": 40, "hidden": False, "review": "placed"}
+    kind = {"name": "fish", "points": [{"key": "page:1", "name": "nose"}], "skeleton": [], "curves": ["gill"]}
+    fish = {
+        "kind": "fish",
+        "points": {"page:1": point},
+        "curves": [{"name": "gill", "points": [[1, 2], [9, 9]]}],
+    }
+    fish |= {"masks": [], "box": None, "individual": "", "mirrored": False}
+    with served(photos, "-o", tmp_path / "out", *QUICK_FLAGS) as server:
+        person = Person(page := browser.new_page(), server.address, SIZE)
+        photo = server.ask("/api/photos/1")[1] | {"status": "edited", "objects": [fish]}
+        spare = [["schema", {"kinds": [kind], "masks": [], "revision": 0}], [1, photo]]
+        key = f"dctm unsaved 1 {server.ask('/api/state')[1]['id']}"
+        page.evaluate("([key, spare]) => localStorage.setItem(key, JSON.stringify(spare))", [key, spare])
+        page.reload()
+        person.wait_for_picture()
+        person.export("coco", with_proposals=False)
+    [read] = Labels.load(tmp_path / "out/export/coco").annotations
+    assert (read.category, read.points.tolist(), list(read.curves)) == ("fish", [[30, 40]], ["gill"])

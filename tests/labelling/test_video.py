@@ -112,7 +112,7 @@ def test_the_labelling_page_opens_the_folder_alone(saved, small, folder, truths,
     project = open_project(tmp_path, Inputs())
     with closing(project.store):
         proposed = project.labels(sorted(project.listed()["proposed"])).annotations
-        assert project.status(project.album.key(0)) == "accepted"  # the photo is a reference
+        assert project.status(0) == "accepted"  # the photo is a reference
     assert ([one.image.frame for one in proposed], project.base.name) == ([0, 4, 8], "fitted.labeller")
     assert worst(proposed, truths) < 1
 
