@@ -29,7 +29,7 @@ from .pair import Pair
 from .pinning import Pinned, is_unusual, more_alike, sure_at
 from .poses import find_pose, in_pose, pose_of
 
-_MAY_BE_MISPOSED = 0.12  # low, as trying costs only time
+_MAY_BE_MISPOSED = 0.05  # low: trying costs only time, and a mirrored copy looks much like another object
 _TURNING_GAIN = 1.8  # times the mean confidence, for a turned match to replace the upright one
 _STRAIGHTENING_GAIN = 0.01  # the share of the image that must come to find the very same point
 
