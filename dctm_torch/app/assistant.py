@@ -10,6 +10,7 @@ from typing import Any
 from ..config import MIN_SCORE
 from ..labelling.advice import worth_labelling_first
 from ..labelling.choosing import annotations_of
+from ..labelling.fitted.shape import Framing
 from ..labelling.learned import Objects, working
 from ..labelling.page.objects import Entry, annotation_of, object_of
 from ..labelling.page.schema import by_key
@@ -73,7 +74,7 @@ class Assistant:
         }
 
     def placed_again(self, number: int, entry: Entry) -> Entry | None:
-        """An object's points, by the fitted heads, in the pose that they now have. None without heads."""
+        """An object's points, by the fitted heads, in the pose that they now have. None without a pose."""
         fit = self.fit
         image = self.project.album.sized(number)
         named = by_key(fit.schema.kinds, entry["kind"]) if fit else None
@@ -81,7 +82,7 @@ class Assistant:
         if fit is None or kind is None or kind.fitted is None or fit.learned.tools.networks is None:
             return None
         rough = annotation_of(entry, fit.schema, image).with_points(kind.category.point_names)
-        if rough.labelled.sum() < 2:
+        if rough.labelled.sum() < 2 or kind.fitted.heads.placer.framing is Framing.UPRIGHT:
             return None
         tools = fit.learned.tools
         heads = kind.fitted.heads

@@ -10,9 +10,8 @@ from ..labels.annotation import UNSEEN
 
 _FOUND = 0.25  # of its size: the mean error under which a proposal is of the same object
 
-Stated = frozenset[
-    tuple[str, frozenset[str]]
-]  # for each object, its kind and the landmarks that it speaks of
+# For each object, its kind and the landmarks that it speaks of.
+Stated = frozenset[tuple[str, frozenset[str]]]
 
 
 def stated_in(objects: Sequence[Entry]) -> Stated:

@@ -138,14 +138,10 @@ class Project:
         for key in queued.keys() | self.store.edits.keys() | proposals.keys():
             if (number := queued[key] if key in queued else self.album.number_of(key)) is None:
                 continue
-            if edit := self.store.edits.get(key):
-                status = (
-                    EDITED
-                    if not edit.accepted
-                    else INCOMPLETE
-                    if lacks(self._stated_in(key, edit))
-                    else ACCEPTED
-                )
+            if (edit := self.store.edits.get(key)) and edit.accepted:
+                status = INCOMPLETE if lacks(self._stated_in(key, edit)) else ACCEPTED
+            elif edit:
+                status = EDITED
             elif proposal := proposals.get(key):
                 status = FAILED if proposal.error else EMPTY if proposal.certainty is None else PROPOSED
             else:
