@@ -42,8 +42,12 @@ class TemplateFinder:
     extent: Tensor  # (M, 2): the same, with the object's other half if only one is labelled
     prior: PosePrior
     centre: Tensor  # (2,): where the references usually lie in their photos, in unit coordinates
-    usual: float  # the likeness of a reference that the check did not learn from
     may_mirror: bool
+
+    @property
+    def usual(self) -> float:
+        """The likeness of a reference that the check did not learn from."""
+        return self.prior.usual
 
     @classmethod
     def fit(cls, networks: Networks, specimens: Specimens, generator: torch.Generator) -> "TemplateFinder":
@@ -85,7 +89,6 @@ class TemplateFinder:
                 usual,
             ),
             torch.stack(centres).median(0).values,
-            usual,
             may_mirror,
         )
 
