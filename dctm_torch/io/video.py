@@ -200,17 +200,13 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
         with (
             path.open("rb") as file,
             av.open(
-                file,
-                "r",
-                "mjpeg" if _is_jpeg_stream(path, file.peek()) else None,
-                options=options,
-                metadata_errors="ignore",
+                file, "r", "mjpeg" if _is_jpeg_stream(path, file.peek()) else None, options=options
             ) as container,
         ):
             if not container.streams.video or container.streams.video[0].codec_context is None:
                 raise ValueError(f"{path} holds no video that can be decoded")
             stream = container.streams.video[0]
-            check_pixel_limit(path, stream.width, stream.height)
+            check_pixel_limit(path, stream.codec_context.width, stream.codec_context.height)
             yield container, stream
     except av.FFmpegError as error:
         raise ValueError(f"{path}: the video is cut off or damaged ({error.strerror})") from error

@@ -27,7 +27,7 @@ def write_video(path, count=30, codec="libx264"):
     """Frame k is a grey of 8 k, with a white top left corner."""
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, 10, width=64, height=48, gop_size=7)
-        stream.pix_fmt = "yuv420p"
+        stream.codec_context.pix_fmt = "yuv420p"
         for k in range(count):
             (values := np.full((48, 64, 3), 8 * k, np.uint8))[:16, :16] = 255
             container.mux(stream.encode(av.VideoFrame.from_ndarray(values, "rgb24")))
@@ -73,7 +73,7 @@ def test_damage_is_reported_at_its_frame_after_the_whole_ones(tmp_path, name, co
     pattern = np.random.default_rng(0).integers(0, 255, (30, 40, 3), np.uint8).repeat(8, 0).repeat(8, 1)
     with av.open(str(path := tmp_path / name), "w", options={"movflags": "faststart"}) as container:
         stream = container.add_stream(codec, 10, width=320, height=240, gop_size=10)
-        stream.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
+        stream.codec_context.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
         for k in range(60):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(np.roll(pattern, k * k // 3, 1), "rgb24")))
         container.mux(stream.encode())
@@ -103,6 +103,13 @@ def test_frames_are_found_by_number_where_a_key_frame_is_no_fresh_start(tmp_path
         container.mux(stream.encode())
     whole = list(io.read_frames(path))
     assert [k for k in range(60) if not torch.equal(read_frame(path, k) / 255, whole[k])] == []
+
+
+def test_a_video_whose_tags_are_not_unicode_is_read(tmp_path):
+    path = write_video(tmp_path / "a.avi", codec="mpeg4")
+    assert b"Lavf" in path.read_bytes()  # in the name of its encoder
+    path.write_bytes(path.read_bytes().replace(b"Lavf", b"L\xe4\xff\xfe"))
+    assert len(list(io.read_frames(path))) == 30
 
 
 def test_frames_are_found_by_number_in_a_video_from_an_old_encoder(data):
@@ -333,7 +340,7 @@ def test_frames_after_a_damaged_one_keep_their_numbers(tmp_path, name, codec):
     pattern = np.random.default_rng(0).integers(0, 255, (12, 16, 3), np.uint8).repeat(8, 0).repeat(8, 1)
     with av.open(str(path := tmp_path / name), "w") as container:
         stream = container.add_stream(codec, 10, width=128, height=96, gop_size=10)
-        stream.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
+        stream.codec_context.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
         for k in range(40):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(np.roll(pattern, k * k // 3, 1), "rgb24")))
         container.mux(stream.encode())

@@ -36,9 +36,9 @@ def draw_video(path: Path, clip: Clip, rows: Iterable[FrameLabels], kinds: Mappi
         closing(read_ahead(frames_or_losses(clip.path, clip.numbers()))) as decoded,
     ):
         stream: Any = container.add_stream("libx264" if "libx264" in av.codecs_available else "mpeg4")
-        stream.width = width
-        stream.height = height
-        stream.pix_fmt = "yuv420p"
+        stream.codec_context.width = width
+        stream.codec_context.height = height
+        stream.codec_context.pix_fmt = "yuv420p"
         stream.codec_context.time_base = _TICK
         tick = -1
         frames = (frame for frame in decoded if isinstance(frame, Frame))
