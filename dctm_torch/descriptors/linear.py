@@ -92,8 +92,9 @@ def _in_floats(tokens: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     if not tokens.is_cpu or torch.compiler.is_compiling():
         return F.linear(tokens, weight, bias)
     # The same values. oneDNN's convolution is up to twice as fast as MKL's product on AMD processors.
+    # The stride is along a height of one. Without any, torch takes MKL's product on a single thread.
     channels_last = tokens[:, None].movedim(3, 1)
-    return F.conv2d(channels_last, weight[..., None, None], bias).movedim(1, 3)[:, 0]
+    return F.conv2d(channels_last, weight[..., None, None], bias, stride=(2, 1)).movedim(1, 3)[:, 0]
 
 
 class _Int8Layers:
