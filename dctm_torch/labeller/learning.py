@@ -33,6 +33,7 @@ from .views.shape import LEAST_SIZE, Framing, alignable
 from .views.specimens import Specimens
 
 _MOST_FITTED = 100  # references of one kind. Of more, so many are taken at even steps
+_WORTH_HEATMAPS = 20  # references
 _MOST_POINTS = 1000
 _MOST_VOTED_ON = 10  # held-out references
 _USUAL_VOTE_SCALE = 2.0  # of the radii
@@ -128,6 +129,7 @@ def _fitted_route(
         generator,
         lambda done: progress(0.25 + 0.75 * done),
         (RIGID_FILTERS if finder.usual > _ALIKE else VARIED_FILTERS) if is_posed else PART_FILTERS,
+        with_heatmaps=len(specimens) >= _WORTH_HEATMAPS,
     )
     truths = [member.annotation for member in members]
     names_sides = mirrored_order(category.point_names) is not None

@@ -34,7 +34,7 @@ from .voting.encoded import ReferenceSquare
 SUFFIX = ".labeller"
 FORMAT_VERSION = 1
 # Raised whenever a `CategoryModel` changes in its fields or their meaning. Other recipes are fitted again.
-RECIPE = 5
+RECIPE = 6
 # These belong to a machine.
 _NOT_STORED = ("backbone", "backbone_weights", "compile", "cuda_graphs", "memory_budget")
 _FORMAT_NAME = b'"dctm-labeller"'

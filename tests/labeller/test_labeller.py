@@ -59,6 +59,23 @@ def no_fitting(monkeypatch):
     monkeypatch.setattr(state, "fit_category", lambda *_: pytest.fail("it was fitted again"))
 
 
+def test_many_references_train_a_network_that_is_saved_with_the_labeller(
+    references, small, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("dctm_torch.labeller.learning._WORTH_HEATMAPS", 3)
+    labeller = Labeller.fit(references, model=small)
+    assert labeller._state.categories[KIND.name].fitted.point_model.placer.heatmaps is not None
+    labeller.save(tmp_path / "many.labeller")
+    monkeypatch.setattr(state, "fit_category", lambda *_: pytest.fail("it was fitted again"))
+    picture, [truth] = scene(pose(137, 70, 120, 110))
+    [first], [again] = (
+        ours.label(picture).annotations
+        for ours in (labeller, Labeller.load(tmp_path / "many.labeller", model=small))
+    )
+    assert (first.points - truth).norm(dim=1).max() < 1
+    torch.testing.assert_close(again.points, first.points)
+
+
 @pytest.mark.parametrize(
     "where",
     [

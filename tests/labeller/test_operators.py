@@ -16,7 +16,7 @@ from dctm_torch import geometry, transforms
 from dctm_torch.labeller.advice import medoids
 from dctm_torch.labeller.finding.search import on_object
 from dctm_torch.labeller.judging.radii import Radii, confidence_of
-from dctm_torch.labeller.placing import patches, posterior, weighing
+from dctm_torch.labeller.placing import heatmaps, patches, posterior, weighing
 from dctm_torch.labeller.placing.filters import FilterSettings, PatchStatistics
 from dctm_torch.labeller.views import shape
 from dctm_torch.labeller.views.pictures import Picture, Window
@@ -124,6 +124,41 @@ def test_a_filter_responds_with_one_at_its_point_and_never_saw_a_reference_that_
     assert float(answers[2, 5, 6]) == pytest.approx(
         float((patch * head.filters).sum() + head.biases), abs=1e-5
     )
+
+
+def test_the_heatmaps_loss_is_the_cross_entropy_from_a_gaussian():
+    logits, place = torch.randn(1, 1, 7, 9, generator=seeded(0)), torch.tensor([5.3, 2.6])
+    labels = (-(geometry.pixel_grid((7, 9)) - place).square().sum(2) / (2 * 0.75**2)).flatten().softmax(0)
+    found = heatmaps.cross_entropy(logits, geometry.to_normalised(place, (7, 9))[None, None])
+    assert float(found) == pytest.approx(float(-labels @ logits.flatten().log_softmax(0)), abs=1e-5)
+
+
+def test_a_heatmap_network_finds_a_mark_in_new_views_and_ignores_points_that_are_not_shown(monkeypatch):
+    monkeypatch.setattr(heatmaps, "_STEPS", 150)
+    cells = torch.randint(1, 11, (210, 1, 2), generator=seeded(0))
+    fine = 0.1 * torch.randn(210, 8, 12, 12, generator=seeded(1))
+    fine[torch.arange(210), :4, cells[:, 0, 1], cells[:, 0, 0]] = 1
+    maps = {"fine": fine, "coarse": 0.1 * torch.randn(210, 4, 4, 4, generator=seeded(2))}
+    shown = torch.arange(200)[:, None] < 100
+    places = geometry.to_normalised(cells[:200].float(), (12, 12)).where(shown[..., None], torch.nan)
+    with torch.inference_mode():
+        seen = {name: values[:200].clone() for name, values in maps.items()}
+        network = heatmaps.HeatmapNetwork.fit(seen, places.clone(), shown.clone(), seeded(3))
+    found = network({name: values[200:] for name, values in maps.items()})
+    peaks = found.flatten(2).argmax(2)
+    assert (torch.stack([peaks % 12, peaks // 12], 2) - cells[200:]).abs().max() <= 1
+    assert not found.requires_grad
+
+
+def test_many_references_narrow_the_shape_prior_to_the_ways_in_which_they_differ():
+    shapes = (
+        WING / 100
+        + 0.05 * torch.linspace(-1, 1, 5)[:, None, None] * torch.tensor([1.0, 0]) * WING[:, 1:] / 50
+    )
+    few, many = (shape.ShapePrior.fit(shapes.repeat(times, 1, 1), WING) for times in (1, 8))
+    exact = 1e-8 * torch.eye(2).expand(1, 5, 2, 2)
+    few, many = (prior.given_the_others(shapes[:1], exact)[1][0, :, 1, 1] for prior in (few, many))
+    assert (many < few / 4).all()
 
 
 def test_a_view_is_the_photo_sampled_in_its_frame():

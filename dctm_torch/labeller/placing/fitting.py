@@ -14,6 +14,7 @@ from ..views.pictures import Picture, Window
 from ..views.shape import Framing, ShapePrior
 from ..views.specimens import Specimens, Views
 from .filters import RIGID_FILTERS, FilterSettings, PatchStatistics
+from .heatmaps import HeatmapNetwork
 from .patches import REACH, Patches, described
 from .placer import FINE, STRIDE, CoarsePoints, PlacedPoints, Placer, on_grid, projected
 from .weighing import Evidence, fit_weights
@@ -21,6 +22,7 @@ from .weighing import Evidence, fit_weights
 _MARGIN, _WIDE_MARGIN, _FEW_POINTS = 0.35, 0.5, 6  # a few points say little of how far the object reaches
 _MOST_ENLARGED = 1.6  # of the photos' pixels, in a view
 _VIEWS, _MOST_ROUNDS = 30, 10  # in all, and of one reference
+_VIEWS_FOR_HEATMAPS = 100
 _VIEWS_AT_ONCE = 10
 _TRIED_VIEWS = 15
 _RIVALS = 200  # the wrong places against which the true one is weighed
@@ -96,10 +98,14 @@ def fit_placer(
     generator: torch.Generator,
     progress: ProgressCallback,
     filter_settings: Sequence[FilterSettings] = RIGID_FILTERS,
+    with_heatmaps: bool = False,
 ) -> tuple[Placer, HeldOut | None]:
-    """A placer with views of about `side` squared pixels, and its results on any held-out references."""
+    """A placer with views of about `side` squared pixels, and its results on any held-out references.
+
+    Those are of the filters alone, as the heatmap network learns from every reference.
+    """
     window = _window(specimens, side)
-    rounds = min(math.ceil(_VIEWS / len(specimens)), _MOST_ROUNDS)
+    rounds = min(math.ceil((_VIEWS_FOR_HEATMAPS if with_heatmaps else _VIEWS) / len(specimens)), _MOST_ROUNDS)
     views = specimens.views(
         transforms.jitters(rounds * len(specimens), 7, 0.08, 0.03, generator), reflect=True
     )
@@ -112,16 +118,28 @@ def fit_placer(
 
     tried = views[: len(specimens) * min(rounds, math.ceil(_TRIED_VIEWS / len(specimens)))]
     per_reference = _weighed(per_reference, tried, maps)
+    held_out = _held_out(per_reference, tried, maps)
     progress(0.9)
-    if specimens.alignment.framing is Framing.UPRIGHT:  # a mirrored view has no truth in its photo's order
-        is_plain = ~transforms.is_mirrored(tried.frames)
-        tried, maps = (
-            tried[is_plain],
-            {name: values[: len(is_plain)][is_plain] for name, values in maps.items()},
-        )
-    results = [(attempt.views, attempt.sharpened()) for attempt in per_reference.attempts(tried, maps)]
-    held_out = HeldOut(joined(views for views, _ in results), joined(placed for _, placed in results))
-    return per_reference.placer(everyone), held_out
+    placer = per_reference.placer(everyone)
+    if with_heatmaps:
+        placer = placer.with_heatmaps(HeatmapNetwork.fit(maps, *_targets(views, window), generator))
+    return placer, held_out
+
+
+def _held_out(per_reference: _ReferenceStatistics, views: Views, maps: dict[str, Tensor]) -> HeldOut:
+    if per_reference.specimens.alignment.framing is Framing.UPRIGHT:
+        # A mirrored view has no truth in its photo's order.
+        is_plain = ~transforms.is_mirrored(views.frames)
+        views = views[is_plain]
+        maps = {name: values[: len(is_plain)][is_plain] for name, values in maps.items()}
+    results = [(attempt.views, attempt.sharpened()) for attempt in per_reference.attempts(views, maps)]
+    return HeldOut(joined(tried for tried, _ in results), joined(placed for _, placed in results))
+
+
+def _targets(views: Views, window: Window) -> tuple[Tensor, Tensor]:
+    """The views' points (N, K, 2) in normalised coordinates, and which of them (N, K) can be learned."""
+    places = window.to_normalised(views.points)
+    return places, _learnable(views) & geometry.inside(places.nan_to_num(2))
 
 
 def _learn(
@@ -134,8 +152,7 @@ def _learn(
     generator: torch.Generator,
 ) -> _ReferenceStatistics:
     """Each reference's statistics, with the usual weights."""
-    places = window.to_normalised(views.points)
-    shown = _learnable(views) & geometry.inside(places.nan_to_num(2))
+    places, shown = _targets(views, window)
     statistics = [
         PatchStatistics.of(settings, maps[settings.source], places, shown, views.owners, generator)
         for settings in filter_settings

@@ -1,7 +1,7 @@
 """Placing an object's points in its frame, and sharpening them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import torch
@@ -15,6 +15,7 @@ from ..views.pictures import Picture, Window
 from ..views.shape import Framing, ShapePrior
 from . import posterior
 from .filters import PointFilters
+from .heatmaps import HeatmapNetwork
 from .patches import REACH, Patches
 
 STRIDE = 4  # pixels of a view between the places that are tried first
@@ -44,7 +45,9 @@ class PlacedPoints:
 class CoarsePoints:
     """What `Placer.place` finds, and `Placer.sharpen` reads."""
 
-    responses: list[Tensor]  # (N, K, h, w) for each of the filters
+    responses: list[
+        Tensor
+    ]  # (N, K, h, w) for each of the filters, and then for the heatmaps if there are any
     expected: posterior.ConditionalPrior
     places: Tensor  # (N, K, 2)
     uncertainties: Tensor  # (N, K)
@@ -57,9 +60,20 @@ class Placer:
     filters: tuple[PointFilters, ...]
     patches: tuple[Patches, ...]
     prior: ShapePrior
-    coarse_weights: Tensor  # (K, filters)
-    fine_weights: Tensor  # (K, filters + patches)
+    coarse_weights: Tensor  # (K, responses)
+    fine_weights: Tensor  # (K, responses + patches)
     framing: Framing
+    heatmaps: HeatmapNetwork | None = None
+
+    def with_heatmaps(self, heatmaps: HeatmapNetwork) -> "Placer":
+        """The placer in which a network has half the weight. Fitting that share does no better."""
+        of_filters, of_patches = self.fine_weights.tensor_split([len(self.filters)], 1)
+        coarse, fine = (
+            F.pad(weights, (0, 1), value=1.0) / 2 for weights in (self.coarse_weights, of_filters)
+        )
+        return replace(
+            self, coarse_weights=coarse, fine_weights=torch.cat([fine, of_patches], 1), heatmaps=heatmaps
+        )
 
     def __call__(self, networks: Networks, photo: Picture, frames: Tensor) -> "PlacedPoints":
         """The points of the objects in frames (N, 2, 3). Where they show a poor frame, it looks again."""
@@ -97,6 +111,8 @@ class Placer:
     def place(self, maps: dict[str, Tensor]) -> CoarsePoints:
         """Place every point, to within a few pixels of the view."""
         responses = [head(maps[head.source]) for head in self.filters]
+        if self.heatmaps is not None:
+            responses.append(self.heatmaps(maps))
         places = self.window.places(responses[0].device, STRIDE)
         weighed = (
             on_grid(response * weights[:, None, None], places.shape[:2])
@@ -118,10 +134,12 @@ class Placer:
         moves, uncertainties = self._best_in(
             FINE, torch.zeros_like(coarse.places), coarse, correlations, self.fine_weights
         )
-        boosts = moves.new_tensor([_FILTERS_BOOST] * len(self.filters) + [_PATCHES_BOOST] * len(self.patches))
+        boosts = moves.new_tensor(
+            [_FILTERS_BOOST] * len(coarse.responses) + [_PATCHES_BOOST] * len(self.patches)
+        )
         peaks, _ = self._best_in(_FINEST, moves, coarse, correlations, self.fine_weights * boosts)
         moves = moves.lerp(peaks, 1 / (1 + (uncertainties[..., None] / _SHARP).pow(4)))
-        responses = self.evidence_at(moves[:, :, None], coarse, ())[:, :, 0]
+        responses = self.evidence_at(moves[:, :, None], coarse, ())[:, :, 0, : len(self.filters)]
         # The small window cannot know of uncertainties that are wider than it.
         uncertainties = uncertainties.lerp(coarse.uncertainties, (coarse.uncertainties / REACH).clamp(0.5, 1))
         return PlacedPoints(frames, coarse.places + moves, uncertainties, responses.mean(2))

@@ -18,6 +18,7 @@ _SAME_HEADING = 0.8  # the length of the mean of the headings' unit vectors, ove
 LEAST_SPREAD = 0.02
 _REACH = 0.15  # over which neighbouring points stray together
 _TOGETHER, _ALONE = 2.0, 0.2  # variances of those two ways to stray, in units of the references'
+_PRIOR_REFERENCES = 5  # beyond so many, those give way to the references' own covariance
 POSE_SPREAD = 0.05  # of the error in a frame
 _UPRIGHT_REACH = 0.7  # of an upright frame's view, each way
 
@@ -139,6 +140,7 @@ class ShapePrior:
         smooth = torch.kron(alike * spreads * spreads[:, None], torch.eye(2).to(mean))
         seen = strays.flatten(1).T @ strays.flatten(1) / max(1, len(points) - 1)
         poses = _pose_modes(mean)
+        smooth = smooth * min(1, _PRIOR_REFERENCES / len(points))
         return cls(mean, smooth + seen + POSE_SPREAD**2 * poses.T @ poses, spreads)
 
     @classmethod
