@@ -1,6 +1,7 @@
 """Similarities (..., 2, 3): making them, reading them, and fitting them to points."""
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -46,33 +47,54 @@ def gap(frames: Tensor, others: Tensor) -> Tensor:
     return (turned + difference[..., 2].square().sum(-1)).sqrt() / scale_of(frames)
 
 
-def fit_similarity(
-    shape: Tensor, points: Tensor, weights: Tensor | None = None, handedness: Tensor | None = None
-) -> Tensor:
+def fit_similarity(shape: Tensor, points: Tensor, weights: Tensor | None = None) -> Tensor:
     """The similarities that take `shape` nearest to `points`, by least squares (Umeyama, 1991).
 
     Args:
         shape: (..., K, 2), NaN where a point is missing.
         points: (..., K, 2), likewise.
         weights: (..., K). None weighs all points alike.
-        handedness: (...,), -1 to mirror `shape` first, and else 1. With it the scale is the ratio of the two
-            spreads (Horn, 1987), which a poor fit, such as one of the wrong hand, does not shrink.
     """
-    weights = _shares(shape, points, weights)
-    centres = [(weights * x.nan_to_num()).sum(-2, keepdim=True) for x in (shape, points)]
-    roots = weights.sqrt()
-    x, y = ((shape - centres[0]).nan_to_num() * roots).unbind(-1)
-    u, v = ((points - centres[1]).nan_to_num() * roots).unbind(-1)
-    sign = 1.0 if handedness is None else handedness
-    x = x if handedness is None else x * handedness[..., None]
-    cos, sin, spread = (x * u + y * v).sum(-1), (x * v - y * u).sum(-1), (x * x + y * y).sum(-1)
-    if handedness is None:
-        cos, sin = cos / spread.clamp(min=1e-12), sin / spread.clamp(min=1e-12)
-    else:
-        angle, scale = torch.atan2(sin, cos), (((u * u + v * v).sum(-1) + 1e-4) / (spread + 1e-4)).sqrt()
-        cos, sin = scale * angle.cos(), scale * angle.sin()
-    linear = torch.stack([cos * sign, -sin, sin * sign, cos], -1).unflatten(-1, (2, 2))
-    return geometry.through(linear, centres[0][..., 0, :], centres[1][..., 0, :])
+    moments = _Moments.of(shape, points, weights)
+    spread = moments.spreads[0].clamp(min=1e-12)
+    return moments.similarity(moments.cos / spread, moments.sin / spread)
+
+
+def fit_symmetrically(shape: Tensor, points: Tensor, weights: Tensor, handedness: Tensor) -> Tensor:
+    """`fit_similarity` with the ratio of the two spreads as its scale (Horn, 1987).
+
+    A poor fit, such as one of the wrong hand, does not shrink that. `handedness` (...,) is -1 to mirror
+    `shape` first, and else 1.
+    """
+    flip = torch.stack([handedness, torch.ones_like(handedness)], -1)[..., None, :]
+    moments = _Moments.of(shape * flip, points, weights)
+    angle = torch.atan2(moments.sin, moments.cos)
+    scale = ((moments.spreads[1] + 1e-4) / (moments.spreads[0] + 1e-4)).sqrt()
+    return moments.similarity(scale * angle.cos(), scale * angle.sin()) * F.pad(flip, (0, 1), value=1)
+
+
+class _Moments(NamedTuple):
+    """Of two shapes: their centres (..., 2), their variances, and their mean dot and cross product."""
+
+    centres: list[Tensor]
+    spreads: list[Tensor]
+    cos: Tensor
+    sin: Tensor
+
+    @classmethod
+    def of(cls, shape: Tensor, points: Tensor, weights: Tensor | None) -> "_Moments":
+        shares = _shares(shape, points, weights)
+        centres = [(shares * values.nan_to_num()).sum(-2) for values in (shape, points)]
+        (x, y), (u, v) = (
+            ((values - centre[..., None, :]).nan_to_num() * shares.sqrt()).unbind(-1)
+            for values, centre in zip((shape, points), centres, strict=True)
+        )
+        spreads = [(x * x + y * y).sum(-1), (u * u + v * v).sum(-1)]
+        return cls(centres, spreads, (x * u + y * v).sum(-1), (x * v - y * u).sum(-1))
+
+    def similarity(self, cos: Tensor, sin: Tensor) -> Tensor:
+        """The maps that take one centre to the other, with these scaled cosines and sines."""
+        return geometry.through(torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2)), *self.centres)
 
 
 def in_normalised(maps: Tensor, source_halves: Tensor, target_halves: Tensor) -> Tensor:

@@ -109,5 +109,5 @@ def fit_pose(
 ) -> Tensor:
     """The similarity between two images' normalised coordinates (1, N, 2) that keeps their pixels' angles."""
     our_sides, their_sides = points.new_tensor([[ours[::-1]], [theirs[::-1]]])
-    in_pixels = transforms.fit_similarity(points * our_sides, positions * their_sides, weights, handedness)
+    in_pixels = transforms.fit_symmetrically(points * our_sides, positions * their_sides, weights, handedness)
     return transforms.in_normalised(in_pixels, our_sides, their_sides)

@@ -91,7 +91,7 @@ def _mean_map(matches: _Matches) -> Tensor:
     areas = _corner_areas(matches.found.unflatten(1, grid)).mean(1)
     votes = areas.sign() * matches.weights.unflatten(1, grid)[:, 1:, 1:]
     handedness = 1 - 2 * (votes.sum((1, 2)) < 0).float()
-    prior = transforms.fit_similarity(matches.cells, matches.found, matches.weights, handedness)
+    prior = transforms.fit_symmetrically(matches.cells, matches.found, matches.weights, handedness)
     return fit_affine(matches.cells, matches.found, matches.weights, prior)
 
 

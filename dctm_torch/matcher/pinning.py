@@ -85,8 +85,8 @@ class Pinned:
         points, positions = pins.ours * ours[:, None], pins.theirs * theirs[:, None]
         weights = pins.present + 1e-9
         handedness = geometry.determinant(otherwise).sign()
-        usual = transforms.fit_similarity(points, positions, weights, handedness)
-        other = transforms.fit_similarity(points, positions, weights, -handedness)
+        usual = transforms.fit_symmetrically(points, positions, weights, handedness)
+        other = transforms.fit_symmetrically(points, positions, weights, -handedness)
         label_noise = (0.02 * theirs.amax(1, keepdim=True)) ** 2
 
         def misses(maps: Tensor) -> Tensor:
