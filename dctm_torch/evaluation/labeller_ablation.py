@@ -18,7 +18,7 @@ from .landmarks import LandmarkRun, LandmarkSet
 
 Change = Callable[[FittedRoute], FittedRoute]
 
-_HEATMAPS, _PATCHES = "heatmaps", "patches"
+_PATCHES = "patches"
 _OF_DINOV2, _OF_RESNET = ("textures", "parts", "tokens"), ("corners", "edges")
 
 
@@ -49,14 +49,12 @@ def variants() -> dict[str, Change]:
         "without DINOv2's filters": _without(_OF_DINOV2),
         "without ResNet-18's filters": _without(_OF_RESNET),
         "without the descriptor's filters": _without([SEMANTICS]),
-        "without the heatmaps": _without([_HEATMAPS]),
         "without the patches": _without([_PATCHES]),
+        "without the heatmaps": _on_placer(lambda placer: replace(placer, heatmaps=None)),
         "with equal weights": _on_placer(_equally_weighed),
         "without the shape prior": _on_placer(_without_shape_prior),
         "without the pose prior": _without_pose_prior,
-        "the mean shape in the found frame": _without(
-            [*_OF_DINOV2, *_OF_RESNET, SEMANTICS, _HEATMAPS, _PATCHES]
-        ),
+        "the mean shape in the found frame": _on_placer(_without_evidence),
     }
 
 
@@ -70,13 +68,17 @@ def _without(sources: Collection[str]) -> Change:
     """The change that gives these sources of evidence no weight."""
 
     def change(placer: Placer) -> Placer:
-        names = [filters.source for filters in placer.filters]
-        names += [_HEATMAPS] * (placer.heatmaps is not None) + [_PATCHES] * len(placer.patches)
+        names = [filters.source for filters in placer.filters] + [_PATCHES] * len(placer.patches)
         is_kept = placer.fine_weights.new_tensor([name not in sources for name in names])
-        coarse_weights = placer.coarse_weights * is_kept[: placer.coarse_weights.shape[1]]
+        coarse_weights = placer.coarse_weights * is_kept[: len(placer.filters)]
         return replace(placer, coarse_weights=coarse_weights, fine_weights=placer.fine_weights * is_kept)
 
     return _on_placer(change)
+
+
+def _without_evidence(placer: Placer) -> Placer:
+    coarse, fine = map(torch.zeros_like, (placer.coarse_weights, placer.fine_weights))
+    return replace(placer, coarse_weights=coarse, fine_weights=fine, heatmaps=None)
 
 
 def _equally_weighed(placer: Placer) -> Placer:

@@ -122,7 +122,7 @@ def fit_placer(
     progress(0.9)
     placer = per_reference.placer(everyone)
     if with_heatmaps:
-        placer = placer.with_heatmaps(HeatmapNetwork.fit(maps, *_targets(views, window), generator))
+        placer = replace(placer, heatmaps=HeatmapNetwork.fit(maps, *_targets(views, window), generator))
     return placer, held_out
 
 

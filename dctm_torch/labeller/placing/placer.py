@@ -45,9 +45,7 @@ class PlacedPoints:
 class CoarsePoints:
     """What `Placer.place` finds, and `Placer.sharpen` reads."""
 
-    responses: list[
-        Tensor
-    ]  # (N, K, h, w) for each of the filters, and then for the heatmaps if there are any
+    responses: list[Tensor]  # (N, K, h, w) for each of the filters
     expected: posterior.ConditionalPrior
     places: Tensor  # (N, K, 2)
     uncertainties: Tensor  # (N, K)
@@ -60,20 +58,10 @@ class Placer:
     filters: tuple[PointFilters, ...]
     patches: tuple[Patches, ...]
     prior: ShapePrior
-    coarse_weights: Tensor  # (K, responses)
-    fine_weights: Tensor  # (K, responses + patches)
+    coarse_weights: Tensor  # (K, filters)
+    fine_weights: Tensor  # (K, filters + patches)
     framing: Framing
-    heatmaps: HeatmapNetwork | None = None
-
-    def with_heatmaps(self, heatmaps: HeatmapNetwork) -> "Placer":
-        """The placer in which a network has half the weight. Fitting that share does no better."""
-        of_filters, of_patches = self.fine_weights.tensor_split([len(self.filters)], 1)
-        coarse, fine = (
-            F.pad(weights, (0, 1), value=1.0) / 2 for weights in (self.coarse_weights, of_filters)
-        )
-        return replace(
-            self, coarse_weights=coarse, fine_weights=torch.cat([fine, of_patches], 1), heatmaps=heatmaps
-        )
+    heatmaps: HeatmapNetwork | None = None  # with many references
 
     def __call__(self, networks: Networks, photo: Picture, frames: Tensor) -> "PlacedPoints":
         """The points of the objects in frames (N, 2, 3). Where they show a poor frame, it looks again."""
@@ -104,15 +92,32 @@ class Placer:
         return chosen(both, (len(frames) + again.cumsum(0) - 1).where(again, order))
 
     def _once(self, networks: Networks, photo: Picture, frames: Tensor) -> "PlacedPoints":
-        maps = networks.maps(photo.cut(frames, self.window), self.projections)
-        coarse = self.place(projected(maps, self.projections))
-        return self.sharpen(frames, coarse, self.correlate(photo, frames, coarse))
+        maps = projected(networks.maps(photo.cut(frames, self.window), self.projections), self.projections)
+        coarse = self.place(maps)
+        placed = self.sharpen(frames, coarse, self.correlate(photo, frames, coarse))
+        if self.heatmaps is None:
+            return placed
+        shared = self._with_one_more_response()
+        coarse = shared.place_by([*coarse.responses, self.heatmaps(maps)])
+        places = shared.sharpen(frames, coarse, self.correlate(photo, frames, coarse)).places
+        # The uncertainties stay the filters' own: the radii were fitted to those, on held-out references.
+        presence = self.evidence_at((places - coarse.places)[:, :, None], coarse, ())[:, :, 0, :-1].mean(2)
+        return replace(placed, places=places, presence=presence)
+
+    def _with_one_more_response(self) -> "Placer":
+        """The placer in which a last response has half the weight. Fitting that share does no better."""
+        of_filters, of_patches = self.fine_weights.tensor_split([len(self.filters)], 1)
+        coarse, fine = (
+            F.pad(weights, (0, 1), value=1.0) / 2 for weights in (self.coarse_weights, of_filters)
+        )
+        return replace(self, coarse_weights=coarse, fine_weights=torch.cat([fine, of_patches], 1))
 
     def place(self, maps: dict[str, Tensor]) -> CoarsePoints:
-        """Place every point, to within a few pixels of the view."""
-        responses = [head(maps[head.source]) for head in self.filters]
-        if self.heatmaps is not None:
-            responses.append(self.heatmaps(maps))
+        """Place every point by the filters, to within a few pixels of the view."""
+        return self.place_by([filters(maps[filters.source]) for filters in self.filters])
+
+    def place_by(self, responses: list[Tensor]) -> CoarsePoints:
+        """Place every point by responses (N, K, h, w), one for each of the coarse weights."""
         places = self.window.places(responses[0].device, STRIDE)
         weighed = (
             on_grid(response * weights[:, None, None], places.shape[:2])
@@ -139,7 +144,7 @@ class Placer:
         )
         peaks, _ = self._best_in(_FINEST, moves, coarse, correlations, self.fine_weights * boosts)
         moves = moves.lerp(peaks, 1 / (1 + (uncertainties[..., None] / _SHARP).pow(4)))
-        responses = self.evidence_at(moves[:, :, None], coarse, ())[:, :, 0, : len(self.filters)]
+        responses = self.evidence_at(moves[:, :, None], coarse, ())[:, :, 0]
         # The small window cannot know of uncertainties that are wider than it.
         uncertainties = uncertainties.lerp(coarse.uncertainties, (coarse.uncertainties / REACH).clamp(0.5, 1))
         return PlacedPoints(frames, coarse.places + moves, uncertainties, responses.mean(2))
