@@ -1,5 +1,7 @@
 """Regions and zoom."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -10,11 +12,12 @@ from hypothesis import strategies as st
 from PIL import Image
 from skimage import data as pictures
 
-from dctm_torch import Features, Match, geometry
+from dctm_torch import Features, Labels, Match, geometry
 from dctm_torch.io.regions import as_region
 from dctm_torch.matcher.cutting import cut_out
 
 SIZE = (360, 480)
+CAT = 8  # its class in PASCAL's masks
 EYES_AND_MOUTH = torch.tensor([[127.0, 47], [154, 48], [140, 68]])
 HERS = torch.tensor([[74.0, 64], [101, 63], [88, 90]])  # model-labelled
 
@@ -165,6 +168,26 @@ def test_zoom_finds_a_small_object_and_picks_one_of_two_whole(heads):
     assert match.sides.forward.frames[0, :, :, :2].max() < 0.55
     moved = match.transfer(on(EYES_AND_MOUTH, 215, 200))[0]
     assert min((moved - on(HERS, x, y)).norm(dim=1).max() for x, y in ((-10, 20), (300, 200))) < 8
+
+
+@pytest.mark.slow
+def test_the_inside_of_one_cats_mask_lands_inside_anothers(data):
+    cats = [
+        cat
+        for cat in Labels.load(data / "keypoints/spair-val.json").annotations
+        if cat.category == "spair-cat"
+    ]
+    folder = data / "SPair-71k/Segmentation/cat"
+    masks = [
+        torch.from_numpy(np.array(Image.open(folder / f"{Path(cat.image.name).stem}.png")) == CAT)
+        for cat in cats
+    ]
+    shares = []
+    for k in range(0, 8, 2):
+        images = cats[k].image.pixels(), cats[k + 1].image.pixels()
+        match = shared_model().match(*images, src_region=masks[k], tgt_region=masks[k + 1])
+        shares.append(match.warp(masks[k + 1][None, None].float())[0, 0][masks[k]].mean())
+    assert torch.stack(shares).mean() > 0.85
 
 
 def test_zoom_leaves_two_views_of_one_scene_whole(astronaut):

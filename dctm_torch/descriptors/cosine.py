@@ -1,7 +1,5 @@
 """The cosine distance between upright feature vectors."""
 
-from collections.abc import Iterable, Iterator
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -9,7 +7,7 @@ from torch import Tensor
 from .. import geometry
 from ..runtime.constants import constant
 from ..solver.consistency import opposite
-from ..solver.cost import Cost, most_along_rows
+from ..solver.cost import Cost
 
 
 class Cosines:
@@ -86,18 +84,8 @@ class CosineCost(Cost):
         tall = self.volume.reshape(len(maps), 1, -1, self.side)
         return 1 - geometry.sample(tall, grid.flatten(1, 2), "zeros").view(positions.shape[:4])
 
-    def nearest(self) -> tuple[Tensor, Tensor]:
-        tables: Iterable[Tensor] = [self.volume] if self.volume is not None else self._rows_of_volume()
-        found = [(index := most_along_rows(rows), rows.gather(2, index[..., None])) for rows in tables]
-        index, best = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
-        return geometry.centres(self.side, index.device).flatten(0, 1)[index], best[..., 0]
-
     def table(self, centres: Tensor, places: Tensor, linear: Tensor) -> Tensor:
         return 1 - self.cosines.table(self.cells, len(places))
-
-    def _rows_of_volume(self) -> Iterator[Tensor]:
-        chunks = self.source.split(max(1, self.budget // (4 * self.side**2)), 1)
-        return (cells @ self.target.flatten(2) for cells in chunks)
 
     def _read_features(self, cells: Tensor, positions: Tensor) -> Tensor:
         per_segment = 8 * self.target.shape[1] * positions.shape[2] * positions.shape[3]

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from .. import geometry, ops
 from ..descriptors.cosine import Cosines
-from ..ops.fields import cell_centres, regridded
+from ..ops.fields import cell_centres, regridded, sample_at
 from ..solver.consistency import opposite
-from ..solver.data import Tokens
+from ..solver.data import Tokens, log_length
 from ..solver.learned import MEMORY
 from ..solver.networks import Dense
 from ..solver.pyramid import Solved
@@ -42,7 +42,7 @@ class ConfidenceHead(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.embed = Dense(Tokens.CUES + 2 * MEMORY + 3, _WIDTH)
+        self.embed = Dense(Tokens.CUES + 2 * MEMORY + 4, _WIDTH)
         self.around = nn.ModuleList(
             nn.Conv2d(_WIDTH, _WIDTH, 3, padding=d, dilation=d, groups=4) for d in _DILATIONS
         )
@@ -73,20 +73,29 @@ def probabilities_of(solved: Solved, pair: Pair, pose: Tensor, head: ConfidenceH
     of_cells, of_pair = head(evidence_of(solved, pair.cosines, pose))
     right, shared, same_surface = of_cells.sigmoid().split(1, 1)
     score, one_scene, misposed = of_pair.sigmoid().unbind(1)
-    # A cell's odds were learned between things of one kind, and the score says whether these are.
-    right = right * (2 * score).clamp(max=1).view(-1, 1, 1, 1)
+    right = right * discount_of(score).view(-1, 1, 1, 1)
     return Probabilities(right * has_texture, shared * has_texture, same_surface, score, one_scene, misposed)
 
 
+def discount_of(score: Tensor) -> Tensor:
+    """A factor on the confidence, which is learned between things of one kind: 1 unless the score is low."""
+    return (2 * score).clamp(max=1)
+
+
 def evidence_of(solved: Solved, cosines: Cosines, pose: Tensor) -> Tensor:
-    """The head's input (B, C, n, n): the levels' last state, and two things that the levels do not see.
+    """The head's input (B, C, n, n): the levels' last state, and three things that the levels do not see.
 
     One is whether each cell's map keeps the x and the y axis of `pose` (B, 2, 3), which a turn or a mirror
-    image does not. The other is the support, which falls where a far place matches as well.
+    image does not. The others are the last round trip's error, and the support, which falls where a far
+    place matches as well.
     """
     assert solved.evidence is not None
     axes = (solved.field[:, 1:] * pose[:, :, :2].mT[..., None, None]).sum(2).tanh()
-    state = geometry.resize(torch.cat([solved.field[:, 0], solved.evidence, axes], 1), CELLS)
+    there = solved.field[:, 0].detach()
+    round_trip = sample_at(opposite(there), there) - cell_centres(there.shape[-1], there.device)
+    state = geometry.resize(
+        torch.cat([there, solved.evidence, axes, log_length(round_trip, _NEAR / 2)], 1), CELLS
+    )
     return torch.cat([state[:, 2:], _log_support(state[:, :2].detach(), cosines)], 1)
 
 

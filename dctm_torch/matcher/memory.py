@@ -53,7 +53,7 @@ def _for_a_pair(config: Config) -> dict[tuple[str, ...], float]:
     encoding = _for_an_image(config) * (1 + pose_trials / 3 + max(config.zoom, config.straighten))
 
     first, finest = config.levels[0], max(config.levels)
-    tables = 24 * first**4 + min(16 * finest**4, 2**28)  # a later one is bounded by the budget
+    tables = 24 * (first * finest) ** 2 + min(16 * finest**4, 2**28)  # the last is bounded by the budget
     window = 2 * config.radius // CELL_PIXELS + 3 if config.solver == "paper" else 0
     return {
         ("image_size", "extra_sizes"): encoding,

@@ -1,7 +1,5 @@
 """What the solver asks of a descriptor."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -30,14 +28,6 @@ class Cost:
         """
         raise NotImplementedError
 
-    def nearest(self) -> tuple[Tensor, Tensor] | None:
-        """Offer nearest neighbours as candidates. Without them, the solver reads them from `table`.
-
-        Returns:
-            Each cell's best position (B, N, 2), and one less its cost there (B, N); or None.
-        """
-        return None
-
     def table(self, centres: Tensor, places: Tensor, linear: Tensor) -> Tensor:
         """Compute every cell's cost at every place, by calls. Override it where there is a quicker way.
 
@@ -56,11 +46,3 @@ class Cost:
             maps = geometry.through(linear[:, None, None], centres[some, None], places)
             parts.append(self(maps, some[:, None], places.expand_as(maps[..., 2])[:, :, :, None])[..., 0])
         return torch.cat(parts, 1)
-
-
-def most_along_rows(table: Tensor) -> Tensor:
-    """The index (B, N) of the most in each row of (B, N, m * m). On a CPU it is far quicker than `argmax`."""
-    side = math.isqrt(table.shape[2])
-    blocks = table.unflatten(2, (side, side))
-    column = blocks.amax(2).argmax(2)
-    return blocks.gather(3, column[..., None, None].expand(-1, -1, side, 1))[..., 0].argmax(2) * side + column

@@ -13,10 +13,12 @@ from .. import geometry
 from ..ops.fields import cell_centres, position_at, sample_at, to_maps, with_position
 from ..runtime.constants import constant
 from .consistency import opposite
-from .cost import Cost, most_along_rows
+from .cost import Cost
 
 _REACH = 2  # of the local search on pixels, in steps each way
 _RINGS = (1.4, 3.0, 5.0)  # of that on tokens. A part's peak is several cells wide, and its mean is the match
+# A later level with fewer cells has narrower rings, which would else reach into the next part.
+_RING_CELLS, _LEAST_RING_SCALE = 64, 0.5
 _RIVALRY = 0.3  # how much a place loses by suiting another cell well
 _COST_SCALE = 10  # tokens' costs differ by about a tenth where it matters
 _DETAIL = 4  # pixels: what is coarser than this is shading, and is taken out
@@ -40,6 +42,11 @@ class DataTerm(Protocol):
 
         The middle one is none.
         """
+        ...
+
+    @property
+    def log_areas(self) -> Tensor | None:
+        """(D, 1, 1): the log of the area that each move stands for, unless they are evenly spaced."""
         ...
 
     @property
@@ -71,11 +78,18 @@ class DataTerm(Protocol):
 
 @dataclass(frozen=True)
 class Tokens:
-    """The data term of a descriptor's cost. `features` (B, C, h, w) are the sources' first map."""
+    """The data term of a descriptor's cost.
+
+    Attributes:
+        cells: along a side of the level's grid.
+        features: (B, C, h, w), the sources' first map.
+        places: along a side of the target's grid, on which nearest neighbours are sought.
+    """
 
     cost: Cost
     cells: int
     features: Tensor
+    places: int
 
     CUES, MEASURES = 7, 2
 
@@ -85,31 +99,32 @@ class Tokens:
 
     @property
     def moves(self) -> Tensor:
-        return _ring_moves(self.features.device)
+        is_first = self.cells == self.places
+        scale = 1.0 if is_first else min(max(_LEAST_RING_SCALE, self.cells / _RING_CELLS), 1.0)
+        return _ring_moves(scale, self.features.device)
+
+    @property
+    def log_areas(self) -> Tensor:
+        return _ring_log_areas(self.features.device)
 
     @cached_property
     def nearest(self) -> Tensor:
-        if (found := self.cost.nearest()) is not None:
-            places = found[0]
-        else:
-            centres = geometry.centres(self.cells, self.features.device).flatten(0, 1)
-            places = centres[most_along_rows(-self.table())]
-        return places.detach().mT.unflatten(2, (self.cells, self.cells))
+        index = _least_along_rows(self.table.detach().sub(self._rivals.flatten(2), alpha=_RIVALRY))
+        centres = geometry.centres(self.places, index.device).flatten(0, 1)
+        return centres[index].mT.unflatten(2, (self.cells, self.cells))
 
+    @cached_property
     def table(self) -> Tensor:
-        """(B, N, N): every cell's upright cost at every cell of the target."""
-        centres = geometry.centres(self.cells, self.features.device)
-        return self.cost.table(
-            centres, centres, geometry.identity(len(self.features), centres.device)[..., :2]
-        )
+        """(B, cells^2, places^2): every cell's upright cost at every place of the target."""
+        device = self.features.device
+        centres, places = geometry.centres(self.cells, device), geometry.centres(self.places, device)
+        return self.cost.table(centres, places, geometry.identity(len(self.features), device)[..., :2])
 
     @cached_property
     def cues(self) -> Tensor:
         """How similar, how contested and how mutual each cell's nearest neighbour is, in a two-way batch."""
         centres = cell_centres(self.cells, self.features.device)
-        rival, back = sample_at(opposite(torch.cat([self._least, self.nearest], 1)), self.nearest).split(
-            [1, 2], 1
-        )
+        rival, back = (sample_at(values, self.nearest) for values in (self._rivals, opposite(self.nearest)))
         means = self.features.mean((2, 3))
         means = torch.stack([means, opposite(means)], 1)
         usual = (means @ self.features.flatten(2)).unflatten(2, self.features.shape[2:])
@@ -147,17 +162,13 @@ class Tokens:
 
     @cached_property
     def _least(self) -> Tensor:
-        """(B, 1, n, n): the cost at the nearest neighbour."""
-        upright = geometry.identity(1, self.nearest.device)[:, :, :2].mT[..., None, None]
-        field = torch.cat(
-            [self.nearest[:, None], upright.expand(len(self.nearest), 2, 2, *self.nearest.shape[2:])], 1
-        )
-        return self.costs(field[:, :, :, None])
+        """(B, 1, n, n): each cell's least cost at any place."""
+        return self.table.amin(2).view(-1, 1, self.cells, self.cells)
 
     @cached_property
     def _rivals(self) -> Tensor:
-        """(B, 1, n, n), on the target: the least cost that any cell of the source has there."""
-        return opposite(self._least)
+        """(B, 1, places, places), on the target: the least cost that any cell of the source has there."""
+        return self.table.amin(1).view(-1, 1, self.places, self.places)
 
 
 class Pixels:
@@ -172,7 +183,7 @@ class Pixels:
     """
 
     CUES, MEASURES = 3, 3
-    nearest = None
+    nearest = log_areas = None
 
     def __init__(self, grey: Tensor, colours: Tensor, tokens: Tokens) -> None:
         self.tokens = tokens
@@ -241,11 +252,26 @@ def _square_moves(device: torch.device) -> Tensor:
 
 
 @constant
-def _ring_moves(device: torch.device) -> Tensor:
+def _ring_moves(scale: float, device: torch.device) -> Tensor:
     spokes = [(spoke + ring / 2, radius) for ring, radius in enumerate(_RINGS) for spoke in range(4)]
     turns, radii = torch.tensor(spokes, dtype=torch.float32, device="cpu").to(device).T
-    half = radii * torch.stack([(turns * math.pi / 4).cos(), (turns * math.pi / 4).sin()])
+    half = scale * radii * torch.stack([(turns * math.pi / 4).cos(), (turns * math.pi / 4).sin()])
     return _with_squares(torch.cat([F.pad(half, (0, 1)), -half], 1))
+
+
+@constant
+def _ring_log_areas(device: torch.device) -> Tensor:
+    """Without these the inner rings, whose moves lie closer, would hold a cell off the mean of its peak."""
+    radii = _ring_moves(1.0, device)[2].sqrt()
+    return radii.clamp(min=_RINGS[0]).log()[:, None, None]
+
+
+def _least_along_rows(table: Tensor) -> Tensor:
+    """The index (B, N) of the least in each row of (B, N, m * m), far quicker on a CPU than by `argmin`."""
+    side = math.isqrt(table.shape[2])
+    blocks = table.unflatten(2, (side, side))
+    column = blocks.amin(2).argmin(2)
+    return blocks.gather(3, column[..., None, None].expand(-1, -1, side, 1))[..., 0].argmin(2) * side + column
 
 
 def _with_squares(moves: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ _CONTROLS = {
 
 def first_state(tokens: Tokens, pose: Tensor) -> State:
     """The first field: nearly mutual nearest neighbours, under the plane that fits them from `pose`."""
-    costs = tokens.table().detach()
+    costs = tokens.table.detach()
     with torch.no_grad():
         rivals = costs.amin(1, keepdim=True)
         index = (costs - rivals / 2).min(2, keepdim=True).indices
@@ -59,12 +59,17 @@ class LearnedRules(nn.Module):
 
     Lengths are in cells and steps, so any grid will do.
 
+    Args:
+        data: the kind of data term.
+        sharpness: of the softmax over a cell's moves, by its own scores alone. None leaves it to a network.
+
     Attributes:
         sources: the candidates that are tried. The ablation leaves some out.
     """
 
-    def __init__(self, data: type[Tokens] | type[Pixels]) -> None:
+    def __init__(self, data: type[Tokens] | type[Pixels], sharpness: float | None = None) -> None:
         super().__init__()
+        self.sharpness = sharpness
         self.sources: tuple[str, ...] = SOURCES
         known, costs = MEMORY + data.CUES, 3 * data.MEASURES
         self.context = CellNetwork(known + costs, (*_ENERGY[data], *[0.0] * (_HIDDEN + 1)))
@@ -101,10 +106,8 @@ class LearnedRules(nn.Module):
         )
         controls = controls.clamp(-8, 8).exp().split([3, 1, 1, 1, 1, 1, 2, 1, 1], 1)
         sharpness, inertia, weight, stiffness, coupling, falloff, edges, tolerance, on_the_plane = controls
-        offsets = data.moves
-        logits = (sharpness[:, :, None] * scores).sum(1).addcmul(inertia, offsets[2, :, None, None], value=-1)
-        move = offsets[:2] @ _softmax(logits, 1).flatten(2)
-        labels = data.moved(labels, move.unflatten(2, labels.shape[3:]))
+        move = self._soft_maximum(scores, data, sharpness, inertia)
+        labels = data.moved(labels, move)
         labels = torch.cat([labels[:, :1], labels[:, 1:].clamp(-_MOST_SLOPE, _MOST_SLOPE)], 1)
 
         # The smoothness term: near neighbours count most, and those that are sure and alike in the guide.
@@ -117,6 +120,16 @@ class LearnedRules(nn.Module):
         memory = torch.cat([memory[:, :1].clamp(-4, 4), memory[:, 1:].tanh()], 1)
         refit = partial(plane.fitted, labels[:, 0], on_the_plane, 2 * data.step)
         return State(labels, memory, refit, (candidates, energies)), smoothness
+
+    def _soft_maximum(self, scores: Tensor, data: DataTerm, sharpness: Tensor, inertia: Tensor) -> Tensor:
+        """Each cell's move (B, 2, n, n), from `_filtered` scores (B, 3, D, n, n) and two controls."""
+        if self.sharpness is None:
+            logits = (sharpness[:, :, None] * scores).sum(1)
+            logits = logits.addcmul(inertia, data.moves[2, :, None, None], value=-1)
+        else:
+            logits = self.sharpness * scores[:, 0]
+        logits = logits if data.log_areas is None else logits + data.log_areas
+        return (data.moves[:2] @ _softmax(logits, 1).flatten(2)).unflatten(2, scores.shape[3:])
 
     def _candidates(
         self, field: Tensor, uncertainty: Tensor, on_plane: Tensor, grid: Grid, data: DataTerm

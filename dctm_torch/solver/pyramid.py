@@ -24,6 +24,9 @@ from .plane import Plane
 
 _PIXEL_RULES = ("coarse_pixels", "pixels", "fine_pixels")  # for 2, 4, and 8 or more pixels to a cell
 _GUIDE_CHANNELS = 3
+# Of the last search on tokens. Training, which also has views of one scene, would make it sharper, and
+# between two objects it would then miss the middle of a part.
+_SHARPNESS = 2.2
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,9 @@ class Solver(nn.Module):
                 pixels = max(2, round(side / finest))
                 name = _PIXEL_RULES[min(round(math.log2(pixels)), len(_PIXEL_RULES)) - 1]
                 self.levels.append(Level(name, finest, pixels, 1, **steps))
-            self.rules.update({name: LearnedRules(Tokens) for name in ("coarse_tokens", "tokens")})
+            self.rules.update(
+                {"coarse_tokens": LearnedRules(Tokens), "tokens": LearnedRules(Tokens, _SHARPNESS)}
+            )
             self.rules.update({name: LearnedRules(Pixels) for name in _PIXEL_RULES})
 
     def forward(
@@ -78,7 +83,7 @@ class Solver(nn.Module):
 
         state = None
         for level in on_tokens:
-            tokens = Tokens(problem.cost(level.cells), level.cells, problem.features)
+            tokens = Tokens(problem.cost(level.cells), level.cells, problem.features, on_tokens[0].cells)
             rules: Rules = self.rules[level.name] if self.rules else PaperRules(self.config, noise, pose)
             state = state or self._start(tokens, pose)
             state = level(state, rules, grids[level.cells], tokens, problem.pins, observe)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from references import cell_centres, read_bilinear
+from references import read_bilinear
 
 from dctm_torch import geometry
 from dctm_torch.descriptors import Cost
@@ -21,16 +21,6 @@ def test_both_routes_give_the_interpolated_dot_product(budget):
             target[b], positions[b, k, c, s]
         )
         assert priced[b, k, c, s] == pytest.approx(1 - similarity, abs=1e-4)
-
-
-@pytest.mark.parametrize("budget", [100, 2**30], ids=["features", "volume"])
-def test_nearest_neighbours_find_a_permutation(budget):
-    target, order = torch.randn(1, 32, 5, 5), torch.randperm(25)
-    positions, weights = CosineCost(
-        Cosines(target.flatten(2)[..., order].view_as(target), target), 5, budget
-    ).nearest()
-    np.testing.assert_allclose(positions[0], cell_centres(5)[order], atol=1e-6)
-    torch.testing.assert_close(weights, torch.ones(1, 25))
 
 
 def test_the_table_is_what_pricing_every_place_gives():

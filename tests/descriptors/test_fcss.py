@@ -63,7 +63,7 @@ def test_transformed_patterns_undo_a_quarter_turn_and_upright_ones_do_not(fcss):
     target = [depth.rot90(1, (2, 3)) for depth in source]
     turn = ops.affine_field(torch.tensor([[[0.0, 1, 0], [-1, 0, 0]]]), (12, 12))[:, :, :, None]
     costs = (FCSSCost(Stacks(fcss, source, target), 12, flag, 2**30) for flag in (True, False))
-    affine, upright = (Tokens(cost, 12, source[0]).costs(turn).mean() for cost in costs)
+    affine, upright = (Tokens(cost, 12, source[0], 12).costs(turn).mean() for cost in costs)
     assert affine < 1e-3
     assert upright > 0.5
 

@@ -16,7 +16,7 @@ def two_way_field(cells):
 
 
 def pixels_of(grey):
-    return Pixels(grey, torch.rand(2, 3, 8, 8), Tokens(None, 4, None))
+    return Pixels(grey, torch.rand(2, 3, 8, 8), Tokens(None, 4, None, 4))
 
 
 def test_a_cells_pixels_are_sampled_under_its_own_map():
@@ -48,7 +48,7 @@ def test_the_best_move_on_pixels_undoes_a_shift_under_a_quarter_turn():
 
 def test_tokens_are_priced_by_their_cosine_at_each_candidates_position():
     features = F.normalize(torch.randn(2, 8, 5, 5), dim=1)
-    tokens = Tokens(CosineCost(Cosines(features, features.flip(0), True), 5, 2**30), 5, features)
+    tokens = Tokens(CosineCost(Cosines(features, features.flip(0), True), 5, 2**30), 5, features, 5)
     candidates = torch.stack([two_way_field(5), two_way_field(5)], 3)
     costs = tokens.costs(candidates)
     for k, y, x in np.ndindex(2, 5, 5):
@@ -57,13 +57,32 @@ def test_tokens_are_priced_by_their_cosine_at_each_candidates_position():
     assert tokens.measures(candidates).min() > -1e-3  # nothing is cheaper than a nearest neighbour
 
 
+def test_a_nearest_neighbour_is_the_coarse_place_of_least_cost_once_its_rivals_count():
+    features = F.normalize(torch.randn(2, 8, 6, 6), dim=1)
+    tokens = Tokens(CosineCost(Cosines(features, features.flip(0), True), 6, 2**30), 6, features, 3)
+    cosines = features[0].flatten(1).T @ F.normalize(geometry.resize(features, 3), dim=1)[1].flatten(1)
+    places = geometry.centres(3).flatten(0, 1)
+    for cell, found in enumerate(tokens.nearest[0].flatten(1).T):
+        best = max(range(9), key=lambda place: cosines[cell, place] - 0.3 * cosines[:, place].max())
+        torch.testing.assert_close(found, places[best])
+
+
+def test_the_search_on_tokens_gives_the_mean_of_a_wide_peak_that_is_off_its_centre():
+    tokens = Tokens(None, 48, torch.zeros(1), 24)
+    logits = -((tokens.moves[:2].T - torch.tensor([1.5, 0])).square().sum(1)) / (2 * 2.0**2)
+    weighed, plain = (
+        tokens.moves[0] @ (logits + prior).softmax(0) for prior in (tokens.log_areas.flatten(), 0)
+    )
+    assert abs(weighed - 1.5) < 0.3 < abs(plain - 1.5)
+
+
 def test_of_two_places_that_suit_a_cell_alike_the_one_that_no_other_cell_suits_scores_more():
     source, target = torch.eye(4)[[0, 3], :, None, None].repeat(1, 1, 12, 12)
     source[:, 6, 6] = torch.tensor([0.0, 0.8, 0.6, 0.0])
     target[:, 6, 1], target[:, 6, 11] = torch.tensor([[0.6, 0.6, 0.2, 0.49], [0.0, 0.6, 0.2, 0.775]])
     source[:, 0, 0] = target[:, 6, 1]
     features = torch.stack([source, target])
-    tokens = Tokens(CosineCost(Cosines(features, features.flip(0), True), 12, 2**30), 12, features)
+    tokens = Tokens(CosineCost(Cosines(features, features.flip(0), True), 12, 2**30), 12, features, 12)
     scores = tokens.scores_around(ops.affine_field(geometry.identity(2), (12, 12)))[0, :, 6, 6]
     x = tokens.moves[0]
     assert tokens.moves[:, len(x) // 2].tolist() == [0, 0, 0]

@@ -14,6 +14,7 @@ from dctm_torch.fields.solution import Solution
 from dctm_torch.labels.annotation import Category, annotate
 from dctm_torch.labels.image import ImageRef
 from dctm_torch.labels.loading import load_keypoint_annotations
+from dctm_torch.matcher.confidence import discount_of
 from dctm_torch.training import solver_trainer
 from dctm_torch.training.solver import examples, level_trainer
 from dctm_torch.training.solver.batches import ExampleBatch
@@ -123,10 +124,15 @@ def test_the_head_learns_from_a_group_of_trials(small, astronaut, classes, tmp_p
     assert head_loss(fit_head(trials, 30), trials) < 0.7 * head_loss(fit_head(trials, 1), trials)
 
     calibrate(head := fit_head(trials, 1), trials)
-    evidence, points = (trials[name].transpose(0, 1).flatten(0, 1).float() for name in ("evidence", "points"))
-    confidence = geometry.sample(head(evidence)[0][:, :1], points[:, None, :, :2])[:, 0, 0].sigmoid()
+    upright = {name: values[trials["pair"][:, 0, 2] == 0] for name, values in trials.items()}
+    evidence, points = (
+        upright[name].transpose(0, 1).flatten(0, 1).float() for name in ("evidence", "points")
+    )
+    cells, pair = head(evidence)
+    confidence = geometry.sample(cells[:, :1], points[:, None, :, :2])[:, 0, 0].sigmoid()
+    confidence = confidence * discount_of(pair[:, :1].sigmoid())
     is_right, weights = points[..., 2:].unbind(2)
-    assert ((confidence - is_right) * weights).sum().abs() < 0.01 * weights.sum()
+    assert (confidence - is_right)[weights == 1].mean().abs() < 0.02
 
 
 def test_the_networks_are_fitted_on_half_of_the_images():

@@ -64,9 +64,10 @@ def label(features: Tensor) -> PseudoLabels:
     for some in pairs.split(8):
         both_ways = torch.cat([some, some.flip(1)])
         source, target = features[both_ways[:, 0]], features[both_ways[:, 1]]
-        cost = partial(CosineCost, Cosines(source, target, two_way=True), budget=_BUDGET)
-        nearest, cosines = cost(CELLS).nearest()
-        start = fit_affine(places, nearest, cosines.clamp(min=0) ** 4, geometry.identity(len(source), device))
+        cosines = Cosines(source, target, two_way=True)
+        best, nearest = cosines.table(CELLS, CELLS).clamp(min=0).max(2)
+        start = fit_affine(places, places[nearest], best**4, geometry.identity(len(source), device))
+        cost = partial(CosineCost, cosines, budget=_BUDGET)
         solved = Solver(_CONFIG)(Problem(cost, source), start, Noise(noise_table(0).to(device)))
         field = to_maps(solved.field).contiguous()
         parts.append((both_ways, field.cpu(), _weights(field, source, target).cpu()))

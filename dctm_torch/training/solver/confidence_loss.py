@@ -6,7 +6,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ... import geometry
-from ...matcher.confidence import ConfidenceHead
+from ...matcher.confidence import ConfidenceHead, discount_of
 
 _PAIRS, _RATE, _WEIGHT_DECAY = 32, 6e-3, 0.3
 _MOST_POINTS = 8  # a pair with more counts as so many
@@ -31,20 +31,25 @@ def fit_head(trials: dict[str, Tensor], steps: int) -> ConfidenceHead:
 
 
 def calibrate(head: ConfidenceHead, trials: dict[str, Tensor]) -> None:
-    """Platt's scaling of the confidence at the trials' keypoints, folded into the head's last layer.
+    """Platt's scaling of the confidence at keypoints that both photos show, folded into the last layer.
 
     The head learns from harder pairs than users match, and from backgrounds, and so comes out too unsure.
     """
+    parts = []
     with torch.no_grad():
-        batches = [_both_ways(trials, rows) for rows in torch.arange(len(trials["pair"])).split(_PAIRS)]
-        logits = torch.cat([_at_points(head(batch["evidence"])[0], batch) for batch in batches])
-    is_right, weights = torch.cat([batch["points"][..., 2:] for batch in batches]).unbind(2)
+        is_upright = trials["pair"][:, 0, 2] == 0  # a turned pair is matched again, in its pose
+        for rows in is_upright.nonzero()[:, 0].split(_PAIRS):
+            cells, pair = head((batch := _both_ways(trials, rows))["evidence"])
+            is_right, weights = batch["points"][..., 2:].unbind(2)
+            discounts = discount_of(pair[:, :1].sigmoid()).expand_as(weights)
+            parts.append(torch.stack([_at_points(cells, batch), discounts, is_right])[:, weights == 1])
+    logits, discounts, is_right = torch.cat(parts, 1)
     scaling = logits.new_tensor([1, 0]).requires_grad_()
     optimiser = torch.optim.LBFGS([scaling], line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        value = F.binary_cross_entropy_with_logits(scaling[0] * logits + scaling[1], is_right, weights)
+        value = F.binary_cross_entropy((scaling[0] * logits + scaling[1]).sigmoid() * discounts, is_right)
         value.backward()
         return value
 

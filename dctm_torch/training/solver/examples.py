@@ -21,7 +21,7 @@ from ..scenes import read_rgb
 from .synthetic import POINTS, synthetic_pair
 
 # How far off the truth itself may be, in normalised coordinates.
-_KEYPOINT_NOISE, _LANDMARK_NOISE, _WARP_NOISE, _OUTLINE_NOISE = 0.045, 0.006, 0.003, 0.03
+_KEYPOINT_NOISE, _LANDMARK_NOISE, _WARP_NOISE, _OUTLINE_NOISE = 0.08, 0.006, 0.003, 0.03
 _UNSHOWN_WEIGHT = 0.6  # of a point that is covered in the target, or has left it
 _VIEW_SHARE, _VIEW_SIDE = 0.4, 400  # of the objects are seen in a random view, and the rest in their photos
 _MOST_TRIMMED = 0.1  # of a photo, on each side

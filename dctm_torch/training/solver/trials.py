@@ -38,6 +38,7 @@ _BACKGROUND_MARGIN = 0.2  # of the object's size: background is what lies furthe
 # What all of a pair's cells weigh together, and what a point weighs that the target has no label for,
 # against one keypoint.
 _BACKGROUND_WEIGHT, _WARP_WEIGHT, _UNSHOWN_WEIGHT = 2.0, 12.0, 0.05
+_WRONG_WEIGHT = 3.0  # of a cell. Calibration on keypoints raises all confidence, and these must stay low
 _SHARED_WEIGHT, _SURFACE_WEIGHT = 10.0, 4.0  # of all cells, for the other two labels
 
 
@@ -205,6 +206,7 @@ def _labels(
         shared += (depths * CELLS / 2 + 0.5).clamp(0, 1).prod(2).amax(0)
     else:
         weights[1] = 0
+    weights[0] *= torch.where(right > 0, 1, _WRONG_WEIGHT)
     return {
         "cells": labels.view(3, CELLS, CELLS),
         "weights": weights.view(3, CELLS, CELLS),
