@@ -61,9 +61,10 @@ def test_a_dark_target_is_matched_as_a_bright_one(astronaut, factor):
     assert (dark - torch.tensor([6, 4]).view(2, 1, 1)).norm(dim=1).median() < 0.5
 
 
+@pytest.mark.parametrize("first", range(3))
 @pytest.mark.parametrize("name", ["bee-wings", "baikal-snails", "guppies", "chest-jsrt"])
-def test_between_half_turned_specimens_the_flow_is_right_or_the_score_is_low(data, model, name):
-    [one], [other], *_ = LandmarkSet.read(data / "landmarks" / name).tests
+def test_between_half_turned_specimens_the_flow_is_right_or_the_score_is_low(data, model, name, first):
+    [one], [other], *_ = LandmarkSet.read(data / "landmarks" / name).tests[first:]
     target = other.image.pixels()
     match = model.match(one.image.pixels(), target.flip(1, 2))
     truths = torch.tensor(target.shape[:0:-1]) - 1 - other.points

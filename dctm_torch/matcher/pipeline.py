@@ -29,8 +29,9 @@ from .pair import Pair
 from .pinning import Pinned, is_unusual, more_alike, sure_at
 from .poses import find_pose, in_pose, pose_of
 
-_MAY_BE_MISPOSED = 0.1  # low: trying costs only time, and a mirrored copy looks much like another object
+_MAY_BE_MISPOSED = 0.05  # low: trying costs only time, and a mirrored copy looks much like another object
 _TURNING_GAIN = 1.8  # times the mean confidence, for a turned match to replace the upright one
+_CLEARLY_POSED = 0.1  # times the upright match's chance of a wrong pose. Under it, any gain is enough
 _STRAIGHTENING_GAIN = 0.01  # the share of the image that must come to find the very same point
 
 
@@ -218,9 +219,9 @@ class Pipeline:
         again, _ = self.solve(source, target, pose=pose)
         rows, is_turned = torch.cat([rows, rows + batch]), is_turned.repeat(2)
         is_copy = again.probabilities.one_scene > first.probabilities.one_scene[rows].clamp(min=0.5)
-        gains = (again.probabilities.confidence - _TURNING_GAIN * first.probabilities.confidence[rows]).mean(
-            (1, 2, 3)
-        )
+        is_clear = again.probabilities.misposed < _CLEARLY_POSED * first.probabilities.misposed[rows]
+        ours, theirs = (attempt.probabilities.confidence.mean((1, 2, 3)) for attempt in (first, again))
+        gains = theirs - ours[rows].where(is_clear, _TURNING_GAIN * ours[rows])
         is_surer = gains + opposite(gains) > 0
         is_better = is_copy | (is_surer & (geometry.determinant(pose) > 0).repeat(2))
         return first.merged(again, rows, is_turned & is_better)

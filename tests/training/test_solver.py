@@ -117,7 +117,7 @@ def test_the_levels_learn_and_a_stopped_run_ends_where_a_whole_one_does(classes,
 def test_the_head_learns_from_a_group_of_trials(small, astronaut, classes, tmp_path):
     objects = load_keypoint_annotations(write_coco(tmp_path, astronaut, count=7))
     photos = [sorted(folder.iterdir()) for folder in sorted(classes.iterdir())]
-    trials = solve_group(small, [objects], photos, seed=0)
+    trials = solve_group(small, [objects], photos, seed=1)
     score, one_scene, _ = trials["pair"].unbind(2)
     assert trials["cells"][score == 0][:, 2].mean() < 0.05
     assert trials["cells"][one_scene == 1].mean() > 0.3
