@@ -68,7 +68,7 @@ def test_a_nearest_neighbour_is_the_coarse_place_of_least_cost_once_its_rivals_c
 
 
 def test_the_search_on_tokens_gives_the_mean_of_a_wide_peak_that_is_off_its_centre():
-    tokens = Tokens(None, 48, torch.zeros(1), 24)
+    tokens = Tokens(None, 64, torch.zeros(1), 32)
     logits = -((tokens.moves[:2].T - torch.tensor([1.5, 0])).square().sum(1)) / (2 * 2.0**2)
     weighed, plain = (
         tokens.moves[0] @ (logits + prior).softmax(0) for prior in (tokens.log_areas.flatten(), 0)
